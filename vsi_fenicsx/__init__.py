@@ -1,0 +1,40 @@
+"""Find the PDE behind a series of field snapshots, with FEniCSx."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `vsi --help` never pays for DOLFINx.
+_EXPORTS = {
+    "ComputationError": "errors",
+    "InputError": "errors",
+    "VsiError": "errors",
+    "print": "parallel",
+    "Estimate": "result",
+    "Equation": "result",
+    "Result": "result",
+    "load_result": "result_file",
+    "GridSnapshots": "data.snapshots",
+    "PointSnapshots": "data.snapshots",
+    "Library": "library.catalogue",
+    "load_library": "library.loading",
+    "auxiliary": "library.terms",
+    "family": "library.terms",
+    "monomials": "library.monomials",
+    "term": "library.terms",
+    "Term": "library.terms",
+}
+# `from vsi_fenicsx import *` must not hide the built-in print.
+__all__ = sorted(set(_EXPORTS) - {"print"})
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import_module(f"{__name__}.environment").require_dolfinx()
+    return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_EXPORTS)

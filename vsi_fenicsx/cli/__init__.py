@@ -1,0 +1,73 @@
+"""The `vsi` command. Each subcommand's module imports its heavy parts only when it runs."""
+
+import argparse
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import IO, Any, NoReturn
+
+from vsi_fenicsx import __version__
+from vsi_fenicsx.environment import require_dolfinx
+from vsi_fenicsx.errors import InstallationError, VsiError
+
+_COMMANDS: tuple[str, ...] = ()
+
+
+def _is_first_rank() -> bool:
+    """Known from the launcher, as starting MPI only to print help would be slow."""
+    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+class _Parser(argparse.ArgumentParser):
+    def _print_message(self, message: str, file: IO[str] | Any = None) -> None:
+        if _is_first_rank():
+            super()._print_message(message, file)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"vsi: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="vsi", description="Find the PDE behind a series of field snapshots.")
+    parser.add_argument("--version", action="version", version=f"vsi {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        import_module(f"{__name__}.{name}").register(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0 when done, 2 for bad input, and 1 if the computation failed."""
+    options = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a terminal may lack ∂ and ∇
+    try:
+        require_dolfinx()
+    except InstallationError as error:
+        if _is_first_rank():
+            print(f"vsi: error: {error}", file=sys.stderr)
+        return error.exit_status
+    from vsi_fenicsx.parallel import fail
+
+    try:
+        options.run(options)
+    except KeyboardInterrupt:
+        return fail("vsi: interrupted.", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        status = error.exit_status if isinstance(error, VsiError) else 1
+        if os.environ.get("VSI_DEBUG"):
+            return fail(traceback.format_exc(), status)
+        if isinstance(error, VsiError):
+            return fail(f"vsi: error: {error}", status)
+        return fail(
+            f"vsi: error: unexpected {type(error).__name__}: {error}. Please report it, with the "
+            "traceback that VSI_DEBUG=1 prints.",
+            status,
+        )
+    return 0
