@@ -1,0 +1,1 @@
+"""Snapshots, their readers and writers, coarsening and noise."""

@@ -1,0 +1,1 @@
+"""What a term is, and how libraries of terms are found and loaded."""

@@ -1,0 +1,125 @@
+"""What a term is: a name, and a function that returns its weak form."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from vsi_fenicsx.errors import InputError
+
+type Expression = Any  # a UFL expression
+type Form = Any  # a UFL form
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a library must know of the data to list its terms."""
+
+    fields: tuple[str, ...]
+    dim: int
+    boundaries: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Variables:
+    """What a form is written in. `variables["u"]` is the field u.
+
+    Attributes:
+        w: The test function.
+        ds: `ds("xmax")` is the measure of one boundary, and `ds()` that of all.
+        auxiliary: Gives −∇²u for (name, None), and −∂²u/∂x² for (name, 0).
+    """
+
+    w: Expression
+    fields: Mapping[str, Expression]
+    x: Expression
+    t: Expression
+    normal: Expression
+    ds: Callable[..., Any]
+    auxiliary: Callable[[str, int | None], Expression]
+
+    def __getitem__(self, name: str) -> Expression:
+        if name not in self.fields:
+            raise InputError(
+                f"it uses the field {name!r}, but the data has {', '.join(self.fields)}"
+            )
+        return self.fields[name]
+
+
+_CURRENT: ContextVar[Variables] = ContextVar("variables")
+
+
+@dataclass(frozen=True)
+class Term:
+    """A candidate operator.
+
+    Attributes:
+        name: Its strong form, as it appears in results.
+        form: Returns ∫ w · (strong form), integrated by parts as the author sees fit.
+        conservative: Whether it only moves material about. By default, a form is conservative
+            if it uses only the gradient of w inside the domain.
+    """
+
+    name: str
+    form: Callable[[Variables], Form]
+    conservative: bool | None = None
+
+    def __call__(self, variables: Variables) -> Form:
+        """The weak form in `variables`."""
+        token = _CURRENT.set(variables)
+        try:
+            return self.form(variables)
+        finally:
+            _CURRENT.reset(token)
+
+
+@dataclass(frozen=True)
+class Family:
+    """Terms that depend on the data's fields, dimension or boundaries."""
+
+    generate: Callable[[Layout], Iterable[Term]]
+
+
+def term(name: str, *, conservative: bool | None = None) -> Callable[[Callable[..., Form]], Term]:
+    """Make a term of a function that returns a UFL form.
+
+    The function's first parameter is the test function. The others are filled by name: any
+    field of the data, or `x`, `t`, `normal` and `ds`.
+    """
+    if not isinstance(name, str) or not name.strip():
+        raise InputError('A term needs a name: write @term("name") above its function.')
+
+    def decorate(function: Callable[..., Form]) -> Term:
+        wanted = list(inspect.signature(function).parameters.values())[1:]
+
+        def form(variables: Variables) -> Form:
+            known = {key: getattr(variables, key) for key in ("x", "t", "normal", "ds")}
+            known |= variables.fields
+            arguments = {
+                p.name: known[p.name] if p.name in known else variables[p.name]
+                for p in wanted
+                if p.name in known or p.default is p.empty
+            }
+            return function(variables.w, **arguments)
+
+        return Term(name.strip(), form, conservative)
+
+    return decorate
+
+
+def family(generate: Callable[[Layout], Iterable[Term]]) -> Family:
+    """Make a family of a function that takes a `Layout` and yields terms."""
+    return Family(generate)
+
+
+def auxiliary(field: Expression, axis: int | None = None) -> Expression:
+    """Inside a term: the auxiliary field μ = −∇²field, or −∂²field/∂x[axis]².
+
+    It is a finite-element field, so unlike a second derivative it has a gradient on any mesh.
+    """
+    variables = _CURRENT.get(None)
+    for name, candidate in variables.fields.items() if variables else ():
+        if variables and candidate is field:
+            return variables.auxiliary(name, axis)
+    raise InputError("auxiliary() takes one of the term's fields itself, not an expression")

@@ -1,0 +1,91 @@
+"""Turn terms into checked UFL forms on a domain, for identification and simulation alike."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.corealg.traversal import unique_pre_traversal
+
+from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.library.terms import Expression, Term, Variables
+
+
+def variables_on(
+    domain: Domain,
+    w: Expression,
+    fields: Mapping[str, Expression],
+    t: Expression,
+    auxiliary: Callable[[str, int | None], Expression],
+) -> Variables:
+    """The variables of a form on `domain`."""
+    everywhere = ufl.Measure("ds", domain=domain.mesh, subdomain_data=domain.facet_tags)
+
+    def ds(name: object = None) -> ufl.Measure:
+        if name is None:
+            return everywhere
+        if str(name) not in domain.boundaries:
+            raise InputError(
+                f"it uses the boundary {name!r}, but the data has {', '.join(domain.boundaries)}"
+            )
+        return everywhere(domain.boundaries[str(name)])
+
+    x, normal = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
+    return Variables(w, fields, x, t, normal, ds, auxiliary)
+
+
+def exact_quadrature(domain: Domain) -> dict[str, Any]:
+    """A rule that is exact for every shipped term.
+
+    Simulation and identification share it, so that a simulated series satisfies the assembled
+    system to round-off, whatever the term.
+    """
+    return {"quadrature_degree": 5 * domain.degree}
+
+
+def weak_form(
+    term: Term, variables: Variables, domain: Domain, quadrature: Mapping[str, Any] | None = None
+) -> ufl.Form:
+    """The form of `term`, with one quadrature rule throughout. A faulty form is named."""
+    try:
+        form = term(variables)
+        if not isinstance(form, ufl.Form):
+            raise TypeError("it must return a form: multiply the integrand by dx or ds()")
+        if len(form.arguments()) != 1:
+            raise TypeError("it must contain the test function w, and no trial function")
+        check_form_arity(expand_derivatives(form), form.arguments())
+        if {i.integral_type() for i in form.integrals()} - {"cell", "exterior_facet"}:
+            raise TypeError("it may integrate only over cells (dx) and boundaries (ds)")
+    except ArityMismatch:
+        raise InputError(f"The term {term.name!r} is faulty: it must be linear in w.") from None
+    except Exception as error:
+        raise InputError(f"The term {term.name!r} is faulty: {error}.") from None
+    rule = dict(quadrature or exact_quadrature(domain))
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                metadata=rule,
+                subdomain_data=None if integral.integral_type() == "cell" else domain.facet_tags,
+            )
+            for integral in form.integrals()
+        ]
+    )
+
+
+def is_conservative(term: Term, form: ufl.Form) -> bool:
+    """Whether the term changes a field's total only through the boundary."""
+    if term.conservative is not None:
+        return term.conservative
+    return not any(
+        isinstance(operand, ufl.Argument) and not isinstance(node, ufl.classes.Grad)
+        for integral in expand_derivatives(form).integrals_by_type("cell")
+        for node in unique_pre_traversal(2 * integral.integrand())
+        for operand in node.ufl_operands
+    )
+
+
+def on_boundary_only(form: ufl.Form) -> bool:
+    """Whether the form has no integral over cells."""
+    return not form.integrals_by_type("cell")
