@@ -1,0 +1,1 @@
+"""From snapshots to the columns of the regression system."""

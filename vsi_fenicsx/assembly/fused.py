@@ -1,0 +1,128 @@
+"""Assemble every term, and every field's mass column, in one pass over the mesh."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI  # isort: skip  # noqa: F401
+import basix.ufl
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.jit import compile_form
+from vsi_fenicsx.library.terms import Term
+from vsi_fenicsx.library.weak_forms import (
+    is_conservative,
+    on_boundary_only,
+    variables_on,
+    weak_form,
+)
+
+type AuxiliaryKey = tuple[str, int | None]
+
+
+class FusedForm:
+    """One linear form whose test function has a component for each column. Collective.
+
+    The columns are the terms, then ∫ w u for each field u. Set `fields`, `auxiliaries` and
+    `time`, ghosts included, then call `assemble`.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        names: Sequence[str],
+        terms: Sequence[Term],
+        quadrature: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.domain, self.terms = domain, tuple(terms)
+        self.fields = {name: dolfinx.fem.Function(domain.space) for name in names}
+        self.auxiliaries: dict[AuxiliaryKey, dolfinx.fem.Function] = {}
+        self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
+        masses = [Term(name, _mass(name)) for name in names]
+        self.width = len(terms) + len(masses)
+        columns = dolfinx.fem.functionspace(domain.mesh, _blocked(domain, self.width))
+        w = ufl.TestFunction(columns)
+        scalar = variables_on(
+            domain, ufl.TestFunction(domain.space), self.fields, self.time, self._auxiliary
+        )
+        forms = [
+            weak_form(term, replace(scalar, w=w[j]), domain, quadrature)
+            for j, term in enumerate([*terms, *masses])
+        ]
+        self.on_boundary = [on_boundary_only(form) for form in forms[: len(terms)]]
+        self._scalar = scalar
+        fused = ufl.Form([integral for form in forms for integral in form.integrals()])
+        try:
+            self._form = compile_form(fused, domain.comm)
+        except ComputationError:
+            raise
+        except Exception as error:
+            raise self._blame(error) from None
+        self._vector = dolfinx.fem.petsc.create_vector(columns)
+        self._order = _node_order(domain.space, columns)
+
+    def _auxiliary(self, name: str, axis: int | None) -> dolfinx.fem.Function:
+        if axis is not None and not 0 <= axis < self.domain.dim:
+            raise ValueError(f"the data has no axis {axis}")
+        if (name, axis) not in self.auxiliaries:
+            self.auxiliaries[name, axis] = dolfinx.fem.Function(self.domain.space)
+        return self.auxiliaries[name, axis]
+
+    def _blame(self, error: Exception) -> Exception:
+        """Find the term that does not compile. The constant term tells if nothing does."""
+        for term in (None, *self.terms):
+            probe = term or Term("1", lambda v: v.w * ufl.dx)
+            try:
+                compile_form(weak_form(probe, self._scalar, self.domain), self.domain.comm)
+            except Exception as cause:
+                if term is None:
+                    break
+                return InputError(f"The term {term.name!r} does not compile: {cause}")
+        return ComputationError(
+            f"Forms do not compile: {error}. Check that a C compiler and Python's headers are "
+            "installed, and that the disk is not full."
+        )
+
+    def conservative(self) -> list[bool]:
+        """For each term, whether it changes a field's total only through the boundary."""
+        return [is_conservative(t, weak_form(t, self._scalar, self.domain)) for t in self.terms]
+
+    def assemble(self) -> Array:
+        """What this rank's cells give each of its nodes, ghosts included. No communication."""
+        with self._vector.localForm() as local:
+            local.set(0.0)
+        dolfinx.fem.petsc.assemble_vector(self._vector, self._form)
+        return self._rows()
+
+    def assemble_owned(self) -> Array:
+        """The complete rows of the nodes that this rank owns. Collective."""
+        self.assemble()
+        self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return self._rows()[: self.domain.owned]
+
+    def _rows(self) -> Array:
+        with self._vector.localForm() as local:
+            return local.array_r.reshape(-1, self.width)[self._order]
+
+
+def _mass(name: str) -> Any:
+    return lambda v: v[name] * v.w * ufl.dx
+
+
+def _blocked(domain: Domain, width: int) -> Any:
+    return basix.ufl.blocked_element(domain.space.ufl_element(), shape=(width,))
+
+
+def _node_order(scalar: dolfinx.fem.FunctionSpace, blocked: dolfinx.fem.FunctionSpace) -> Any:
+    """The blocked space's node for each scalar one. DOLFINx does not promise that they agree."""
+    nodes = scalar.dofmap.index_map
+    order = np.zeros(nodes.size_local + nodes.num_ghosts, dtype=np.intp)
+    order[scalar.dofmap.list] = blocked.dofmap.list
+    return order

@@ -1,0 +1,1 @@
+"""Choosing terms. NumPy and SciPy only: no DOLFINx, no MPI."""

@@ -1,0 +1,1 @@
+"""Time stepping of any set of terms."""
