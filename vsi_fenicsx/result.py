@@ -91,3 +91,8 @@ class Result:
         from vsi_fenicsx.result_file import save_result
 
         save_result(self, path)
+
+    def __str__(self) -> str:
+        from vsi_fenicsx.report.text import result_text
+
+        return result_text(self)

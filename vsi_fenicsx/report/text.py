@@ -1,0 +1,114 @@
+"""A result as plain text, and the tables and sentences that the other formats share."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from vsi_fenicsx.report.notation import UNICODE, decimal, digits_for, printable
+from vsi_fenicsx.result import Equation, Result
+
+_WIDTH = 100
+_OUTCOMES = {
+    "ill-posed": "the equations are ill-posed",
+    "blow-up": "the forecast blew up",
+    "failed": "the forecast could not be computed",
+}
+
+
+def result_text(result: Result) -> str:
+    """Equations, tables and decisions. Warnings come last, where they stay in view."""
+    warnings = all_warnings(result)
+    blocks = []
+    if warnings:
+        count = "1 WARNING" if len(warnings) == 1 else f"{len(warnings)} WARNINGS"
+        blocks.append(f"!! {count} below: read before you use these equations.")
+    blocks += [
+        f"{UNICODE.equation(field, equation.coefficients)}\n{_aligned(term_table(equation))}"
+        for field, equation in result.equations.items()
+    ]
+    blocks.append(_wrapped(" ".join(decisions(result))))
+    blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
+    blocks.append("\n".join(_wrapped(f"!! WARNING: {text}", "!!   ") for text in warnings))
+    return "\n\n".join(filter(None, blocks))
+
+
+def all_warnings(result: Result) -> list[str]:
+    """The result's warnings, and a failed validation if they do not already tell of it."""
+    warnings, validation = list(result.warnings), result.validation
+    if validation and validation["status"] != "ok":
+        message = str(validation.get("message") or "")
+        if not message or not any(message in warning for warning in warnings):
+            warnings.append(validation_lines(validation)[0])
+    return warnings
+
+
+def decisions(result: Result) -> list[str]:
+    """What was chosen from the data, as sentences."""
+    listed = result.settings.get("decisions") or []
+    return [str(item) for item in (listed if isinstance(listed, list | tuple) else [listed])]
+
+
+def term_table(equation: Equation) -> list[list[str]]:
+    """A heading and a row for each selected term, without the columns that nothing fills."""
+    rows = []
+    for name, estimate in equation.terms.items():
+        digits = digits_for(estimate)
+        ends = ", ".join(decimal(end, digits) for end in estimate.interval)
+        interval = "" if any(map(math.isnan, estimate.interval)) else f"[{ends}]"
+        share = percent(equation.frequencies[name]) if name in equation.frequencies else ""
+        rows.append([printable(name), decimal(estimate.coefficient, digits), interval, share])
+    heading = ["term", "coefficient", "95 % interval", "selected"]
+    filled = [j for j in range(len(heading)) if any(row[j] for row in rows)]
+    return [[row[j] for j in filled] for row in (heading, *rows)] if rows else []
+
+
+def percent(share: float) -> str:
+    """A share in whole per cent, which reads 0 or 100 only if it is."""
+    if math.isnan(share):
+        return ""
+    return f"{min(max(100 * share, 1), 99) if 0 < share < 1 else 100 * share:.0f} %"
+
+
+def validation_lines(validation: Mapping[str, Any] | None) -> list[str]:
+    """How the forecast of unseen frames went."""
+    if not validation:
+        return []
+    status, message = validation["status"], validation.get("message") or ""
+    if status != "ok":
+        return [f"Validation failed: {_OUTCOMES.get(status, status)}. {message}".strip()]
+    count, start = len(validation.get("times", ())), validation.get("start_time")
+    frames = f" of {count} unseen frame{'s' * (count != 1)}" if count else ""
+    origin = "" if start is None else f" from t = {start:g}"
+    lines = [f"Validation, by a forecast{frames}{origin} (root-mean-square errors):"]
+    for name, errors in validation.get("fields", {}).items():
+        labels = {
+            "forecast_error": "forecast",
+            "persistence_error": '"nothing changes"',
+            "noise": "noise",
+        }
+        parts = [
+            f"{label} {decimal(errors[key], 3)}"
+            for key, label in labels.items()
+            if errors.get(key) is not None
+        ]
+        lines.append(f"  {name}: {', '.join(parts)}")
+    return lines
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    if not rows:
+        return "  No term was selected."
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+    return "\n".join("  " + "   ".join(line).rstrip() for line in lines)
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        printable(text),
+        _WIDTH,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
