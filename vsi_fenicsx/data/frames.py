@@ -1,0 +1,121 @@
+"""View a stored array as (t, x, y, z), and read only what is asked for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.errors import InputError, VsiError
+
+_BLOCK_BYTES = 2**26
+
+
+@contextmanager
+def reading(source: object) -> Iterator[None]:
+    """Report whatever a format's library raises as a fault of the file."""
+    try:
+        yield
+    except (VsiError, MemoryError):
+        raise
+    except PermissionError:
+        raise InputError(f"Cannot read {source}: permission denied. Make it readable.") from None
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"Cannot read {source} ({cause}). The file is damaged, cut short or not what its "
+            "extension says. Copy or export it again."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """A stored array whose values pass through `decode` as they are read."""
+
+    stored: Any
+    decode: Callable[[Any], Any]
+    dtype: np.dtype = np.dtype(np.float64)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "chunks", "slowest_axis"):
+            return getattr(self.stored, name)
+        raise AttributeError(name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.decode(self.stored[key])
+
+
+class StoredFrames:
+    """The `Frames` view of an array in any axis order and direction.
+
+    Args:
+        stored: Anything with a shape and a dtype that takes a tuple of integers and slices.
+        order: For each stored axis its letter, or "." for one of length 1 to drop.
+        lengths: The lengths of t and the space axes, by letter. A field without t is constant.
+        flipped: The letters of the axes that are stored in descending order.
+    """
+
+    def __init__(
+        self, stored: Any, order: str, lengths: dict[str, int], flipped: set[str], source: str
+    ) -> None:
+        self.shape = tuple(lengths.values())
+        self._stored, self._order, self._flipped, self._source = stored, order, flipped, source
+        self._space = list(lengths)[1:]
+        self._depth = self._block_depth()
+        self._block: tuple[Any, Any] = (None, None)
+
+    def _block_depth(self) -> int:
+        """How many frames to read at once, where the file interleaves them."""
+        if isinstance(self._stored, np.ndarray) or "t" not in self._order:
+            return 1
+        time, chunks = self._order.index("t"), getattr(self._stored, "chunks", None)
+        if chunks and isinstance(chunks[time], int):
+            depth = chunks[time]
+        else:
+            fastest = len(self._order) - 1 - getattr(self._stored, "slowest_axis", 0)
+            depth = self.shape[0] if time == fastest else 1
+        frame_bytes = prod(self.shape[1:]) * self._stored.dtype.itemsize
+        return max(1, min(depth, _BLOCK_BYTES // frame_bytes))
+
+    def __getitem__(self, key: Any) -> Any:
+        frame, rows = key if isinstance(key, tuple) else (key, slice(None))
+        frame = range(self.shape[0])[frame]
+        if "t" in self._flipped:
+            frame = self.shape[0] - 1 - frame
+        wanted = range(self.shape[1])[:: -1 if self._space[0] in self._flipped else 1][rows]
+        if not wanted:
+            return np.empty((0, *self.shape[2:]))
+        low, high = sorted((wanted[0], wanted[-1]))
+        first = frame - frame % self._depth
+        if self._block[0] != (first, low, high):
+            self._block = (None, None)
+            self._block = ((first, low, high), self._read(first, slice(low, high + 1)))
+        values = self._block[1][frame - first]
+        if self._depth == 1:
+            self._block = (None, None)
+        steps = [-1 if axis in self._flipped else 1 for axis in self._space[1:]]
+        return values[tuple(slice(None, None, step) for step in (wanted.step, *steps))]
+
+    def _read(self, first: int, rows: slice) -> Any:
+        picks = {".": 0, "t": slice(first, first + self._depth), self._space[0]: rows}
+        with reading(self._source):
+            block = self._stored[tuple(picks.get(axis, slice(None)) for axis in self._order)]
+        order = self._order.replace(".", "")
+        if "t" not in order:
+            block, order = block[None], "t" + order
+        return np.transpose(block, [order.index(axis) for axis in ("t", *self._space)])
+
+
+@dataclass(frozen=True)
+class ComputedFrames:
+    """`Frames` that `compute` makes on demand, one whole frame at a time."""
+
+    shape: tuple[int, ...]
+    compute: Callable[[int], Array]
+
+    def __getitem__(self, key: Any) -> Array:
+        frame, rows = key if isinstance(key, tuple) else (key, slice(None))
+        return self.compute(range(self.shape[0])[frame])[rows]

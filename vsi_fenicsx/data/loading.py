@@ -1,0 +1,106 @@
+"""Open files of snapshots."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.data.frames import reading
+from vsi_fenicsx.data.naming import listing
+from vsi_fenicsx.data.options import ReadOptions, flag
+from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.parallel import together
+
+
+@dataclass(frozen=True)
+class _Format:
+    module: str
+    suffixes: str
+    options: str
+    collective: bool = False
+
+
+_ARRAYS = "fields time coords axis_order spacing frame_interval missing"
+_FORMATS = (_Format("npz", ".npz", _ARRAYS),)
+
+
+def load(path: PathLike, **options: Any) -> Snapshots:
+    """Read one experiment from a file. Collective: every rank gets it, or the same error.
+
+    The extension decides the format. Large files stay on disk, and are read frame by frame.
+
+    Args:
+        path: The file.
+        **options: What the file does not settle, as for `load_experiments`.
+    """
+    experiments = load_experiments(path, **options)
+    if len(experiments) > 1:
+        raise InputError(
+            f"{path} holds {len(experiments)} experiments: "
+            f"{listing(data.source.removeprefix(str(path)).strip() for data in experiments)}. "
+            "Use load_experiments for all of them, or choose one with --where or --group."
+        )
+    return experiments[0]
+
+
+def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> list[Snapshots]:
+    """Read every experiment in one file or several. Collective.
+
+    Args:
+        paths: The files.
+        **options: What the files do not settle. Each is also a flag of the `vsi` command.
+
+    Keyword Args:
+        fields: The fields to read, in order: ["u", "v"], or {"u": "density"} to rename.
+        time: The variable or column that holds the times.
+        coords: Those that hold x, y and z.
+        axis_order: The order of the arrays' axes, such as "tyx".
+        spacing: The distance between samples, for all axes or for each.
+        frame_interval: The time between frames.
+        missing: Values that stand for "not measured", such as -9999.
+        where: Conditions that a table's rows must meet, such as ["dose=10", "x>25"].
+        group: The columns that tell experiments apart, or the HDF5 groups to read.
+        average: Average a table's rows that share a time and a place.
+        sheet: The worksheet.
+        encoding: A text table's encoding.
+        delimiter: The sign between its columns.
+        decimal: Its decimal sign.
+        facet_tags: The name of an XDMF file's boundary tags, or another file that holds them.
+    """
+    parsed = ReadOptions.parse(options)
+    with together():
+        files = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+        if not files:
+            raise InputError("No data was given. Name at least one file.")
+        formats = [_format_of(path) for path in files]
+    usable = {name for kind in formats for name in kind.options.split()}
+    if unused := sorted(parsed.given - usable):
+        raise InputError(f"{flag(unused[0])} does not apply to {files[0]}. Leave it out.")
+    experiments = []
+    for path, kind in zip(files, formats, strict=True):
+        reader = import_module(f"vsi_fenicsx.data.formats.{kind.module}").read
+        if kind.collective:
+            experiments += reader(path, parsed)
+        else:
+            with together(), reading(path):
+                experiments += reader(path, parsed)
+    return experiments
+
+
+def _format_of(path: Path) -> _Format:
+    with reading(path):
+        if not path.exists():
+            raise InputError(f"No such file: {path}. Check the name and the folder.")
+        if not path.is_file():
+            raise InputError(f"{path} is not a file. Name a data file.")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path} is empty. Copy or export it again.")
+    for kind in _FORMATS:
+        if path.suffix.lower() in kind.suffixes.split():
+            return kind
+    known = " ".join(kind.suffixes for kind in _FORMATS)
+    raise InputError(f"The extension of {path} names no known format. Use one of {known}.")

@@ -1,0 +1,131 @@
+"""What a user can say about a file that does not explain itself."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from vsi_fenicsx.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The options of `load` in one spelling. `fields` maps each new name to the stored one."""
+
+    fields: Mapping[str, str] | None = None
+    time: str | None = None
+    coords: tuple[str, ...] | None = None
+    axis_order: str | None = None
+    spacing: tuple[float, ...] | None = None
+    frame_interval: float | None = None
+    where: tuple[str, ...] | None = None
+    group: tuple[str, ...] | None = None
+    average: bool | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    missing: tuple[float, ...] | None = None
+    facet_tags: str | None = None
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        """Accept each option as a Python value or as its command-line text."""
+        known = [field.name for field in dataclasses.fields(cls)]
+        values = {}
+        for name, value in given.items():
+            if name not in known:
+                raise InputError(f"There is no reading option {name!r}. Use {', '.join(known)}.")
+            if value is not None and value is not False:
+                try:
+                    values[name] = _PARSERS.get(name, str)(value)
+                except (TypeError, ValueError) as error:
+                    raise InputError(f"{flag(name)} cannot be {value!r}: {error}.") from None
+        return cls(**values)
+
+    @property
+    def given(self) -> set[str]:
+        """The options that were set."""
+        return {name for name, value in vars(self).items() if value is not None}
+
+
+def flag(name: str) -> str:
+    """An option as the command line spells it."""
+    return "--" + name.replace("_", "-")
+
+
+def axis_letters(order: Any) -> str:
+    """Turn "t, y, x" or ("t", "y", "x") into "tyx"."""
+    letters = "".join(letter for letter in "".join(order).lower() if letter not in ", ()")
+    if not letters or not set(letters) <= set("txyzc") or len(set(letters)) < len(letters):
+        raise InputError("name each axis once, with the letters t, x, y and z, such as tyx")
+    return letters
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",") if item.strip()]
+    return list(value) if hasattr(value, "__iter__") else [value]
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(map(str, _items(value)))
+
+
+def _fields(value: Any) -> dict[str, str]:
+    if isinstance(value, Mapping):
+        pairs = [(str(new), str(old)) for new, old in value.items()]
+    else:
+        parts = (item.partition("=") for item in _names(value))
+        pairs = [(new.strip(), (old or new).strip()) for new, _, old in parts]
+    if not pairs or len(dict(pairs)) < len(pairs) or len({old for _, old in pairs}) < len(pairs):
+        raise ValueError("name each field once, such as u,v or u=density")
+    return dict(pairs)
+
+
+def _coords(value: Any) -> tuple[str, ...]:
+    names = _names(value)
+    if not 1 <= len(set(names)) == len(names) <= 3:
+        raise ValueError("name one to three different coordinates, such as x,y")
+    return names
+
+
+def _positive(value: Any) -> float:
+    if not 0 < float(value) < math.inf:
+        raise ValueError("it must be positive and finite")
+    return float(value)
+
+
+def _conditions(value: Any) -> tuple[str, ...]:
+    if isinstance(value, Mapping):
+        return tuple(f"{name}={'|'.join(_names(wanted))}" for name, wanted in value.items())
+    return (value,) if isinstance(value, str) else tuple(map(str, value))
+
+
+def _decimal(value: Any) -> str:
+    if value not in (".", ","):
+        raise ValueError("use a point or a comma")
+    return value
+
+
+def _delimiter(value: Any) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
+    if len(text) != 1 or text in '"\r\n':
+        raise ValueError("use one character, or the word tab or space")
+    return text
+
+
+_PARSERS: dict[str, Any] = {
+    "fields": _fields,
+    "coords": _coords,
+    "axis_order": axis_letters,
+    "spacing": lambda value: tuple(map(_positive, _items(value))),
+    "frame_interval": _positive,
+    "where": _conditions,
+    "group": _names,
+    "average": bool,
+    "delimiter": _delimiter,
+    "decimal": _decimal,
+    "missing": lambda value: tuple(map(float, _items(value))),
+}

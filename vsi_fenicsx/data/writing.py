@@ -1,0 +1,97 @@
+"""Write snapshots to a grid file, a frame at a time."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy
+
+from vsi_fenicsx.atomic import PathLike, check_writable, replacing
+from vsi_fenicsx.data.formats.npz import FORMAT_VERSION
+from vsi_fenicsx.data.naming import listing
+from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, Snapshots
+from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.parallel import on_root
+from vsi_fenicsx.progress import Progress
+
+
+def save(data: Snapshots, path: PathLike) -> None:
+    """Write snapshots on a grid to .npz or .h5. Collective; rank 0 reads and writes.
+
+    The file appears whole or not at all, and memory does not grow with the number of frames.
+    """
+    on_root(lambda: _save(data, Path(path)))
+
+
+def check_destination(path: PathLike) -> None:
+    """Refuse a path that `save` could not write. Rank-local."""
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise InputError(f"Cannot write {path}: end its name in {' or '.join(_WRITERS)}.")
+    check_writable(path)
+
+
+def _save(data: Snapshots, path: Path) -> None:
+    check_destination(path)
+    if not isinstance(data, GridSnapshots):
+        raise InputError(f"Cannot write {path}: a grid file holds only snapshots on a grid.")
+    if clashes := [name for name in data.names if name in ("t", *AXES) or "/" in name]:
+        raise InputError(
+            f"Cannot write {path}: a field in a grid file cannot be called {listing(clashes)}. "
+            "Rename it with --fields."
+        )
+    with replacing(path) as scratch:
+        _WRITERS[path.suffix.lower()](data, scratch)
+
+
+def _coordinates(data: GridSnapshots) -> dict[str, Array]:
+    return dict(zip(("t", *AXES), (data.times, *data.axes), strict=False))
+
+
+def _frames(data: GridSnapshots, name: str) -> Iterator[Array]:
+    progress = Progress(f"Writing {name}", len(data.times))
+    for frame in range(len(data.times)):
+        yield np.ascontiguousarray(data.read(name, frame), dtype="<f8")
+        progress.update(frame + 1)
+
+
+def _write_npz(data: GridSnapshots, path: Path) -> None:
+    coordinates = _coordinates(data)
+    shape = tuple(map(len, coordinates.values()))
+    with zipfile.ZipFile(path, "w") as archive:
+        # Every array but the coordinates is a field, so the version cannot be one.
+        archive.comment = b"vsi_fenicsx grid %d" % FORMAT_VERSION
+        for name, values in coordinates.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+                npy.write_array(member, np.asarray(values), allow_pickle=False)
+        for name in data.names:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+                npy.write_array_header_1_0(member, header)
+                for values in _frames(data, name):
+                    member.write(values.data.cast("B"))
+
+
+def _write_hdf5(data: GridSnapshots, path: Path) -> None:
+    import h5py
+
+    coordinates = _coordinates(data)
+    shape = tuple(map(len, coordinates.values()))
+    try:
+        with h5py.File(path, "w", track_order=True) as file:
+            file.attrs["vsi_fenicsx_grid_version"] = FORMAT_VERSION
+            for name, values in coordinates.items():
+                file.create_dataset(name, data=values).make_scale(name)
+            for name in data.names:
+                stored = file.create_dataset(name, shape, "<f8")
+                for dim, axis in zip(stored.dims, coordinates, strict=True):
+                    dim.attach_scale(file[axis])
+                for frame, values in enumerate(_frames(data, name)):
+                    stored[frame] = values
+    except ComputationError:
+        raise
+    except RuntimeError as error:  # how h5py reports a full disk when it closes a file
+        raise OSError(str(error)) from None
+
+
+_WRITERS = {".npz": _write_npz, ".h5": _write_hdf5, ".hdf5": _write_hdf5}
