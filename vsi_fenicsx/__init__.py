@@ -28,6 +28,8 @@ _EXPORTS = {
     "monomials": "library.monomials",
     "term": "library.terms",
     "Term": "library.terms",
+    "benchmark_model": "simulation.models",
+    "simulate": "simulation.run",
 }
 # `from vsi_fenicsx import *` must not hide the built-in print.
 __all__ = sorted(set(_EXPORTS) - {"print"})

@@ -12,7 +12,7 @@ from vsi_fenicsx import __version__
 from vsi_fenicsx.environment import require_dolfinx
 from vsi_fenicsx.errors import InstallationError, VsiError
 
-_COMMANDS: tuple[str, ...] = ()
+_COMMANDS: tuple[str, ...] = ("simulate",)
 
 
 def _is_first_rank() -> bool:

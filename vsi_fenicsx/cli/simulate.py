@@ -1,0 +1,149 @@
+"""`vsi simulate`: run a benchmark model or a result."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+from vsi_fenicsx.errors import InputError
+
+if TYPE_CHECKING:
+    from vsi_fenicsx.data.snapshots import Snapshots
+
+_SHARED = ("library", "degree", "tolerance", "solver", "petsc_options", "cells")
+_SIMULATION_ONLY = ("size", "start", "dt", "steps", "seed", "seeding", "scheme", "resume")
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand."""
+    summary = "run a benchmark model, or the equations in a result file"
+    parser = commands.add_parser("simulate", help=summary, description=f"R{summary[1:]}.")
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="model1 to model4, or a result file written by --json")
+    add("--out", metavar="FILE", required=True, help=".npz or .h5 for a grid, .xdmf for ParaView")
+    add(
+        "--set",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="a model's parameter (D1 D2 R10 R11 R13 R20 R21 jn; M1 M2 k1 k2 d s), or a "
+        "coefficient as FIELD:TERM=VALUE; may be repeated",
+    )
+    add("--library", metavar="NAME_OR_FILE", action="append", help="holds your own terms")
+
+    add = parser.add_argument_group("domain and start").add_argument
+    add("--cells", metavar="N[,N[,N]]", type=_numbers(int), help="cells a side (default 64)")
+    add("--size", metavar="L[,L[,L]]", type=_numbers(float), help="length of a side (default 40)")
+    add("--dim", type=int, choices=(1, 2, 3), help="space dimensions (default 2)")
+    add("--degree", metavar="P", type=int, help="of the elements (default 1; 2 in a forecast)")
+    add("--seed", metavar="S", type=int, help="of the random start (default 0)")
+    add("--seeding", choices=("smooth", "paper"), help="kind of random start (default smooth)")
+    add("--initial", metavar="FILE", help="start from this file's first frame, on its grid or mesh")
+    add(
+        "--boundary",
+        metavar="[NAME=]KIND",
+        action="append",
+        default=[],
+        help="natural, periodic or dirichlet, for all boundaries or for one boundary or axis; "
+        "may be repeated (default: as the result says, or natural)",
+    )
+
+    add = parser.add_argument_group("time").add_argument
+    add("--start", metavar="T", type=float, help="time of the first frame (default 10)")
+    add("--dt", metavar="DT", type=float, help="time between frames (default 0.25)")
+    add("--steps", metavar="K", type=int, help="frames after the first (default 20)")
+    add("--scheme", choices=("euler", "tr-bdf2"), help="between frames (default euler)")
+    add("--tolerance", metavar="TOL", type=float, help="of the error in one step of TR-BDF2")
+    add(
+        "--forecast",
+        metavar="FRAME",
+        type=int,
+        nargs="?",
+        const=0,
+        help="denoise this frame of --initial (counted from 0), and forecast the later ones",
+    )
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--solver", choices=("direct", "iterative"), help="iterative suits 3-D (default direct)")
+    add("--petsc-options", metavar="OPTIONS", help='for SNES, such as "-ksp_type bcgs"')
+    add(
+        "--resume",
+        action="store_true",
+        default=None,
+        help="go on with a killed run, and refuse to start again if its options were different",
+    )
+    add_reading_options(parser)
+
+
+def _numbers[T](kind: Callable[[str], T]) -> Callable[[str], T | tuple[T, ...]]:
+    def numbers(text: str) -> T | tuple[T, ...]:
+        return tuple(map(kind, text.split(","))) if "," in text else kind(text)
+
+    return numbers
+
+
+def run(options: argparse.Namespace) -> None:
+    """Simulate or forecast, and say what was written."""
+    from vsi_fenicsx.parallel import print
+    from vsi_fenicsx.simulation.run import simulate
+
+    given = {key: value for key, value in vars(options).items() if value is not None}
+    shared = {key: given[key] for key in _SHARED if key in given}
+    shared["parameters"] = dict(map(_parameter, options.set))
+    shared["boundaries"] = {
+        name or "all": kind for name, _, kind in (b.rpartition("=") for b in options.boundary)
+    }
+    own = {key: given[key] for key in _SIMULATION_ONLY if key in given}
+    initial = _initial(options)
+    if options.forecast is None:
+        if options.dim:
+            own["size"] = _for_each_axis(own.get("size", 40.0), options.dim)
+        data = simulate(options.model, initial=initial, out=options.out, **shared, **own)
+    else:
+        from vsi_fenicsx.simulation.forecasting import forecast
+
+        if initial is None:
+            raise InputError("--forecast needs the data: give it with --initial.")
+        if own:
+            raise InputError(f"A forecast follows the data: leave out --{next(iter(own))}.")
+        data = forecast(
+            options.model, initial, start_frame=options.forecast, out=options.out, **shared
+        )
+    for note in data.notes:
+        print(note)
+    frames = f"{len(data.times)} frame" + "s" * (len(data.times) > 1)
+    print(
+        f"Wrote {options.out}: {', '.join(data.names)} in {frames}, from t = {data.times[0]:g} to "
+        f"{data.times[-1]:g}."
+    )
+
+
+def _parameter(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name.strip():
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise InputError(f"--set takes NAME=NUMBER, such as D2=20, not {text!r}.")
+
+
+def _for_each_axis(size: float | tuple[float, ...], dim: int) -> tuple[float, ...]:
+    sizes = size if isinstance(size, tuple) else (size,) * dim
+    if len(sizes) != dim:
+        raise InputError(f"--size has {len(sizes)} entries, but --dim is {dim}. Leave out --dim.")
+    return sizes
+
+
+def _initial(options: argparse.Namespace) -> "Snapshots | None":
+    if options.initial is None:
+        return None
+    if options.dim:
+        raise InputError("--initial sets the dimensions: leave out --dim.")
+    first, *others = read_experiments(options.initial, options)
+    if others:
+        raise InputError(
+            f"{options.initial} holds {len(others) + 1} experiments. Choose one with --where."
+        )
+    return first

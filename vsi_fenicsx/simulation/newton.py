@@ -1,0 +1,218 @@
+"""Solve one implicit stage by Newton's method, keeping the preconditioner for as long as it pays."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+from weakref import proxy
+
+from mpi4py import MPI  # isort: skip  # noqa: F401
+import dolfinx.fem.petsc
+import numpy as np
+from petsc4py import PETSc
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.jit import compiling
+from vsi_fenicsx.simulation.nodes import largest
+from vsi_fenicsx.simulation.system import System
+
+type PetscOptions = str | Mapping[str, Any]
+
+ROUND_OFF = 1e-14
+_COMMON = {"snes_linesearch_type": "basic", "snes_max_it": 25, "ksp_type": "gmres"}
+SOLVERS: dict[str, dict[str, Any]] = {
+    "direct": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_max_it": 30},
+    "iterative": {
+        "pc_type": "asm",
+        "sub_pc_type": "ilu",
+        "ksp_gmres_restart": 100,
+        "ksp_max_it": 500,
+    },
+}
+_LINEAR_TOLERANCE = 1e-3
+# A factorisation costs about this many solves with it.
+_PATIENCE = 40
+_PREFIXES = (f"vsi{i}_" for i in count())
+
+
+@dataclass
+class Linearisation:
+    """Where the preconditioner was built, and how many iterations its age has cost since."""
+
+    values: Array
+    weight: float
+    time: float
+    waste: int = 0
+
+
+class StageSolver:
+    """DOLFINx's `NonlinearProblem` for a system. Collective.
+
+    Convergence is judged by each field's update against its own size, so units do not matter.
+
+    Args:
+        solver: "direct" is GMRES preconditioned by LU factors of an earlier Jacobian, and
+            "iterative" is GMRES with incomplete factors, for 3-D.
+        petsc_options: Override either, as "-ksp_type bcgs" or {"ksp_type": "bcgs"}.
+        reuse: Whether to keep the preconditioner. If not, this is plain Newton.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        solver: str = "direct",
+        petsc_options: PetscOptions | None = None,
+        reuse: bool = True,
+    ) -> None:
+        if solver not in SOLVERS:
+            raise InputError(f"There is no solver {solver!r}. Choose {' or '.join(SOLVERS)}.")
+        self.system, self._comm = system, system.domain.comm
+        self.linearisation: Linearisation | None = None
+        self.factorisations = self.iterations = self.linear_iterations = 0
+        self._given = _parsed(petsc_options or {})
+        options = _COMMON | SOLVERS[solver] | self._given
+        # Old factors are no use without a Krylov method, and other preconditioners are cheap.
+        self._reuse = reuse and options["pc_type"] == "lu" and options["ksp_type"] != "preonly"
+        self._prefix = next(_PREFIXES)
+        with compiling(self._comm) as jit_options:
+            self.problem = dolfinx.fem.petsc.NonlinearProblem(
+                system.residual,
+                system.state,
+                bcs=system.bcs,
+                petsc_options_prefix=self._prefix,
+                jit_options=jit_options,
+            )
+        self._configure(options)
+
+    def _configure(self, options: Mapping[str, Any]) -> None:
+        snes, me = self.problem.solver, proxy(self)  # a cycle would keep the factors in memory
+        self._assemble(self.problem.x)  # only an assembled matrix can be duplicated
+        # PETSc rebuilds a preconditioner only when this copy changes.
+        self._lagged = self.problem.A.duplicate() if self._reuse else self.problem.A
+        snes.setJacobian(lambda _, x, *__: me._jacobian(x), self.problem.A, self._lagged)
+        snes.setConvergenceTest(lambda _, iteration, norms: me._verdict(iteration, norms[2]))
+        snes.setMaxKSPFailures(3)
+        snes.getKSP().setTolerances(rtol=_LINEAR_TOLERANCE, atol=0.0)
+        # They stay in the database, as nested solvers read theirs only when first used.
+        database = PETSc.Options(self._prefix)
+        self._options = options
+        for key, value in options.items():
+            database[key] = value
+        try:
+            snes.setFromOptions()
+        except PETSc.Error as error:
+            raise self._refusal(error) from None
+
+    def __del__(self) -> None:
+        for key in getattr(self, "_options", ()):
+            PETSc.Options(self._prefix).delValue(key)
+
+    def solve(
+        self, history: Array, weight: float, time: float, guess: Array, tolerance: float = ROUND_OFF
+    ) -> Array | None:
+        """The u with u − history = weight · f(u, time), or None if Newton does not converge."""
+        system = self.system
+        system.put(system.history, history)
+        self._place(guess, weight, time)
+        self._tolerance, self._updates = max(tolerance, ROUND_OFF), list[float]()
+        self._size = largest(self._comm, history[:, : len(system.names)])
+        try:
+            self.problem.solve()
+        except PETSc.Error as error:
+            raise self._refusal(error) from None
+        if self.problem.solver.getConvergedReason() > 0:
+            return system.get(system.state)
+        self.linearisation = None  # it may date from a wild iterate
+        return None
+
+    def restore(self, linearisation: Linearisation) -> None:
+        """Rebuild an earlier preconditioner, so that a resumed run repeats the same arithmetic."""
+        self._place(linearisation.values, linearisation.weight, linearisation.time)
+        self.linearisation, self._updates = None, []
+        dolfinx.fem.petsc.assign(self.system.state, self.problem.x)
+        self._jacobian(self.problem.x)
+        self.linearisation = linearisation
+
+    def _place(self, values: Array, weight: float, time: float) -> None:
+        self.system.put(self.system.state, values)
+        self.system.weight.value = weight
+        self.system.move_to(time)
+
+    def _assemble(self, x: PETSc.Vec) -> None:
+        system, matrix = self.system, self.problem.A
+        dolfinx.fem.petsc.assemble_jacobian(
+            None, x, matrix, matrix, system.state, self.problem.J, None, system.bcs
+        )
+
+    def _jacobian(self, x: PETSc.Vec) -> None:
+        system, matrix = self.system, self.problem.A
+        stale = self.linearisation is None or self.linearisation.waste > _PATIENCE
+        # After so small an update the Jacobian is already better than the linear solve.
+        if self._reuse and not stale and self._updates and self._updates[-1] < _LINEAR_TOLERANCE:
+            return
+        self._assemble(x)
+        self.factorisations += stale or not self._reuse
+        if self._reuse and stale:
+            matrix.copy(self._lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self.linearisation = Linearisation(
+                system.get(system.state), float(system.weight.value), float(system.time.value)
+            )
+
+    def _verdict(self, iteration: int, residual: float) -> int:
+        snes, reasons = self.problem.solver, PETSc.SNES.ConvergedReason
+        if residual == 0:
+            return reasons.CONVERGED_FNORM_ABS
+        if iteration == 0:
+            return reasons.ITERATING
+        ksp = snes.getKSP()
+        solved = ksp.getConvergedReason() > 0
+        self.iterations += 1
+        self.linear_iterations += ksp.getIterationNumber()
+        if self.linearisation:
+            self.linearisation.waste += max(ksp.getIterationNumber() - 2, 0 if solved else 99)
+        size = np.maximum(self._size, self._largest(snes.getSolution()))
+        update = float(np.max(self._largest(snes.getSolutionUpdate()) / np.where(size, size, 1)))
+        earlier = self._updates[:]
+        self._updates.append(update)
+        if not np.isfinite(update) or (len(earlier) >= 4 and update > max(*earlier[-3:], 1e-9)):
+            return reasons.DIVERGED_DTOL
+        contraction = update / earlier[-1] if earlier and earlier[-1] else 1.0
+        remaining = update * min(max(2 * contraction, _LINEAR_TOLERANCE), 1)
+        at_round_off = bool(earlier) and update < 1e-10 and contraction > 0.3
+        if solved and (remaining <= self._tolerance or at_round_off):
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.ITERATING
+
+    def _largest(self, vector: PETSc.Vec) -> Array:
+        values = vector.array_r.reshape(-1, len(self.system.components))
+        return largest(self._comm, values[:, : len(self.system.names)])
+
+    def _refusal(self, error: PETSc.Error) -> Exception:
+        if error.__cause__ is not None:  # raised by Python code that PETSc called
+            return error.__cause__  # type: ignore[return-value]
+        lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
+        cause = " ".join(line for line in lines[1:] if "() at " not in line).rstrip(".")
+        if self._given:
+            return InputError(f"PETSc cannot work with these options: {cause}. Change them.")
+        return ComputationError(
+            f"PETSc failed: {cause}. If memory ran out, use fewer cells or --solver iterative."
+        )
+
+
+def _parsed(options: PetscOptions) -> dict[str, Any]:
+    if not isinstance(options, str):
+        return {key.lstrip("-"): value for key, value in options.items()}
+    parsed: dict[str, Any] = {}
+    key = None
+    for word in shlex.split(options):
+        if word.startswith("-") and word[1:2].isalpha():
+            key = word[1:]
+            parsed[key] = None
+        elif key is None:
+            raise InputError(f'Write PETSc options as "-name value", not as {options!r}.')
+        else:
+            parsed[key], key = word, None
+    return parsed

@@ -1,0 +1,99 @@
+"""The space that holds a simulation's unknowns: a block at each node, periodic twins merged."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI  # isort: skip
+import basix.ufl
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.snapshots import AXES, Array
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.parallel import together
+
+type Indices = NDArray[np.intp]
+
+
+def bounding_box(domain: Domain) -> tuple[Array, Array]:
+    """The lowest and the highest coordinate along each axis. Collective."""
+    low = domain.comm.allgather(domain.points.min(axis=0, initial=np.inf))
+    high = domain.comm.allgather(domain.points.max(axis=0, initial=-np.inf))
+    return np.min(low, axis=0), np.max(high, axis=0)
+
+
+def block_space(
+    domain: Domain, width: int, periodic: Sequence[int] = ()
+) -> tuple[dolfinx.fem.FunctionSpace, Indices, Indices]:
+    """A space of `width` components that is periodic along the given axes. Collective.
+
+    Periodicity is in the numbering, so forms and solvers need know nothing of it.
+
+    Returns:
+        The space; its node for each of the domain's nodes, ghosts included; and the domain's
+        node for each node that it owns.
+    """
+    scalar, nodes = domain.space.dofmap, domain.space.dofmap.index_map
+    comm, owned = domain.comm, domain.owned
+    number = nodes.local_to_global(np.arange(len(domain.points), dtype=np.int32))
+    twin = number.copy()
+    merged = np.empty(0, dtype=np.int64)
+    for axis in periodic:
+        far, near = _pairs(domain, axis, number)
+        moved = np.isin(twin, far)
+        twin[moved] = near[np.searchsorted(far, twin[moved])]
+        merged = np.union1d(merged, far)
+    kept = np.flatnonzero(twin[:owned] == number[:owned])
+    twin -= np.searchsorted(merged, twin)  # close the gaps in the numbering
+    ends = np.cumsum(comm.allgather(len(kept)))
+    first = ends[comm.rank] - len(kept)
+    is_ghost = (twin < first) | (twin >= ends[comm.rank])
+    ghosts = np.unique(twin[is_ghost])
+    owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
+    rows = np.where(is_ghost, len(kept) + np.searchsorted(ghosts, twin), twin - first)
+
+    element = basix.ufl.blocked_element(domain.space.ufl_element(), shape=(width,))
+    plain = dolfinx.fem.functionspace(domain.mesh, element)
+    dofmap = dolfinx.cpp.fem.DofMap(
+        plain.dofmap.dof_layout,
+        dolfinx.common.IndexMap(comm, len(kept), ghosts, owners, 1),
+        width,
+        dolfinx.graph.adjacencylist(rows[scalar.list].astype(np.int32))._cpp_object,
+        width,
+    )
+    core = type(plain._cpp_object)(domain.mesh._cpp_object, plain.element._cpp_object, dofmap)
+    return dolfinx.fem.FunctionSpace(domain.mesh, element, core), rows, kept
+
+
+def _pairs(domain: Domain, axis: int, number: Indices) -> tuple[Indices, Indices]:
+    """Global numbers of the nodes on an axis's far side, increasing, and of their twins."""
+    from scipy.spatial import KDTree
+
+    low, high = bounding_box(domain)
+    unit = ((domain.points - low) / (high - low))[: domain.owned]
+    sides = []
+    for end in (0, 1):
+        on_side = np.flatnonzero(np.abs(unit[:, axis] - end) < 1e-9)
+        points, numbers = zip(*domain.comm.allgather((unit[on_side], number[on_side])), strict=True)
+        sides.append((np.concatenate(points), np.concatenate(numbers)))
+    (near_points, near), (far_points, far) = sides
+    far_points[:, axis] = 0
+    distance, match = KDTree(near_points).query(far_points)
+    with together(domain.comm):
+        if len(near) != len(far) or distance.max() > 1e-7:
+            raise InputError(
+                f"The domain cannot be periodic along {AXES[axis]}: the nodes of its two sides do "
+                "not match. Use a periodic mesh, or set these boundaries to dirichlet."
+            )
+    return far, near[match]
+
+
+def total(comm: MPI.Comm, values: Array) -> Array:
+    """The sum of each column over all ranks. Collective."""
+    return comm.allreduce(values.sum(axis=0))
+
+
+def largest(comm: MPI.Comm, values: Array) -> Array:
+    """The largest magnitude in each column over all ranks; NaN if there is one. Collective."""
+    return np.max(comm.allgather(np.abs(values).max(axis=0, initial=0.0)), axis=0)

@@ -1,0 +1,132 @@
+"""Run equations in a scene and keep the frames: in memory, in a journal and in the output."""
+
+import time as clock
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.data.snapshots import Array, Snapshots
+from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.simulation.journal import Frame, Journal, JournalError
+from vsi_fenicsx.simulation.newton import StageSolver
+from vsi_fenicsx.simulation.output import write_output
+from vsi_fenicsx.simulation.scene import Scene
+from vsi_fenicsx.simulation.stepping import State, backward_euler, tr_bdf2
+from vsi_fenicsx.simulation.system import System
+from vsi_fenicsx.simulation.watch import Watch
+
+_CHECKPOINT_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The scene's start is at `origin`. TR-BDF2 leads to the first of `times`, `scheme` on."""
+
+    origin: float
+    times: tuple[float, ...]
+    scheme: str
+    tolerance: float
+
+
+def frame_of(system: System, state: State) -> Frame:
+    """The time, and at the domain's nodes a column for each field, then each input. Collective."""
+    system.move_to(state.time)
+    fields = system.unpack(state.values[:, : len(system.names)])
+    return state.time, np.column_stack([fields, *(f.x.array for f in system.inputs.values())])
+
+
+def record(
+    solver: StageSolver, scene: Scene, schedule: Schedule, out: PathLike | None, resume: bool
+) -> Snapshots:
+    """The frames of a run, which are also written to `out`. Collective.
+
+    Raises:
+        ComputationError: With the frames that were finished in `out`, and in its `frames`.
+    """
+    system = solver.system
+    state, frames = State(schedule.origin, system.pack(scene.start)), list[Frame]()
+    watch = Watch(solver, state)
+    with ExitStack() as stack:
+        journal = None
+        if out is not None:
+            journal = Journal(out, solver, *_identity(system, state, schedule))
+            stack.callback(journal.close)
+            if reached := journal.open(resume=resume):
+                state, frames = reached
+                note = f"Resumed from t = {state.time:g}."
+                scene = replace(scene, notes=(*scene.notes, note))
+
+        def finish() -> Snapshots | None:
+            data = scene.snapshots([*system.names, *system.inputs], frames) if frames else None
+            if journal and out is not None:
+                if data:
+                    write_output(data, out, system.domain.comm)
+                journal.remove()
+            return data
+
+        progress = Progress("Simulating", schedule.times[-1] - schedule.origin)
+        saved = clock.monotonic()
+        try:
+            for step, is_frame in _steps(solver, watch, state, schedule, bool(frames)):
+                if is_frame:
+                    frames.append(frame_of(system, step))
+                overdue = system.domain.comm.bcast(clock.monotonic() - saved > _CHECKPOINT_SECONDS)
+                if journal and (is_frame or overdue):
+                    journal.write(step, frames)
+                    saved = clock.monotonic()
+                progress.update(step.time - schedule.origin, f"t = {step.time:.4g}")
+        except JournalError:
+            raise
+        except ComputationError as error:
+            kept = finish()
+            if kept and out is not None:
+                error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
+            error.frames = kept  # type: ignore[attr-defined]
+            raise
+        data = finish()
+        assert data is not None
+        return data
+
+
+def _steps(
+    solver: StageSolver, watch: Watch, state: State, schedule: Schedule, has_frames: bool
+) -> Iterator[tuple[State, bool]]:
+    """Each step that is left, and whether it is a frame."""
+    times = schedule.times
+    if state.time == times[0] and not has_frames:
+        yield state, True
+    for i, end in enumerate(times):
+        if end <= state.time:
+            continue
+        euler = i > 0 and schedule.scheme == "euler"
+        if euler:
+            steps = backward_euler(solver, state, times[i - 1], end)
+        else:
+            steps = tr_bdf2(solver, state, end, schedule.tolerance)
+        for state in watch.follow(steps, state, end):  # noqa: B020
+            yield state, euler or state.time == end
+    watch.check(state)
+
+
+def _identity(system: System, state: State, schedule: Schedule) -> tuple[dict[str, object], Array]:
+    """Settings and nodal values that tell this run from any other."""
+    settings = {
+        **vars(schedule),
+        "coefficients": {
+            name: {term: float(constant.value) for term, constant in terms.items()}
+            for name, terms in system.coefficients.items()
+        },
+        "form": system.residual.signature(),
+        "periodic": system.conditions.periodic,
+    }
+    columns = [system.unpack(state.values)]
+    fixed, known = system.conditions.fixed, system.conditions.known
+    if known is not None:
+        columns += [known(name, schedule.times[-1]) for name in system.inputs]
+        if fixed is not None:
+            columns += [fixed * known(name, schedule.times[-1]) for name in system.names]
+    return settings, np.column_stack(columns)

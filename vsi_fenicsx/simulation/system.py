@@ -1,0 +1,190 @@
+"""Terms and coefficients as one mixed residual form, with its boundary conditions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from mpi4py import MPI  # isort: skip  # noqa: F401
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.library.terms import Expression, Term, Variables
+from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
+from vsi_fenicsx.simulation.equations import Equations
+from vsi_fenicsx.simulation.nodes import block_space
+
+type Auxiliary = tuple[str, int | None]
+type Component = str | Auxiliary
+
+
+class KnownValues(Protocol):
+    """Gives a field or an auxiliary field at the domain's nodes, at any time. Collective."""
+
+    def __call__(self, component: Component, time: float) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the equations are told from outside. The default is natural boundaries.
+
+    Attributes:
+        periodic: The axes whose two sides are one.
+        fixed: Which of the domain's nodes take their values from `known`. None if no rank has any.
+        known: The source of those values, and of the input fields.
+    """
+
+    periodic: tuple[int, ...] = ()
+    fixed: NDArray[np.bool_] | None = None
+    known: KnownValues | None = None
+
+
+class System:
+    """One implicit stage, u − history = weight · f(u, time), in weak form. Collective.
+
+    Backward Euler, and each stage of a diagonally implicit scheme, is this equation. Values pass
+    in and out as arrays with a row for each owned node and a column for each component.
+
+    Attributes:
+        components: The fields that have equations, then the auxiliary fields that terms ask for.
+        state: The unknown, with all components.
+        coefficients: A `dolfinx.fem.Constant` by field and term. Changing one compiles nothing.
+        columns: By field and term, the term's form: the derivative of `rate` by its coefficient.
+        rate: ∫ w · f(u, time), summed over the equations.
+        residual: The stage's equation, with the definitions of the auxiliary fields.
+        bcs: The Dirichlet conditions, which `move_to` keeps up to date.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        equations: Equations,
+        conditions: Conditions | None = None,
+        quadrature: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.domain, self.conditions = domain, conditions or Conditions()
+        self.terms = equations.terms(domain.dim, tuple(domain.boundaries))
+        self.names = tuple(self.terms)
+        self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
+        self.weight = dolfinx.fem.Constant(domain.mesh, 0.0)
+        self.inputs = {name: dolfinx.fem.Function(domain.space) for name in equations.inputs}
+        self.auxiliaries = self._auxiliaries_wanted()
+        self.components: tuple[Component, ...] = (*self.names, *self.auxiliaries)
+        self.space, self._rows, self._kept = block_space(
+            domain, len(self.components), self.conditions.periodic
+        )
+        self.state = dolfinx.fem.Function(self.space)
+        self.history = dolfinx.fem.Function(self.space)
+        self.coefficients = {
+            name: {term: dolfinx.fem.Constant(domain.mesh, value) for term, value in terms.items()}
+            for name, terms in equations.coefficients.items()
+        }
+        self._build_forms(dict(quadrature or exact_quadrature(domain)))
+        self.inputs = {n: f for n, f in self.inputs.items() if f in self.residual.coefficients()}
+        self._prescribed = dolfinx.fem.Function(self.space)
+        self.bcs = self._dirichlet()
+
+    def _variables(
+        self,
+        w: Expression,
+        fields: Sequence[Expression],
+        auxiliary: Callable[[str, int | None], Expression],
+    ) -> Variables:
+        everything = dict(zip(self.names, fields, strict=True)) | self.inputs
+        return variables_on(self.domain, w, everything, self.time, auxiliary)
+
+    def _auxiliaries_wanted(self) -> tuple[Auxiliary, ...]:
+        """Write each term once with stand-ins, to see what it asks for."""
+        wanted: dict[Auxiliary, Expression] = {}
+        space = self.domain.space
+
+        def note(name: str, axis: int | None) -> Expression:
+            if axis is not None and not 0 <= axis < self.domain.dim:
+                raise ValueError(f"the domain has no axis {axis}")
+            return wanted.setdefault((name, axis), ufl.Coefficient(space))
+
+        stand_ins = [ufl.Coefficient(space) for _ in self.names]
+        variables = self._variables(ufl.TestFunction(space), stand_ins, note)
+        for terms in self.terms.values():
+            for term in terms:
+                weak_form(term, variables, self.domain)
+        return tuple(wanted)
+
+    def _build_forms(self, quadrature: dict[str, Any]) -> None:
+        w, u = ufl.TestFunction(self.space), self.state
+        dx = ufl.Measure("dx", domain=self.domain.mesh, metadata=quadrature)
+        variables = self._variables(
+            None,
+            [u[i] for i in range(len(self.names))],
+            lambda name, axis: u[self.components.index((name, axis))],
+        )
+
+        def column(i: int, term: Term) -> ufl.Form:
+            return weak_form(term, replace(variables, w=w[i]), self.domain, quadrature)
+
+        self.columns = {
+            name: {
+                label: column(i, term)
+                for label, term in zip(self.coefficients[name], self.terms[name], strict=True)
+            }
+            for i, name in enumerate(self.names)
+        }
+        self.rate = ufl.Form(
+            [
+                integral
+                for name, columns in self.columns.items()
+                for label, form in columns.items()
+                for integral in (self.coefficients[name][label] * form).integrals()
+            ]
+        )
+        residual = sum((u[i] - self.history[i]) * w[i] * dx for i in range(len(self.names)))
+        for i, (name, axis) in enumerate(self.auxiliaries, len(self.names)):
+            axes = range(self.domain.dim) if axis is None else [axis]
+            residual += (u[i] * w[i] - sum(variables[name].dx(a) * w[i].dx(a) for a in axes)) * dx
+        self.residual = residual if self.rate.empty() else residual - self.weight * self.rate
+
+    def _dirichlet(self) -> list[dolfinx.fem.DirichletBC]:
+        if self.conditions.fixed is None:
+            return []
+        # Twins and ghosts must agree on whether a node is fixed.
+        marks = dolfinx.la.vector(self.space.dofmap.index_map)
+        marks.array[self._rows[self.conditions.fixed]] = 1
+        marks.scatter_reverse(dolfinx.la.InsertMode.add)
+        marks.scatter_forward()
+        nodes = np.flatnonzero(marks.array).astype(np.int32)
+        return [dolfinx.fem.dirichletbc(self._prescribed, nodes)]
+
+    def move_to(self, time: float) -> None:
+        """Set the time, the input fields and the Dirichlet values. Collective."""
+        self.time.value = time
+        known = self.conditions.known
+        if known is None:
+            return
+        for name, function in self.inputs.items():
+            function.x.array[:] = known(name, time)
+        if self.bcs:
+            self.put(self._prescribed, self.pack({c: known(c, time) for c in self.components}))
+
+    def pack(self, nodal: Mapping[Any, Array]) -> Array:
+        """Values from arrays over the domain's nodes. Components left out are zero."""
+        zero = np.zeros(self.domain.owned)
+        return np.column_stack([nodal.get(c, zero)[self._kept] for c in self.components])
+
+    def unpack(self, values: Array) -> Array:
+        """Values at all of the domain's nodes, ghosts and periodic twins included. Collective."""
+        spread = dolfinx.la.vector(self.space.dofmap.index_map, values.shape[1])
+        spread.array[: values.size] = values.ravel()
+        spread.scatter_forward()
+        return spread.array.reshape(-1, values.shape[1])[self._rows]
+
+    def get(self, function: dolfinx.fem.Function) -> Array:
+        """A copy of the values of a function in `space`."""
+        return function.x.array.reshape(-1, len(self.components))[: len(self._kept)].copy()
+
+    def put(self, function: dolfinx.fem.Function, values: Array) -> None:
+        """Set a function in `space`. Collective."""
+        function.x.array[: values.size] = values.ravel()
+        function.x.scatter_forward()
