@@ -15,10 +15,20 @@ _EXPORTS = {
     "Equation": "result",
     "Result": "result",
     "load_result": "result_file",
+    "plot_coefficients": "report.plots",
+    "plot_fields": "report.plots",
+    "plot_loss": "report.plots",
+    "write_report": "report.page",
     "load": "data.loading",
     "load_experiments": "data.loading",
     "save": "data.writing",
     "from_arrays": "data.arrays",
+    "from_points": "data.points",
+    "from_xarray": "data.labelled",
+    "Recorder": "data.recorder",
+    "coarsen": "data.degrading",
+    "add_noise": "data.degrading",
+    "describe": "data.describing",
     "GridSnapshots": "data.snapshots",
     "PointSnapshots": "data.snapshots",
     "Library": "library.catalogue",
@@ -30,6 +40,7 @@ _EXPORTS = {
     "Term": "library.terms",
     "benchmark_model": "simulation.models",
     "simulate": "simulation.run",
+    "forecast": "simulation.forecasting",
 }
 # `from vsi_fenicsx import *` must not hide the built-in print.
 __all__ = sorted(set(_EXPORTS) - {"print"})

@@ -1,6 +1,6 @@
 """View a stored array as (t, x, y, z), and read only what is asked for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
@@ -119,3 +119,20 @@ class ComputedFrames:
     def __getitem__(self, key: Any) -> Array:
         frame, rows = key if isinstance(key, tuple) else (key, slice(None))
         return self.compute(range(self.shape[0])[frame])[rows]
+
+
+@dataclass(frozen=True)
+class ComputedSequence(Sequence[Array]):
+    """The frames of a field at points or nodes, which `compute` makes on demand."""
+
+    length: int
+    compute: Callable[[int], Array]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, key: Any) -> Any:
+        frames = range(self.length)[key]
+        if isinstance(frames, range):
+            return ComputedSequence(len(frames), lambda i: self.compute(frames[i]))
+        return self.compute(frames)

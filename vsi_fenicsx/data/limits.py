@@ -10,6 +10,7 @@ MAX_FRAMES = 10**6
 MAX_FRAME_SAMPLES = 2**28  # 16384² or 645³
 MAX_SAMPLES = 2**38
 MAX_HELD_BYTES = 2**32
+MAX_TABLE_BYTES = 2**30
 
 
 def check_size(frames: int, shape: Sequence[int], fields: int, source: str) -> None:

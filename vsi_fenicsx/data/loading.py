@@ -1,17 +1,22 @@
 """Open files of snapshots."""
 
 import os
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.data.arrays import numeric
 from vsi_fenicsx.data.frames import reading
+from vsi_fenicsx.data.labelled import from_xarray
 from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.options import ReadOptions, flag
+from vsi_fenicsx.data.recorder import Recorder
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.data.variables import Variable, grid_from_variables
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import together
 
@@ -25,7 +30,18 @@ class _Format:
 
 
 _ARRAYS = "fields time coords axis_order spacing frame_interval missing"
-_FORMATS = (_Format("npz", ".npz", _ARRAYS),)
+_TABLES = "fields time coords missing where group average decimal"
+_FORMATS = (
+    _Format("npz", ".npz", _ARRAYS),
+    _Format("matlab", ".mat", _ARRAYS),
+    _Format("hdf5", ".h5 .hdf5 .hdf", f"{_ARRAYS} group"),
+    _Format("netcdf", ".nc .nc4 .cdf", f"{_ARRAYS} group"),
+    _Format("delimited", ".csv .tsv .txt .dat", f"{_TABLES} encoding delimiter"),
+    _Format("xlsx", ".xlsx .xlsm", f"{_TABLES} sheet"),
+    _Format("tiff", ".tif .tiff", "fields axis_order spacing frame_interval missing"),
+    _Format("xdmf", ".xdmf .xmf", "fields facet_tags", collective=True),
+    _Format("vtk", ".pvd .pvtu .vtu", "fields facet_tags frame_interval", collective=True),
+)
 
 
 def load(path: PathLike, **options: Any) -> Snapshots:
@@ -37,12 +53,16 @@ def load(path: PathLike, **options: Any) -> Snapshots:
         path: The file.
         **options: What the file does not settle, as for `load_experiments`.
     """
-    experiments = load_experiments(path, **options)
+    return only_experiment(load_experiments(path, **options), path)
+
+
+def only_experiment(experiments: Sequence[Snapshots], path: PathLike) -> Snapshots:
+    """The experiment of a file that must hold just one."""
     if len(experiments) > 1:
         raise InputError(
             f"{path} holds {len(experiments)} experiments: "
             f"{listing(data.source.removeprefix(str(path)).strip() for data in experiments)}. "
-            "Use load_experiments for all of them, or choose one with --where or --group."
+            "Choose one with --where or --group. In Python, load_experiments reads them all."
         )
     return experiments[0]
 
@@ -89,6 +109,35 @@ def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> li
             with together(), reading(path):
                 experiments += reader(path, parsed)
     return experiments
+
+
+def as_snapshots(data: Any) -> list[Snapshots]:
+    """The experiments in anything that can stand for data. Collective.
+
+    Args:
+        data: Snapshots, a path, an xarray Dataset or DataArray, a mapping of arrays laid out
+            like a grid file, a Recorder, or a list of these.
+    """
+    if isinstance(data, Snapshots):
+        return [data]
+    if isinstance(data, str | os.PathLike):
+        return load_experiments(data)
+    if isinstance(data, Recorder):
+        return [data.snapshots()]
+    xarray = sys.modules.get("xarray")  # whoever holds one of its objects has imported it
+    if xarray and isinstance(data, xarray.Dataset | xarray.DataArray):
+        return [from_xarray(data)]
+    if isinstance(data, Mapping):
+        arrays = {str(key): Variable(numeric(data[key], f"Array {key!r}")) for key in data}
+        return [grid_from_variables(arrays, ReadOptions(), "the data", all_fields=True)]
+    if isinstance(data, Sequence | Iterator) and not isinstance(data, bytes):
+        if experiments := [found for item in data for found in as_snapshots(item)]:
+            return experiments
+        raise InputError("No data was given: the list is empty. Give at least one experiment.")
+    raise InputError(
+        f"An object of type {type(data).__name__} is not data by itself. Give a path, an xarray "
+        "Dataset, a Recorder, or the result of load, from_arrays or from_points."
+    )
 
 
 def _format_of(path: Path) -> _Format:

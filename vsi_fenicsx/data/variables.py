@@ -1,6 +1,7 @@
 """Decide which of a file's named arrays are coordinates and which are fields."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -15,6 +16,8 @@ from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
 from vsi_fenicsx.errors import InputError
 
+_MAX_MESHGRID = 2**24
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -28,6 +31,10 @@ class Variable:
         """The lengths of its axes, leaving out those of length 1."""
         return tuple(n for n in self.array.shape if n != 1)
 
+    def read(self) -> Any:
+        """All of it, without the axes of length 1."""
+        return np.squeeze(self.array[(slice(None),) * len(self.array.shape)])
+
 
 def grid_from_variables(
     variables: Mapping[str, Variable],
@@ -35,6 +42,7 @@ def grid_from_variables(
     source: str,
     *,
     all_fields: bool = False,
+    time_anywhere: bool = False,
     notes: Sequence[str] = (),
 ) -> GridSnapshots:
     """Build snapshots from named arrays.
@@ -42,18 +50,18 @@ def grid_from_variables(
     Args:
         all_fields: Every array that is not a coordinate or a scalar must be a field, as in a
             grid file. Otherwise text and arrays with too few axes are passed over.
+        time_anywhere: The format has no custom of putting time first.
     """
     remarks = list(notes)
-    wanted = [matches(name, variables) for name in (options.fields or {}).values()]
-    free = [name for name in variables if [name] not in wanted]
-    if not options.time:  # T(t, x) is a temperature
-        free = [name for name in free if name != "T" or len(variables[name].shape) < 2]
-    if not options.coords and any(name in variables for name in AXES):  # as Y(t, x) is a yield
-        free = [name for name in free if name not in ("X", "Y", "Z") or name.lower() in variables]
+    free = _likely_coordinates(variables, options, loosely=not all_fields or "t" not in variables)
     stored = find_coordinates(free, options.time, options.coords, source)
     remarks += [f"{axis} is stored as {name!r}." for axis, name in stored.items() if name != axis]
-    rest = {name: v for name, v in variables.items() if name not in stored.values()}
     axes = {axis: _vector(variables[name], axis, source) for axis, name in stored.items()}
+    rest = {
+        name: variable
+        for name, variable in variables.items()
+        if name not in stored.values() and not (name in free and len(variable.shape) > 1)
+    }
     if not options.fields:
         rest = _likely_fields(rest, axes, all_fields, remarks)
     if "t" not in axes and not options.frame_interval:
@@ -75,28 +83,64 @@ def grid_from_variables(
     }
     name, first = next(iter(fields.items()))
     _space_evenly(axes, first, orders.get(name), options, source, remarks)
-    lengths = [len(values) for values in axes.values()]
+    lengths = [len(values) for values in axes.values() if len(values) > 1]
     if len(orders) < len(fields) and len(set(lengths)) < len(lengths):
+        meshgrid = any(len(variables[name].shape) > 1 for name in free)
+        if meshgrid or (time_anywhere and lengths.count(len(axes["t"])) > 1):
+            raise InputError(
+                f"{source}: the axis order of shape {first.shape} is ambiguous, as axes have "
+                f"equal lengths. Say which it is, as in --axis-order {''.join(sorted(axes)[1:])}t."
+            )
         usual = ", ".join(sorted(axes))
-        remarks.append(f"Axes of equal length are taken in the grid file's order, ({usual}).")
-    arrays = {name: _with_gaps(field.array, options.missing) for name, field in fields.items()}
+        remarks.append(f"Axes of equal length are taken in the order ({usual}).")
+    arrays = {name: with_gaps(field.array, options.missing) for name, field in fields.items()}
     return from_arrays(**axes, fields=arrays, axis_order=orders, source=source, notes=remarks)
 
 
-def _vector(variable: Variable, axis: str, source: str) -> Any:
-    """Read a coordinate. One that meshgrid has spread over several axes is reduced again."""
-    size = prod(variable.shape)
-    check_size(size if axis == "t" and len(variable.shape) < 2 else 1, [size], 1, source)
-    values = np.squeeze(variable.array[(slice(None),) * len(variable.array.shape)])
-    if values.ndim > 1 and values.size:
-        varying = [i for i in range(values.ndim) if (values != values.take([0], i)).any()]
-        if len(varying) == 1:
-            return np.moveaxis(values, varying[0], 0).reshape(values.shape[varying[0]], -1)[:, 0]
-        raise InputError(
-            f"{source}: coordinate {axis} has shape {values.shape}. It must be 1-D. Give points "
-            "that are not on a grid as a table."
+def _likely_coordinates(
+    variables: Mapping[str, Variable], options: ReadOptions, *, loosely: bool
+) -> list[str]:
+    """Names that may be coordinates. T(t, x) is not one, unless meshgrid made it."""
+
+    def named(wanted: Iterable[str]) -> set[str]:
+        return {name for item in wanted for name in matches(item, variables)}
+
+    fields = named((options.fields or {}).values())
+    stated = named(filter(None, [options.time, *(options.coords or ())])) | {"t", *AXES}
+    return [
+        name
+        for name, variable in variables.items()
+        if name not in fields
+        if name in stated
+        or (
+            loosely
+            and any(find_axis(axis, [name], "") for axis in ("t", *AXES))
+            and (len(variable.shape) < 2 or _along_one_axis(variable) is not None)
         )
-    return np.atleast_1d(values)
+    ]
+
+
+def _along_one_axis(variable: Variable) -> Any:
+    """The vector that meshgrid spread over this array, or None if it did not."""
+    if prod(variable.shape) > _MAX_MESHGRID or 0 in variable.shape:
+        return None
+    values = variable.read()
+    varying = [i for i in range(values.ndim) if (values != values.take([0], i)).any()]
+    if len(varying) != 1:
+        return None
+    return values[tuple(slice(None) if i in varying else 0 for i in range(values.ndim))]
+
+
+def _vector(variable: Variable, axis: str, source: str) -> Any:
+    if len(variable.shape) < 2:
+        check_size(prod(variable.shape) if axis == "t" else 1, variable.shape, 1, source)
+        return np.atleast_1d(variable.read())
+    if (values := _along_one_axis(variable)) is None:
+        raise InputError(
+            f"{source}: coordinate {axis} has shape {variable.shape}. It must be 1-D. Give "
+            "points that are not on a grid as a table."
+        )
+    return values
 
 
 def _likely_fields(
@@ -164,8 +208,16 @@ def _space_evenly(
         axes[axis] = step * np.arange(lengths[axis])
 
 
-def _with_gaps(array: Any, missing: Sequence[float] | None) -> Any:
+def with_gaps(array: Any, missing: Sequence[float] | None) -> Any:
+    """Turn the values that stand for "not measured" into NaN."""
     if not missing or array.dtype.kind not in "iuf":
         return array
     marks = np.array(missing, dtype=array.dtype if array.dtype.kind == "f" else float)
     return Decoded(array, lambda values: np.where(np.isin(values, marks), np.nan, values))
+
+
+def shorten(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """Call each variable by the last part of its path, where that tells it from the others."""
+    short = {path: path.rpartition("/")[2] for path in variables}
+    counts = Counter(short.values())
+    return {name if counts[name] == 1 else path: variables[path] for path, name in short.items()}

@@ -1,0 +1,22 @@
+"""`vsi inspect`: show what was understood of a data file."""
+
+import argparse
+from typing import Any
+
+from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    summary = "show what was understood of a data file"
+    parser = commands.add_parser("inspect", help=summary, description=f"{summary.capitalize()}.")
+    parser.add_argument("data", nargs="+", metavar="FILE", help="data in any supported format")
+    add_reading_options(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> None:
+    from vsi_fenicsx.data.describing import describe
+    from vsi_fenicsx.parallel import print
+
+    print("\n\n".join(describe(data) for data in read_experiments(options.data, options)))

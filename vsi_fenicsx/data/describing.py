@@ -1,0 +1,62 @@
+"""Say in a few lines what was understood of some data."""
+
+import numpy as np
+
+from vsi_fenicsx.data.boundaries import bounding_box
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, PointSnapshots, Snapshots
+from vsi_fenicsx.data.statistics import field_statistics
+
+
+def describe(data: Snapshots) -> str:
+    """The layout, each field's range and the reader's notes. Collective; reads every frame."""
+    kind, extents = _layout(data)
+    rows = [("t", _spacing(data.times, "frame")), *zip(AXES, extents, strict=False)]
+    rows.append(("boundaries", ", ".join(data.boundaries)))
+    rows += [(f"field {name}", _values(data, name)) for name in data.names]
+    rows += [("note", note) for note in data.notes]
+    width = max(len(label) for label, _ in rows)
+    lines = [f"{data.source}: {kind}", *(f"  {label:{width}}  {text}" for label, text in rows)]
+    return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+
+def _layout(data: Snapshots) -> tuple[str, list[str]]:
+    if isinstance(data, GridSnapshots):
+        return f"{data.dim}-D grid", [_spacing(axis, "point") for axis in data.axes]
+    if isinstance(data, MeshSnapshots):
+        domain, topology = data.domain, data.domain.mesh.topology
+        kind = (
+            f"{data.dim}-D mesh of {topology.index_map(data.dim).size_global} "
+            f"{topology.cell_name()} cells, degree {domain.degree}, "
+            f"{domain.space.dofmap.index_map.size_global} nodes"
+        )
+        low, high = bounding_box(domain.mesh)
+    else:
+        assert isinstance(data, PointSnapshots)
+        counts = sorted({len(cloud) for cloud in data.points})
+        fixed = all(np.array_equal(cloud, data.points[0]) for cloud in data.points)
+        count = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
+        kind = f"{count} scattered points in {data.dim}-D, {'fixed' if fixed else 'changing'}"
+        low = np.min([cloud.min(axis=0) for cloud in data.points], axis=0)
+        high = np.max([cloud.max(axis=0) for cloud in data.points], axis=0)
+    return kind, [f"{start:g} to {end:g}" for start, end in zip(low, high, strict=True)]
+
+
+def _spacing(values: Array, noun: str) -> str:
+    if len(values) == 1:
+        return f"{values[0]:g}, 1 {noun}"
+    steps = np.diff(values)
+    step = f"step {steps.mean():g}"
+    if np.ptp(steps) > 1e-4 * steps.mean():
+        step = f"uneven steps of {steps.min():g} to {steps.max():g}"
+    return f"{values[0]:g} to {values[-1]:g}, {len(values)} {noun}s, {step}"
+
+
+def _values(data: Snapshots, name: str) -> str:
+    found = field_statistics(data, name)
+    if found.missing == 1:
+        return "all missing"
+    text = f"{found.low:g} to {found.high:g}, standard deviation {found.deviation:g}"
+    if found.low == found.high:
+        text = f"constant at {found.low:g}"
+    return text + (f", {100 * found.missing:.3g} % missing" if found.missing else "")

@@ -1,0 +1,40 @@
+"""NetCDF 3 and 4, with the CF conventions for packed and missing values."""
+
+from itertools import product
+from pathlib import Path
+
+import xarray
+
+from vsi_fenicsx.data.labelled import grid_from_dataset
+from vsi_fenicsx.data.naming import find
+from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.errors import InputError
+
+
+def read(path: Path, options: ReadOptions) -> list[Snapshots]:
+    """Read a NetCDF file. `group` names the dimensions that tell experiments apart."""
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"CDF\x05":
+        raise InputError(f"{path} is in the CDF-5 format. Convert it with `nccopy -k nc4`.")
+    classic = magic.startswith(b"CDF")
+    dataset = xarray.open_dataset(
+        path.resolve(),
+        engine="scipy" if classic else "h5netcdf",
+        decode_times=False,
+        decode_timedelta=False,
+        cache=False,
+    )
+    # A classic file is memory-mapped. Closing frees the pages read, and xarray opens it again.
+    release = dataset.close if classic else None
+    names = [str(dim) for dim in dataset.dims]
+    dims = [find(name, names, "--group", str(path)) for name in options.group or ()]
+    experiments: list[Snapshots] = []
+    for indices in product(*(range(dataset.sizes[dim]) for dim in dims)):
+        picks = dict(zip(dims, indices, strict=True))
+        label = ", ".join(f"{dim}={dataset[dim].values[i]}" for dim, i in picks.items())
+        source = f"{path} [{label}]" if label else str(path)
+        part = dataset.isel(picks, drop=True)
+        experiments.append(grid_from_dataset(part, options, source, release))
+    return experiments

@@ -1,0 +1,202 @@
+"""Distribute a mesh that a file holds, and attach the file's nodal values to it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI  # isort: skip
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from scipy.spatial import KDTree
+
+from vsi_fenicsx.data.arrays import coordinate
+from vsi_fenicsx.data.boundaries import exterior_facets, named_domain
+from vsi_fenicsx.data.frames import ComputedSequence, reading
+from vsi_fenicsx.data.limits import check_size
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.naming import choose_fields, listing
+from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.parallel import WORLD
+
+# The dimension and the number of corners of each kind of cell.
+CELLS = {
+    "point": (0, 1),
+    "interval": (1, 2),
+    "triangle": (2, 3),
+    "quadrilateral": (2, 4),
+    "tetrahedron": (3, 4),
+    "hexahedron": (3, 8),
+}
+
+
+@dataclass(frozen=True)
+class StoredMesh:
+    """A whole mesh of one kind of cell, with each cell's nodes in VTK's order."""
+
+    cell: str
+    points: Array
+    cells: Any
+
+
+@dataclass(frozen=True)
+class StoredField:
+    """One scalar. `read(frame)` gives its values at all of a stored mesh's points."""
+
+    times: Sequence[float]
+    read: Callable[[int], Array]
+
+
+def components(name: str, field: StoredField, count: int, dim: int) -> dict[str, StoredField]:
+    """Split a field of `count` columns into name_0, name_1, ..., without the zeros that pad it."""
+    if count == 3 and dim < 3:
+        ends = np.abs([field.read(0), field.read(len(field.times) - 1)]).max(axis=(0, 1))
+        while count > dim and ends[count - 1] == 0:
+            count -= 1
+
+    def column(i: int, frame: int) -> Array:
+        values = field.read(frame)
+        return values.reshape(len(values), -1)[:, i]
+
+    names = [name] if count == 1 else [f"{name}_{i}" for i in range(count)]
+    return {key: StoredField(field.times, partial(column, i)) for i, key in enumerate(names)}
+
+
+def chosen_fields(
+    fields: Mapping[str, StoredField], options: ReadOptions, source: str, notes: list[str]
+) -> dict[str, str]:
+    """Map new names to stored ones, for fields that must share their times. Rank-local."""
+    if not fields:
+        raise InputError(
+            f"{source} has no values at the mesh's nodes. Write continuous Lagrange functions to "
+            "it, with their times."
+        )
+    chosen = choose_fields(fields, options.fields, source, notes)
+    first, *others = chosen.values()
+    times = coordinate(fields[first].times, "t", source)
+    check_size(len(times), (), len(chosen), source)
+    if others := [name for name in others if list(fields[name].times) != list(times)]:
+        raise InputError(
+            f"{source}: {listing(others)} and {first!r} are stored at different times. Choose "
+            "fields that share theirs with --fields."
+        )
+    return chosen
+
+
+def checked_mesh(stored: StoredMesh, source: str) -> StoredMesh:
+    """Refuse a mesh that DOLFINx could not build, and drop the coordinates that pad it."""
+    dim, points, cells = CELLS[stored.cell][0], stored.points, stored.cells
+    if not cells.size or cells.min() < 0 or cells.max() >= len(points) or points.shape[1] < dim:
+        raise InputError(f"{source}: its cells do not fit its points. Export it again.")
+    if not np.isfinite(points).all():
+        raise InputError(f"{source}: not all of its points are finite. Export it again.")
+    extent = np.ptp(points, axis=0)
+    if not dim or (extent[dim:] > 1e-9 * extent.max()).any() or not extent[:dim].all():
+        raise InputError(
+            f"{source} has {dim}-D cells that do not lie along the first {dim} of x, y and z. "
+            "Surfaces and curves are not supported; rotate a flat mesh into place."
+        )
+    if len(cells) > 1 and len(np.unique(cells)) == cells.size:
+        raise InputError(f"{source} is discontinuous. Write continuous Lagrange functions.")
+    if _degree(stored) is None:
+        raise InputError(
+            f"{source} has {stored.cell} cells of {cells.shape[1]} nodes, which are not complete "
+            "Lagrange cells. Export it with linear cells."
+        )
+    return StoredMesh(stored.cell, points[:, :dim], cells.astype(np.int64))
+
+
+def _degree(stored: StoredMesh) -> int | None:
+    kind, size = basix.CellType[stored.cell], stored.cells.shape[1]
+    legendre = basix.PolynomialType.legendre
+    return next((k for k in range(1, 9) if basix.polynomials.dim(legendre, kind, k) == size), None)
+
+
+def mesh_snapshots(
+    stored: StoredMesh,
+    fields: Mapping[str, StoredField],
+    tags: tuple[Array, Any] | None,
+    source: str,
+    notes: Sequence[str],
+) -> MeshSnapshots:
+    """Distribute a checked mesh. `tags` holds facets' midpoints and their tags. Collective."""
+    space, nodes = _space(stored)
+    domain = named_domain(space, tags and _facet_tags(space.mesh, *tags, source))
+    times = np.array(next(iter(fields.values())).times, dtype=float)
+    frames = np.argsort(times)
+
+    def local(field: StoredField, frame: int) -> Array:
+        with reading(source):
+            values = field.read(int(frames[frame]))
+            if len(values) != len(stored.points):
+                raise ValueError(f"{len(values)} values for {len(stored.points)} points")
+            return values[nodes]
+
+    return MeshSnapshots(
+        times=times[frames],
+        fields={k: ComputedSequence(len(times), partial(local, f)) for k, f in fields.items()},
+        domain=domain,
+        source=source,
+        notes=tuple(notes),
+    )
+
+
+def _space(stored: StoredMesh) -> tuple[dolfinx.fem.FunctionSpace, Any]:
+    """The space whose nodes are the stored points, and the point that each local node is.
+
+    Files give a field of high degree a mesh of that degree. If its cells are straight, a linear
+    mesh is the same domain, and much quicker to integrate over.
+    """
+    degree, variants = _degree(stored) or 1, basix.LagrangeVariant
+    precision = 4 * np.finfo(stored.points.dtype).eps * np.abs(stored.points).max()
+    attempts = [(1, variants.gll_warped), (1, variants.equispaced), (degree, variants.equispaced)]
+    for geometry_degree, variant in attempts:
+        mesh = _distribute(stored, geometry_degree)
+        element = basix.ufl.element("Lagrange", stored.cell, degree, lagrange_variant=variant)
+        space = dolfinx.fem.functionspace(mesh, element)
+        x = space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
+        candidates = stored.cells[mesh.topology.original_cell_index]
+        places = stored.points[candidates]
+        tolerance = precision + 1e-6 * np.ptp(places, axis=1).max(axis=1)
+        nodes, fits = np.zeros(len(x), dtype=np.intp), True
+        for dofs in space.dofmap.list.T:
+            distances = np.abs(places - x[dofs, None]).max(axis=2)
+            nodes[dofs] = candidates[np.arange(len(dofs)), distances.argmin(axis=1)]
+            fits &= bool((distances.min(axis=1) <= tolerance).all())
+        if WORLD.allreduce(fits, MPI.LAND):
+            break
+    return space, nodes
+
+
+def _distribute(stored: StoredMesh, degree: int) -> dolfinx.mesh.Mesh:
+    dim, corners = CELLS[stored.cell]
+    cells = stored.cells[:, :corners] if degree == 1 else stored.cells
+    order = dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.to_type(stored.cell), cells.shape[1])
+    element = basix.ufl.element(
+        "Lagrange", stored.cell, degree, basix.LagrangeVariant.equispaced, shape=(dim,)
+    )
+    cells, points = (np.array_split(a, WORLD.size)[WORLD.rank] for a in (cells, stored.points))
+    return dolfinx.mesh.create_mesh(WORLD, cells[:, order], ufl.Mesh(element), points)
+
+
+def _facet_tags(
+    mesh: dolfinx.mesh.Mesh, middles: Array, values: Any, source: str
+) -> dolfinx.mesh.MeshTags:
+    """Match by position, so that the tags may come from a file that numbers its points anew."""
+    dim, facets = mesh.topology.dim, exterior_facets(mesh)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim - 1, facets)
+    corners = CELLS[mesh.topology.entity_types[dim - 1][0].name][1]
+    x = mesh.geometry.x[nodes[:, :corners], :dim]
+    distances, nearest = KDTree(middles[:, :dim]).query(x.mean(axis=1))
+    found = distances <= 1e-3 * np.ptp(x, axis=1).max(axis=1) + 1e-12 * np.abs(middles).max()
+    if not WORLD.allreduce(bool(found.any()), MPI.LOR):
+        raise InputError(
+            f"{source}: no tagged facet lies on the mesh's boundary. Give this mesh's own tags, "
+            "or --facet-tags none."
+        )
+    return dolfinx.mesh.meshtags(mesh, dim - 1, facets[found], values[nearest[found]])

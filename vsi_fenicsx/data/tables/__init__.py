@@ -1,0 +1,1 @@
+"""Long-format tables: from rows of text, to columns of numbers, to experiments."""
