@@ -50,11 +50,11 @@ def _portable(error: Exception) -> VsiError:
 
 def on_root[T](work: Callable[[], T], comm: MPI.Comm = WORLD) -> T:
     """Run `work` on rank 0, and give every rank its result or its error. Collective."""
-    result = None
+    message = None
     with together(comm):
         if comm.rank == 0:
-            result = work()
-    return comm.bcast(result)
+            message = MPI.pickle.dumps(work())  # packing can fail too, so it is done in here
+    return MPI.pickle.loads(comm.bcast(message))
 
 
 def _rest(comm: MPI.Comm) -> None:
@@ -102,6 +102,5 @@ def _end_all_ranks(
     kind: type[BaseException], error: BaseException, trace: TracebackType | None
 ) -> None:
     if isinstance(error, VsiError):
-        fail(f"{kind.__name__}: {error}", error.exit_status)
-    else:
-        fail("".join(traceback.format_exception(kind, error, trace)).rstrip(), 1)
+        sys.exit(fail(f"{kind.__name__}: {error}", error.exit_status))
+    fail("".join(traceback.format_exception(kind, error, trace)).rstrip(), 1)
