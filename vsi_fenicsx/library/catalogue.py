@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from itertools import islice
 
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.library.terms import Family, Layout, Term
+from vsi_fenicsx.library.terms import Family, Layout, Term, describe
 
 MAX_TERMS = 2000
 
@@ -72,7 +72,7 @@ class Library:
             except InputError:
                 raise
             except Exception as error:
-                raise InputError(f"The family {label!r} is faulty: {error}.") from None
+                raise InputError(f"The family {label!r} is faulty: {describe(error)}.") from None
 
 
 def resolve(known: Sequence[str], name: str) -> str:
@@ -113,10 +113,10 @@ def split_names(text: str) -> list[str]:
 
 def _spelling(name: str) -> str:
     compact = "".join(name.split()).replace("**", "^")
-    # A name followed by a bracket is an operator, and stays where it is.
-    factor = r"(?>\w+)(?:\^\d+)?(?!\()"
+    # Operators, divisors and all but whole powers stay where they are.
+    factor = r"\w+(?:\^\d+)?(?![\w(\[^.])"
     return re.sub(
-        rf"(?<![\w/^.]){factor}(?:\*{factor})+",
+        rf"(?<![\w/^.])(?<![/^]-){factor}(?:\*{factor})+",
         lambda product: "*".join(sorted(product[0].split("*"))),
         compact,
     )

@@ -8,10 +8,11 @@ from importlib.metadata import entry_points
 from operator import add
 from os import PathLike
 from pathlib import Path
+from types import ModuleType
 
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.catalogue import Library
-from vsi_fenicsx.library.terms import Family, Term
+from vsi_fenicsx.library.terms import Family, Term, describe
 
 ENTRY_POINTS = "vsi_fenicsx.libraries"
 
@@ -42,6 +43,10 @@ def load_library(source: LibraryLike = "patterns") -> Library:
             f"There is no library or file {text!r}. Give a Python file, or one of: "
             f"{', '.join(installed_names())}."
         )
+    if isinstance(source, bytes) or not isinstance(source, Iterable):
+        raise InputError(
+            f"{source!r} is not a library. Give a name, a Python file, or terms made with @term."
+        )
     parts = [load_library(part) for part in source]
     if not parts:
         raise InputError("No library was given. The default is 'patterns'.")
@@ -70,9 +75,10 @@ def _load_installed(name: str) -> Library:
     try:
         loaded = entry_points(group=ENTRY_POINTS)[name].load()
     except Exception as error:
-        raise InputError(f"The installed library {name!r} does not load: {error}.") from None
-    members = {name: loaded} if isinstance(loaded, Library | Term | Family) else vars(loaded)
-    return _collect(members, name)
+        raise InputError(
+            f"The installed library {name!r} does not load: {describe(error)}."
+        ) from None
+    return _collect(vars(loaded) if isinstance(loaded, ModuleType) else {name: loaded}, name)
 
 
 def _load_file(path: Path, name: str) -> Library:
@@ -83,8 +89,7 @@ def _load_file(path: Path, name: str) -> Library:
     except (Exception, SystemExit) as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
         line = f", line {frames[-1].lineno}" if frames else ""
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        raise InputError(f"The library {path} does not load{line}: {kind}{error}") from None
+        raise InputError(f"The library {path} does not load{line}: {describe(error)}.") from None
 
 
 def _collect(members: Mapping[str, object], name: str) -> Library:

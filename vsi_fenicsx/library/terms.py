@@ -113,6 +113,12 @@ def family(generate: Callable[[Layout], Iterable[Term]]) -> Family:
     return Family(generate)
 
 
+def describe(error: BaseException) -> str:
+    """An error in a user's code, as part of a sentence. A KeyError says little without its kind."""
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return f"{kind}{error}".removesuffix(".")
+
+
 def auxiliary(field: Expression, axis: int | None = None) -> Expression:
     """Inside a term: the auxiliary field μ = −∇²field, or −∂²field/∂x[axis]².
 

@@ -1,16 +1,19 @@
 """Turn terms into checked UFL forms on a domain, for identification and simulation alike."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI  # isort: skip
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.corealg.traversal import unique_pre_traversal
 
-from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.domain import Domain, grid_domain
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.library.terms import Expression, Term, Variables
+from vsi_fenicsx.library.terms import Expression, Layout, Term, Variables, describe
 
 
 def variables_on(
@@ -52,16 +55,26 @@ def weak_form(
     try:
         form = term(variables)
         if not isinstance(form, ufl.Form):
-            raise TypeError("it must return a form: multiply the integrand by dx or ds()")
+            raise InputError("it must return a form: multiply the integrand by dx or ds()")
         if len(form.arguments()) != 1:
-            raise TypeError("it must contain the test function w, and no trial function")
+            raise InputError("it must contain the test function w, and no trial function")
         check_form_arity(expand_derivatives(form), form.arguments())
         if {i.integral_type() for i in form.integrals()} - {"cell", "exterior_facet"}:
-            raise TypeError("it may integrate only over cells (dx) and boundaries (ds)")
+            raise InputError("it may integrate only over cells (dx) and boundaries (ds)")
+        # A tag that marks nothing would give a column of zeros without a word.
+        for integral in form.integrals():
+            if (tag := integral.subdomain_id()) == "everywhere":
+                continue
+            if integral.integral_type() == "cell":
+                raise InputError(
+                    "dx must cover the whole domain: use a conditional in x for a part"
+                )
+            if tag not in domain.boundaries.values():
+                raise InputError(f"the data has no boundary tagged {tag}")
     except ArityMismatch:
         raise InputError(f"The term {term.name!r} is faulty: it must be linear in w.") from None
     except Exception as error:
-        raise InputError(f"The term {term.name!r} is faulty: {error}.") from None
+        raise InputError(f"The term {term.name!r} is faulty: {describe(error)}.") from None
     rule = dict(quadrature or exact_quadrature(domain))
     return ufl.Form(
         [
@@ -72,6 +85,30 @@ def weak_form(
             for integral in form.integrals()
         ]
     )
+
+
+def faults(terms: Iterable[Term], layout: Layout) -> list[str]:
+    """A message for each faulty term. Rank-local; it needs no data, and compiles nothing."""
+    cell = grid_domain([np.arange(2.0)] * layout.dim, 1, MPI.COMM_SELF)
+    tags = {
+        name: int(name) if name.isdecimal() else i for i, name in enumerate(layout.boundaries, 1)
+    }
+    domain = replace(cell, boundaries=tags)
+
+    def auxiliary(name: str, axis: int | None) -> Expression:
+        if axis is not None and not 0 <= axis < layout.dim:
+            raise InputError(f"the data has no axis {axis}")
+        return ufl.Coefficient(domain.space)
+
+    fields = {name: ufl.Coefficient(domain.space) for name in layout.fields}
+    w, t = ufl.TestFunction(domain.space), ufl.Constant(domain.mesh)
+    variables, messages = variables_on(domain, w, fields, t, auxiliary), []
+    for term in terms:
+        try:
+            weak_form(term, variables, domain)
+        except InputError as error:
+            messages.append(str(error))
+    return messages
 
 
 def is_conservative(term: Term, form: ufl.Form) -> bool:
