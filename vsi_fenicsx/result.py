@@ -92,7 +92,21 @@ class Result:
 
         save_result(self, path)
 
+    def latex(self) -> str:
+        """The equations as an amsmath `align*` environment, after any warnings as comments."""
+        from vsi_fenicsx.report.latex import result_latex
+
+        return result_latex(self)
+
     def __str__(self) -> str:
         from vsi_fenicsx.report.text import result_text
 
         return result_text(self)
+
+    def _repr_html_(self) -> str:
+        from vsi_fenicsx.report.page import summary_html
+
+        return summary_html(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

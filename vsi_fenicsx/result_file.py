@@ -18,7 +18,7 @@ MAX_BYTES = 200 * 2**20
 
 # JSON has no infinity. The largest double stands for it, so that an interval is always two numbers.
 _UNBOUNDED = sys.float_info.max
-_KINDS = {dict: "an object", list: "a list", str: "text"}
+_KINDS: dict[type, str] = {dict: "an object", list: "a list", str: "text"}
 
 
 def save_result(result: Result, path: PathLike) -> None:

@@ -2,9 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
-
-from vsi_fenicsx.result import Estimate
+from collections.abc import Iterable, Iterator, Mapping
 
 _SUPERSCRIPTS = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
 _TOKEN = re.compile(r"\w+|\S")
@@ -24,9 +22,18 @@ def decimal(value: float, digits: int = 4) -> str:
     return re.sub(r"\.(?=e|$)", "", f"{value + 0.0:#.{digits}g}")
 
 
-def digits_for(estimate: Estimate) -> int:
-    """Enough significant digits to tell the ends of the interval apart."""
-    low, high = estimate.interval
+def labels(values: Iterable[float]) -> list[str]:
+    """Short forms of times or coordinates, which differ even where these share a large offset."""
+    numbers = [float(value) for value in values]
+    for digits in range(6, 18):
+        texts = [f"{number + 0.0:.{digits}g}" for number in numbers]
+        if len(set(texts)) == len(set(numbers)):
+            break
+    return texts
+
+
+def digits_for(low: float, high: float) -> int:
+    """Enough significant digits to tell the ends of an interval apart."""
     if not 0 < high - low < math.inf:
         return 4
     return min(max(4, 2 + math.ceil(math.log10(max(abs(low), abs(high)) / (high - low)))), 8)

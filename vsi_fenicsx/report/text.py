@@ -53,7 +53,7 @@ def term_table(equation: Equation) -> list[list[str]]:
     """A heading and a row for each selected term, without the columns that nothing fills."""
     rows = []
     for name, estimate in equation.terms.items():
-        digits = digits_for(estimate)
+        digits = digits_for(*estimate.interval)
         ends = ", ".join(decimal(end, digits) for end in estimate.interval)
         interval = "" if any(map(math.isnan, estimate.interval)) else f"[{ends}]"
         share = percent(equation.frequencies[name]) if name in equation.frequencies else ""

@@ -1,0 +1,225 @@
+"""Plots of data and results. Each function is collective, and returns the figure on rank 0."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from vsi_fenicsx.atomic import PathLike, replacing
+from vsi_fenicsx.data.snapshots import Array, Snapshots
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.library.catalogue import resolve
+from vsi_fenicsx.parallel import WORLD, together
+from vsi_fenicsx.report.notation import UNICODE, labels, printable
+from vsi_fenicsx.report.raster import Raster, pictures, raster_for, spread, value_range
+from vsi_fenicsx.result import Equation, Result
+
+BLUE, ORANGE, RED = "#1f5fa8", "#d9730d", "#b3261e"
+_MAX_PANELS = 200
+
+
+def plot_fields(
+    data: Snapshots,
+    *,
+    fields: Sequence[str] | None = None,
+    times: Sequence[float] | None = None,
+    path: PathLike | None = None,
+) -> Figure | None:
+    """Draw snapshots: lines in 1-D, images in 2-D, and the middle z plane in 3-D. Collective.
+
+    Args:
+        fields: Which to draw; by default all.
+        times: The frames nearest to these are drawn; by default four, from first to last.
+        path: A file to save to, such as a .png, .pdf or .svg. Without it, the figure is pyplot's.
+    """
+    raster = raster_for(data, 400)
+    names = [fields] if isinstance(fields, str) else list(fields or data.names)
+    if unknown := [name for name in names if name not in data.names]:
+        raise InputError(f"There is no field {unknown[0]!r}. Choose from {', '.join(data.names)}.")
+    frames = spread(len(data.times), 4)
+    if times is not None:
+        frames = [int(np.abs(data.times - time).argmin()) for time in np.atleast_1d(times)]
+    if not 0 < len(names) * len(frames) <= _MAX_PANELS:
+        raise InputError(f"Choose fields and times that make 1 to {_MAX_PANELS} pictures.")
+    stacks = {name: pictures(data, raster, name, frames) for name in names}
+    titles = [f"t = {label}" for label in labels(data.times[frames])]
+    draw = _draw_lines if data.dim == 1 else _draw_images
+    return _figure(lambda figure: draw(figure, raster, stacks, titles), path)
+
+
+def plot_loss(result: Result, *, path: PathLike | None = None) -> Figure | None:
+    """Draw the loss by model size, or by iteration for the paper's method. Collective."""
+    if all(not eq.path and eq.loss is None for eq in result.equations.values()):
+        raise InputError("This result records no loss. Plot one that `identify` returned.")
+
+    def draw(figure: Figure) -> None:
+        panels = _row(figure, len(result.equations))
+        for axes, (field, equation) in zip(panels, result.equations.items(), strict=True):
+            draw_loss(axes, equation, result.settings.get("method") == "paper")
+            axes.set_title(literal(UNICODE.rate(field)))
+
+    return _figure(draw, path)
+
+
+def plot_coefficients(
+    result: Result,
+    known: Mapping[str, Mapping[str, float]] | Result,
+    *,
+    path: PathLike | None = None,
+) -> Figure | None:
+    """Draw each coefficient's relative error, and mark missing and extra terms. Collective.
+
+    Args:
+        known: True coefficients by field and term.
+    """
+    truth = known.coefficients if isinstance(known, Result) else known
+    fields = [field for field in result.equations if isinstance(truth.get(field), Mapping)]
+    if not fields:
+        raise InputError(
+            f"Give the known coefficients by field and term, for {', '.join(result.equations)}."
+        )
+
+    def draw(figure: Figure) -> None:
+        panels = figure.subplots(len(fields), squeeze=False)[:, 0]
+        rows = []
+        for axes, field in zip(panels, fields, strict=True):
+            rows.append(_draw_errors(axes, result.equations[field], truth[field]) + 0.5)
+            axes.set_title(literal(UNICODE.rate(field)), loc="left")
+        panels[-1].set_xlabel("error in the coefficient, % of the known value (95 % interval)")
+        panels[0].get_gridspec().set_height_ratios(rows)
+        figure.set_size_inches(8, 0.3 * sum(rows) + 0.7 * len(rows) + 0.3)
+
+    return _figure(draw, path)
+
+
+def literal(text: str) -> str:
+    """`text`, safe from being read as Matplotlib's mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def draw_loss(axes: Axes, equation: Equation, by_iteration: bool) -> None:
+    """Draw the search's path, and ring the selected model."""
+    sizes = [len(model.coefficients) for model in equation.path]
+    steps = list(range(len(sizes))) if by_iteration else sizes
+    losses = np.array([*(model.loss for model in equation.path), equation.loss], dtype=float)
+    # An exact fit has no place on a logarithmic axis: draw it at round-off.
+    losses = np.maximum(losses, np.finfo(float).eps ** 2)
+    axes.plot(steps, losses[:-1], "o-", color=BLUE, markersize=3.5, linewidth=1.2)
+    chosen = [
+        (step, loss)
+        for step, loss, model in zip(steps, losses, equation.path, strict=False)
+        if set(model.coefficients) == set(equation.terms)
+    ]
+    if not chosen and not (by_iteration and steps):
+        chosen, by_iteration = [(len(equation.terms), losses[-1])], False
+    if chosen and np.isfinite(chosen[-1][1]):
+        style: dict[str, Any] = {"markersize": 11, "fillstyle": "none", "markeredgewidth": 2}
+        label = f"selected: {len(equation.terms)} term{'s' * (len(equation.terms) != 1)}"
+        axes.plot(*chosen[-1], "o", color=ORANGE, label=label, **style)
+        axes.legend(frameon=False)
+    if np.isfinite(losses).any():
+        axes.set_yscale("log")
+    axes.set(xlabel="iteration" if by_iteration else "number of terms", ylabel="relative loss")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.margins(0.07)
+    axes.grid(alpha=0.25)
+
+
+def draw_image(axes: Axes, raster: Raster, values: Array, **style: Any) -> Any:
+    """Draw one picture with x across and y up. Gaps are grey."""
+    halves = [np.ptp(a) / max(2 * len(a) - 2, 1) or 0.5 for a in raster.axes]
+    extent: Any = [
+        end for a, h in zip(raster.axes, halves, strict=True) for end in (a[0] - h, a[-1] + h)
+    ]
+    axes.set(facecolor="0.7", box_aspect=raster.aspect, xlabel="x", ylabel="y")
+    return axes.imshow(values.T, origin="lower", extent=extent, aspect="auto", **style)
+
+
+def _figure(draw: Callable[[Figure], None], path: PathLike | None) -> Figure | None:
+    formats = set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"}
+    if path is not None and Path(path).suffix[1:].lower() not in formats:
+        raise InputError(f"Cannot save a plot as {path}. End its name in .png, .pdf or .svg.")
+    figure = None
+    with together():
+        if WORLD.rank == 0 and path is None:
+            from matplotlib import pyplot
+
+            draw(figure := pyplot.figure(layout="constrained"))
+        elif WORLD.rank == 0 and path is not None:
+            draw(figure := Figure(layout="constrained"))
+            with replacing(path) as scratch:
+                figure.savefig(scratch, dpi=150)
+    return figure
+
+
+def _row(figure: Figure, count: int) -> Sequence[Axes]:
+    """Panels side by side, three to a row."""
+    rows, columns = math.ceil(count / 3), min(count, 3)
+    figure.set_size_inches(4.6 * columns, 3.4 * rows)
+    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def _draw_lines(
+    figure: Figure, raster: Raster, stacks: Mapping[str, Array], titles: Sequence[str]
+) -> None:
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(titles)))
+    for axes, (name, stack) in zip(_row(figure, len(stacks)), stacks.items(), strict=True):
+        for values, label, colour in zip(stack, titles, colours, strict=True):
+            axes.plot(raster.axes[0], values, label=label, color=colour)
+        axes.set(xlabel="x", ylabel=literal(name))
+    figure.legend(handles=axes.get_lines(), loc="outside right upper", frameon=False)
+    figure.set_figwidth(figure.get_figwidth() + 1.3)
+
+
+def _draw_images(
+    figure: Figure, raster: Raster, stacks: Mapping[str, Array], titles: Sequence[str]
+) -> None:
+    panels = figure.subplots(len(stacks), len(titles), sharex=True, sharey=True, squeeze=False)
+    figure.set_size_inches(2.5 * len(titles) + 1.5, (2.4 * raster.aspect + 0.2) * len(stacks) + 0.7)
+    for row, (name, stack) in zip(panels, stacks.items(), strict=True):
+        low, high = value_range(stack)
+        for axes, values in zip(row, stack, strict=True):
+            image = draw_image(axes, raster, values, vmin=low, vmax=high)
+            axes.label_outer()
+        figure.colorbar(image, cax=row[-1].inset_axes((1.06, 0, 0.06, 1)), label=literal(name))
+    for axes, label in zip(panels[0], titles, strict=True):
+        axes.set_title(label if raster.cut is None else f"{label}, z = {raster.cut:.4g}")
+
+
+def _draw_errors(axes: Axes, equation: Equation, known: Mapping[str, float]) -> int:
+    """One row for each term that is known or found. Returns how many there are."""
+    truth = {}
+    for name, value in known.items():
+        with suppress(InputError):
+            name = resolve(list(equation.terms), name)
+        if value:
+            truth[name] = value
+    names = list({**truth, **equation.terms})
+    notes = []
+    for row, name in enumerate(names):
+        found, true = equation.terms.get(name), truth.get(name)
+        numbers = [UNICODE.number(v) if v else "0" for v in (found and found.coefficient, true)]
+        notes.append("{} (known {})".format(*numbers))
+        if found is None or true is None:
+            verdict = "missing" if found is None else "extra term"
+            place: dict[str, Any] = {"ha": "center", "va": "center", "backgroundcolor": "white"}
+            axes.text(0.5, row, verdict, color=RED, transform=axes.get_yaxis_transform(), **place)
+        else:
+            error, *ends = 100 * (np.array([found.coefficient, *found.interval]) / true - 1)
+            axes.plot(ends, [row, row], color=BLUE, linewidth=2, alpha=0.5)
+            axes.plot(error, row, "o", color=BLUE)
+    axes.axvline(0, color="0.3", linewidth=0.8)
+    reach = max(map(abs, axes.get_xlim()))
+    axes.set(xlim=(-reach, reach), ylim=(max(len(names), 1) - 0.4, -0.6))
+    axes.set_yticks(range(len(names)), [literal(UNICODE.term(name)) for name in names])
+    axes.secondary_yaxis("right").set_yticks(range(len(names)), notes)
+    axes.grid(axis="y", alpha=0.25)
+    return len(names)
