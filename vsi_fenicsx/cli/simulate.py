@@ -136,14 +136,9 @@ def _for_each_axis(size: float | tuple[float, ...], dim: int) -> tuple[float, ..
     return sizes
 
 
-def _initial(options: argparse.Namespace) -> "Snapshots | None":
+def _initial(options: argparse.Namespace) -> "list[Snapshots] | None":
     if options.initial is None:
         return None
     if options.dim:
         raise InputError("--initial sets the dimensions: leave out --dim.")
-    first, *others = read_experiments(options.initial, options)
-    if others:
-        raise InputError(
-            f"{options.initial} holds {len(others) + 1} experiments. Choose one with --where."
-        )
-    return first
+    return read_experiments(options.initial, options)

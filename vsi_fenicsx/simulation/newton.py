@@ -1,4 +1,4 @@
-"""Solve one implicit stage by Newton's method, keeping the preconditioner for as long as it pays."""
+"""Solve one implicit stage by Newton's method, keeping the preconditioner while it pays."""
 
 import shlex
 from collections.abc import Mapping
@@ -31,9 +31,8 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "ksp_max_it": 500,
     },
 }
-_LINEAR_TOLERANCE = 1e-3
-# A factorisation costs about this many solves with it.
-_PATIENCE = 40
+_TIGHTEST, _LOOSEST = 1e-3, 1e-1  # reductions asked of one linear solve
+_REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 _PREFIXES = (f"vsi{i}_" for i in count())
 
 
@@ -76,8 +75,13 @@ class StageSolver:
         options = _COMMON | SOLVERS[solver] | self._given
         # Old factors are no use without a Krylov method, and other preconditioners are cheap.
         self._reuse = reuse and options["pc_type"] == "lu" and options["ksp_type"] != "preonly"
+        # A factorisation costs about this many solves with it. Timing it would not be repeatable.
+        nodes = system.space.dofmap.index_map.size_global
+        self._patience = 10 + nodes ** (system.domain.dim / 4) / 16
         self._prefix = next(_PREFIXES)
         with compiling(self._comm) as jit_options:
+            # Freedom to reorder sums halves the time that a Jacobian takes.
+            jit_options["cffi_extra_compile_args"] += _REORDER
             self.problem = dolfinx.fem.petsc.NonlinearProblem(
                 system.residual,
                 system.state,
@@ -95,7 +99,7 @@ class StageSolver:
         snes.setJacobian(lambda _, x, *__: me._jacobian(x), self.problem.A, self._lagged)
         snes.setConvergenceTest(lambda _, iteration, norms: me._verdict(iteration, norms[2]))
         snes.setMaxKSPFailures(3)
-        snes.getKSP().setTolerances(rtol=_LINEAR_TOLERANCE, atol=0.0)
+        snes.getKSP().setTolerances(atol=0.0)
         # They stay in the database, as nested solvers read theirs only when first used.
         database = PETSc.Options(self._prefix)
         self._options = options
@@ -119,6 +123,7 @@ class StageSolver:
         self._place(guess, weight, time)
         self._tolerance, self._updates = max(tolerance, ROUND_OFF), list[float]()
         self._size = largest(self._comm, history[:, : len(system.names)])
+        self._ask(_TIGHTEST if self._tolerance == ROUND_OFF else np.sqrt(_TIGHTEST * _LOOSEST))
         try:
             self.problem.solve()
         except PETSc.Error as error:
@@ -136,6 +141,13 @@ class StageSolver:
         self._jacobian(self.problem.x)
         self.linearisation = linearisation
 
+    def _ask(self, reduction: float) -> None:
+        """Set the accuracy of the next linear solve, unless the user has."""
+        ksp = self.problem.solver.getKSP()
+        if "ksp_rtol" not in self._given:
+            ksp.setTolerances(rtol=float(np.clip(reduction, _TIGHTEST, _LOOSEST)))
+        self._forcing = ksp.getTolerances()[0]
+
     def _place(self, values: Array, weight: float, time: float) -> None:
         self.system.put(self.system.state, values)
         self.system.weight.value = weight
@@ -149,9 +161,9 @@ class StageSolver:
 
     def _jacobian(self, x: PETSc.Vec) -> None:
         system, matrix = self.system, self.problem.A
-        stale = self.linearisation is None or self.linearisation.waste > _PATIENCE
+        stale = self.linearisation is None or self.linearisation.waste > self._patience
         # After so small an update the Jacobian is already better than the linear solve.
-        if self._reuse and not stale and self._updates and self._updates[-1] < _LINEAR_TOLERANCE:
+        if self._reuse and not stale and self._updates and self._updates[-1] < 3 * self._forcing:
             return
         self._assemble(x)
         self.factorisations += stale or not self._reuse
@@ -180,10 +192,13 @@ class StageSolver:
         if not np.isfinite(update) or (len(earlier) >= 4 and update > max(*earlier[-3:], 1e-9)):
             return reasons.DIVERGED_DTOL
         contraction = update / earlier[-1] if earlier and earlier[-1] else 1.0
-        remaining = update * min(max(2 * contraction, _LINEAR_TOLERANCE), 1)
+        remaining = update * min(max(2 * contraction, self._forcing), 1)
         at_round_off = bool(earlier) and update < 1e-10 and contraction > 0.3
         if solved and (remaining <= self._tolerance or at_round_off):
             return reasons.CONVERGED_SNORM_RELATIVE
+        # Solve no more accurately than the tolerance needs, or than Newton's own error allows.
+        expected = update * max(self._forcing, min(update, 1))
+        self._ask(max(0.3 * self._tolerance / max(expected, ROUND_OFF**2), 0.1 * expected))
         return reasons.ITERATING
 
     def _largest(self, vector: PETSc.Vec) -> Array:

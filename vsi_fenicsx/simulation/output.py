@@ -1,16 +1,18 @@
-"""Write a simulation as a grid file, or as XDMF and HDF5 for ParaView."""
+"""Write a simulation as a grid file, as XDMF and HDF5 for ParaView, or as a table."""
 
+import csv
 import os
 import shutil
 from pathlib import Path
 
 from mpi4py import MPI  # isort: skip
 import dolfinx
+import numpy as np
 
-from vsi_fenicsx.atomic import PathLike, check_writable
+from vsi_fenicsx.atomic import PathLike, check_writable, replacing
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots, Snapshots
 from vsi_fenicsx.errors import ComputationError, InputError
 from vsi_fenicsx.parallel import on_root, together
 
@@ -31,12 +33,25 @@ def check_output(path: PathLike, kind: type[Snapshots], comm: MPI.Comm) -> None:
 
 def write_output(data: Snapshots, path: PathLike, comm: MPI.Comm) -> None:
     """Write `data` in the format that the suffix names. Collective."""
-    if Path(path).suffix.lower() != ".xdmf":
+    if isinstance(data, PointSnapshots):
+        on_root(lambda: _write_table(data, path), comm)
+    elif Path(path).suffix.lower() != ".xdmf":
         from vsi_fenicsx.data.writing import save
 
         save(data, path)
     else:
         write_xdmf(data if isinstance(data, MeshSnapshots) else _on_mesh(data, comm), Path(path))
+
+
+def _write_table(data: PointSnapshots, path: PathLike) -> None:
+    # A spreadsheet would run a heading that starts like a formula.
+    names = [f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in data.names]
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["t", *AXES[: data.dim], *names])
+        for i, (time, points) in enumerate(zip(data.times, data.points, strict=True)):
+            columns = [np.full(len(points), time), points, *(data.read(n, i) for n in data.names)]
+            table.writerows(np.column_stack(columns).tolist())
 
 
 def _on_mesh(data: Snapshots, comm: MPI.Comm) -> MeshSnapshots:

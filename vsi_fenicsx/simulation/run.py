@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from math import isfinite, prod
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, Snapshots
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.parallel import WORLD
+from vsi_fenicsx.simulation.checks import MAX_DEGREE, check_count, check_positive, one_experiment
+from vsi_fenicsx.simulation.data_scenes import native_scene
 from vsi_fenicsx.simulation.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output
@@ -20,7 +22,7 @@ from vsi_fenicsx.simulation.starts import seeded_scene
 from vsi_fenicsx.simulation.system import System
 
 SCHEMES = ("euler", "tr-bdf2")
-MAX_NODES, MAX_VALUES, MAX_STEPS, MAX_DEGREE = 10**8, 2 * 10**9, 10**6, 4
+MAX_NODES, MAX_VALUES, MAX_STEPS = 10**8, 2 * 10**9, 10**6
 _SIZE, _START, _DT, _STEPS = 40.0, 10.0, 0.25, 20
 _CELLS = (400, 64, 24)  # by dimension
 # A run to the first frame has only to make a pattern; recorded frames should be accurate.
@@ -97,15 +99,15 @@ def simulate(
     equations = as_equations(model, library=library, parameters=parameters)
     data = None
     if initial is not None:
-        from vsi_fenicsx.data.loading import as_snapshots
-
         if cells is not None or size is not None or seeding != "smooth":
             raise InputError(
                 "--initial sets the grid and the start: leave out --cells, --size and --seeding."
             )
-        data = as_snapshots(initial)
+        data = one_experiment(initial)
     if out is not None:
-        check_output(out, GridSnapshots if data is None else type(data), WORLD)
+        check_output(
+            out, MeshSnapshots if isinstance(data, MeshSnapshots) else GridSnapshots, WORLD
+        )
     origin, times = _times(data, start, dt, steps)
     if data is None:
         axes = _axes(cells, size, degree or 1, len(times) * len(equations.fields))
@@ -119,25 +121,11 @@ def simulate(
             solver=solver,
         )
     else:
-        from vsi_fenicsx.simulation.data_scenes import native_scene
-
         scene = native_scene(equations, data, degree, boundaries, times[-1])
     system = System(scene.domain, equations, scene.conditions)
     stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
     schedule = Schedule(origin, tuple(times.tolist()), scheme, tolerance or _TOLERANCES[scheme])
     return record(stages, scene, schedule, out, resume)
-
-
-def check_count(name: str, value: Any, low: int, high: int) -> None:
-    """Refuse anything but None and the whole numbers from `low` to `high`."""
-    if value is not None and not (isinstance(value, Integral) and low <= int(value) <= high):
-        raise InputError(f"{name} is {value!r}. Give a whole number from {low} to {high:.9g}.")
-
-
-def check_positive(name: str, value: float | None) -> None:
-    """Refuse anything but None and positive numbers."""
-    if value is not None and not (isfinite(value) and value > 0):
-        raise InputError(f"{name} is {value:g}. Give a positive number.")
 
 
 def _times(

@@ -12,7 +12,8 @@ from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.system import Conditions
 
-KINDS = ("natural", "periodic", "dirichlet", "unknown")
+FROM_DATA = ("dirichlet", "unknown")
+KINDS = ("natural", "periodic", *FROM_DATA)
 RIM = "rim"
 
 
@@ -49,15 +50,24 @@ class Scene:
 
 
 def boundary_kinds(
-    names: Sequence[str], recorded: Mapping[str, str], chosen: str | Mapping[str, str] | None
+    names: Sequence[str],
+    recorded: Mapping[str, str],
+    chosen: str | Mapping[str, str] | None,
+    rim: str = "dirichlet",
 ) -> dict[str, str]:
     """The kind of each boundary: as chosen, or else as a result recorded, or else natural.
 
-    A key of `chosen` is a boundary, an axis or "all". A string is the kind of all.
+    A key of `chosen` is a boundary, an axis or "all". A string is the kind of all. The rim, of
+    the kind `rim` unless it is chosen by name, is the part of the boundary that has no other name.
     """
-    kinds = {name: recorded.get(name, "natural") for name in names} | {RIM: "dirichlet"}
-    for key, kind in ({"all": chosen} if isinstance(chosen, str) else chosen or {}).items():
-        group = names if key == "all" else [key + "min", key + "max"] if key in AXES else [key]
+    kinds = {RIM: rim} | {name: recorded.get(name, "natural") for name in names}
+    choices = {"all": chosen} if isinstance(chosen, str) else dict(chosen or {})
+    if everywhere := choices.pop("all", None):
+        kinds |= dict.fromkeys(names, everywhere)
+    if everywhere in FROM_DATA or (names and all(kinds[name] in FROM_DATA for name in names)):
+        kinds[RIM] = "dirichlet"
+    for key, kind in choices.items():
+        group = [key + "min", key + "max"] if key in AXES else [key]
         if not set(group) <= set(kinds):
             raise InputError(f"There is no boundary {key!r}. Choose from {', '.join(kinds)}.")
         kinds |= dict.fromkeys(group, kind)
@@ -82,4 +92,4 @@ def periodic_axes(kinds: Mapping[str, str]) -> tuple[int, ...]:
 
 def from_data(kinds: Mapping[str, str]) -> list[str]:
     """The boundaries that take their values from the data."""
-    return [name for name, kind in kinds.items() if kind in ("dirichlet", "unknown")]
+    return [name for name, kind in kinds.items() if kind in FROM_DATA]

@@ -89,7 +89,8 @@ def tr_bdf2_step(
         return None
     k2 = (middle - history) / weight
     history = u + OUTER * h * (k1 + k2)
-    new = solver.solve(history, weight, time, middle + (h - 2 * weight) * k2, tolerance)
+    guess = u + h * k1 + h**2 / 2 * (k2 - k1) / (2 * weight)
+    new = solver.solve(history, weight, time, guess, tolerance)
     if new is None:
         return None
     k3 = (new - history) / weight

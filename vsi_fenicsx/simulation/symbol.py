@@ -80,10 +80,10 @@ class Symbol:
             unbounded = strong & (fast > 2.5 * slow)
             if unbounded.sum() > _SHARE * len(fast):
                 raise IllPosedError(
-                    f"The equations are ill-posed at t = {state.time:.6g}: in {unbounded.mean():.0%}"
-                    " of the domain, ever shorter waves grow ever faster, as in backward diffusion"
-                    " with nothing to stop it. Check the sign of the highest derivative, or add a "
-                    "term that damps short waves, such as a negative bilap."
+                    f"The equations are ill-posed at t = {state.time:.6g}: in "
+                    f"{unbounded.mean():.0%} of the domain, ever shorter waves grow ever faster, "
+                    "as in backward diffusion with nothing to stop it. Check the sign of the "
+                    "highest derivative, or add a term that damps them, such as a negative bilap."
                 )
 
     def _parts(self, direction: Array) -> dict[tuple[int, int], Array]:

@@ -1,0 +1,65 @@
+"""Denoise a forecast's start in time, by carrying earlier frames forward with the equations."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.simulation.data_scenes import Setting
+from vsi_fenicsx.simulation.newton import StageSolver
+from vsi_fenicsx.simulation.nodes import total
+from vsi_fenicsx.simulation.observations import NodalData
+from vsi_fenicsx.simulation.stepping import State, tr_bdf2
+from vsi_fenicsx.simulation.watch import Watch
+
+
+def assimilated_start(
+    solver: StageSolver, watch: Watch, setting: Setting, history: int, tolerance: float
+) -> State | None:
+    """The state at the starting frame, or None if earlier frames cannot help. Collective.
+
+    This is a Kalman filter with one gain for each field. A smoothed frame has a known error
+    variance, and whatever more separates it from the prediction is the prediction's own error.
+    So equations that predict badly get no weight, and the start is then the smoothed frame.
+    """
+    system, seen = solver.system, setting.observations
+    known, comm, n = system.conditions.known, system.domain.comm, len(system.names)
+    assert isinstance(known, NodalData)
+    frames = [
+        i
+        for i in range(max(setting.frame - history, 0), setting.frame + 1)
+        if all(seen.has(name, i) for name in system.names)
+    ]
+
+    def observed(frame: int) -> Array:
+        return system.pack({name: known.frame(name, frame) for name in system.names})
+
+    def mean(values: Array) -> Array:
+        return total(comm, values[:, :n]) / comm.allreduce(len(values))
+
+    if len(frames) < 2:
+        return None
+    variances = np.array([known.variance(name) for name in system.names])
+    last = observed(frames[-1])
+    spreads = mean((last[:, :n] - mean(last)) ** 2)
+    noisiness = np.sqrt(np.divide(variances, spreads, out=np.zeros(n), where=spreads > 0))
+    if (noisiness <= tolerance).all():
+        return None
+    # Here a step's error need only be small against the noise.
+    tolerance = float(np.clip(noisiness.min() / 5, tolerance, 1e-2))
+    progress = Progress("Denoising the start", len(frames) - 1)
+    state = State(float(setting.data.times[frames[0]]), observed(frames[0]))
+    with suppress(ComputationError):  # the forecast itself will say what is wrong
+        for count, frame in enumerate(frames[1:], 1):
+            end = float(setting.data.times[frame])
+            *_, state = watch.follow(tr_bdf2(solver, state, end, tolerance), state, end)
+            surprise = (observed(frame) - state.values)[:, :n]
+            explained = variances / np.maximum(mean(surprise**2), np.finfo(float).tiny)
+            values = state.values.copy()
+            values[:, :n] += np.maximum(1 - explained, 1 / (count + 1)) * surprise
+            state = State(end, values, state.rate, state.step)
+            progress.update(count)
+        return state
+    return None

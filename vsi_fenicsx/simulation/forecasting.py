@@ -1,0 +1,201 @@
+"""Forecast data's later frames from an earlier one, accurately even if it is noisy and coarse."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import Array, PointSnapshots, Snapshots
+from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.library.loading import LibraryLike
+from vsi_fenicsx.parallel import WORLD
+from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.simulation.assimilation import assimilated_start
+from vsi_fenicsx.simulation.checks import MAX_DEGREE, check_count, check_positive, one_experiment
+from vsi_fenicsx.simulation.data_scenes import Boundaries, Setting
+from vsi_fenicsx.simulation.equations import ModelLike, as_equations
+from vsi_fenicsx.simulation.journal import Frame
+from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
+from vsi_fenicsx.simulation.output import check_output, write_output
+from vsi_fenicsx.simulation.recording import frame_of
+from vsi_fenicsx.simulation.resolution import cells_for, data_wavenumbers, solution_wavenumbers
+from vsi_fenicsx.simulation.scene import Scene
+from vsi_fenicsx.simulation.stepping import State, tr_bdf2
+from vsi_fenicsx.simulation.system import System
+from vsi_fenicsx.simulation.watch import Watch
+
+_BLOW_UP = 1e3  # times the largest value in the data
+_SHARPER = 1.5  # a pattern that gets so much finer than its mesh is forecast again
+
+
+def forecast(
+    result: ModelLike,
+    data: Any,
+    *,
+    start_frame: int = 0,
+    library: LibraryLike | None = None,
+    parameters: Mapping[str, float] | None = None,
+    boundaries: Boundaries = None,
+    history: int = 6,
+    cells: int | Sequence[int] | None = None,
+    degree: int | None = None,
+    tolerance: float = 1e-4,
+    solver: str = "direct",
+    petsc_options: PetscOptions | None = None,
+    out: PathLike | None = None,
+) -> Snapshots:
+    """Run equations from one frame of `data` to the time of each later one. Collective.
+
+    Later frames supply only Dirichlet values and input fields. The other arguments are as for
+    `simulate`.
+
+    Args:
+        result: A result or its file, or anything else that `simulate` takes as a model.
+        data: Snapshots, or a file of them.
+        start_frame: Counted from 0, or from the end if negative.
+        history: At most this many earlier frames help to denoise the start.
+        cells: Along each axis. By default, enough for the pattern.
+        degree: Of the elements: 2, or that of the mesh data.
+        tolerance: Of the error in one step, relative to each field's spread.
+
+    Returns:
+        Snapshots like `data`, from `start_frame` on. They are NaN where the mesh does not reach.
+
+    Raises:
+        ComputationError: If the equations are ill-posed or blow up, or the solver fails. The
+            frames that were finished are in `out`, and in the error's `frames`.
+    """
+    data = one_experiment(data)
+    check_count("start_frame", start_frame, -len(data.times), len(data.times) - 1)
+    check_count("history", history, 0, 1000)
+    check_count("degree", degree, 1, MAX_DEGREE)
+    check_positive("tolerance", tolerance)
+    if out is not None:
+        check_output(out, type(data), WORLD)
+    equations = as_equations(result, library=library, parameters=parameters)
+    setting = Setting(equations, data, boundaries, start_frame % len(data.times))
+
+    def run(scene: Scene) -> tuple[Snapshots, list[Frame]]:
+        # Half the default's points: exact for the linear terms, and ample for the rest.
+        rule = {"quadrature_degree": 2 * scene.domain.degree + 2}
+        system = System(scene.domain, equations, scene.conditions, rule)
+        stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
+        names, frames = [*system.names, *system.inputs], list[Frame]()
+        try:
+            _march(stages, setting, scene, frames, history, tolerance)
+        except ComputationError as error:
+            error.frames = _like_data(setting, scene, names, frames) if frames else None  # type: ignore[attr-defined]
+            if frames and out is not None:
+                write_output(error.frames, out, scene.domain.comm)  # type: ignore[attr-defined]
+                error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
+            raise
+        return _like_data(setting, scene, names, frames), frames
+
+    if isinstance(data, MeshSnapshots):
+        if cells is not None:
+            raise InputError("Data on a mesh is forecast on that mesh: leave out --cells.")
+        predicted, _ = run(setting.on_mesh(degree, _best_left_raw(setting)))
+    elif cells is not None:
+        predicted, _ = run(_on_cells(setting, _checked_cells(cells, data.dim), degree or 2))
+    else:
+        wavenumbers = data_wavenumbers(setting)
+        counts, shortfall = cells_for(setting, wavenumbers, degree or 2)
+        for _ in range(3):
+            scene = _on_cells(setting, counts, degree or 2)
+            predicted, frames = run(scene)
+            assert scene.lattice is not None
+            fields = [field for _, values in frames for field in values.T]
+            wavenumbers = np.maximum(wavenumbers, solution_wavenumbers(scene.lattice, fields))
+            used, (counts, shortfall) = counts, cells_for(setting, wavenumbers, degree or 2)
+            if (counts < _SHARPER * used).all():
+                break
+        if (lack := shortfall * (counts / used).max()) >= _SHARPER:
+            note = f"The pattern needs a mesh {lack:.1f} times finer than this. Set --cells."
+            predicted = replace(predicted, notes=(*predicted.notes, note))
+    if out is not None:
+        write_output(predicted, out, setting.observations.comm)
+    return predicted
+
+
+def _checked_cells(cells: int | Sequence[int], dim: int) -> list[int]:
+    if np.ndim(cells) and np.size(cells) != dim:
+        raise InputError(f"The data has {dim} axes. Give cells one entry, or one for each.")
+    counts = np.broadcast_to(cells, dim).tolist()
+    for count in counts:
+        check_count("cells", count, 1, round(1e7 ** (1 / dim)))
+    return counts
+
+
+def _on_cells(setting: Setting, counts: Sequence[int] | Any, degree: int) -> Scene:
+    ends = setting.vertices()
+    edges = [np.linspace(x[0], x[-1], n + 1) for x, n in zip(ends, counts, strict=True)]
+    scene = setting.on_grid(edges, degree)
+    note = f"The forecast used {' x '.join(map(str, counts))} cells of degree {degree}."
+    return replace(scene, notes=(*scene.notes, note))
+
+
+def _best_left_raw(setting: Setting) -> list[str]:
+    """The fields of mesh data with no known noise, or with detail that the splines would lose."""
+    seen = setting.observations
+    return [
+        name
+        for name in setting.equations.fields
+        if not seen.noise.get(name) or seen.filter(name).noise > 1.5 * seen.noise[name]
+    ]
+
+
+def _march(
+    solver: StageSolver,
+    setting: Setting,
+    scene: Scene,
+    frames: list[Frame],
+    history: int,
+    tolerance: float,
+) -> None:
+    """Append each frame of the forecast to `frames`."""
+    system, times = solver.system, setting.data.times[setting.frame :].tolist()
+    state = State(times[0], system.pack(scene.start))
+    watch = Watch(solver, state, _limits(setting))
+    state = assimilated_start(solver, watch, setting, history, tolerance) or state
+    frames.append(frame_of(system, state))
+    progress = Progress("Forecasting", times[-1] - times[0])
+    for end in times[1:]:
+        for step in watch.follow(tr_bdf2(solver, state, end, tolerance), state, end):
+            progress.update(step.time - times[0], f"t = {step.time:.4g}")
+        state = step
+        frames.append(frame_of(system, state))
+    watch.check(state)
+
+
+def _limits(setting: Setting) -> Array:
+    """The size of each field that counts as a blow-up. It can stop a forecast, not change one."""
+    seen, frames = setting.observations, range(setting.frame, len(setting.data.times))
+    return _BLOW_UP * np.array(
+        [
+            max(np.nanmax(np.abs(seen.samples(name, i)), initial=0.0) for i in frames)
+            for name in setting.equations.coefficients
+        ]
+    )
+
+
+def _like_data(
+    setting: Setting, scene: Scene, names: Sequence[str], frames: Sequence[Frame]
+) -> Snapshots:
+    data = setting.data
+    if isinstance(data, PointSnapshots):
+        assert scene.lattice is not None
+        points = data.points[setting.frame : setting.frame + len(frames)]
+        fields = {
+            name: [
+                scene.lattice.at_points(f[1][:, i], p) for f, p in zip(frames, points, strict=True)
+            ]
+            for i, name in enumerate(names)
+        }
+        times = np.array([time for time, _ in frames])
+        predicted: Snapshots = PointSnapshots(times=times, points=points, fields=fields)
+    else:
+        predicted = scene.snapshots(names, frames)
+    return replace(predicted, source="the forecast", notes=scene.notes)

@@ -1,0 +1,89 @@
+"""Judge equations by frames that they were not fitted to."""
+
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
+from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.library.loading import LibraryLike
+from vsi_fenicsx.simulation.checks import check_count, one_experiment
+from vsi_fenicsx.simulation.equations import ModelLike, as_equations
+from vsi_fenicsx.simulation.forecasting import forecast
+from vsi_fenicsx.simulation.observations import Observations, noise_levels
+from vsi_fenicsx.simulation.splines import Sampling
+from vsi_fenicsx.simulation.stepping import BlowUpError
+from vsi_fenicsx.simulation.symbol import IllPosedError
+
+_STATUS = {IllPosedError: "ill-posed", BlowUpError: "blow-up"}
+
+
+def validate(
+    result: ModelLike, data: Any, *, start_frame: int, library: LibraryLike | None = None
+) -> tuple[dict[str, Any], Snapshots | None]:
+    """Forecast the frames after `start_frame`, and compare with "nothing changes". Collective.
+
+    Both errors are root mean squares against the data as it is, over the same samples. So neither
+    can fall below the noise, and that of "nothing changes" holds the noise of two frames.
+
+    Returns:
+        The value for `Result.validation`, and the forecast. If the status is not "ok", there are
+        no fields and no forecast.
+
+    Raises:
+        InputError: Only if the data, `start_frame` or `library` is wrong, never for an equation.
+    """
+    data = one_experiment(data)
+    if len(data.times) < 2:
+        raise InputError(f"{data.source} has one frame. Validation needs a later one to forecast.")
+    check_count("start_frame", start_frame, 0, len(data.times) - 2)
+    equations = as_equations(result, library=library)
+    report: dict[str, Any] = {
+        "status": "ok",
+        "message": "",
+        "start_time": float(data.times[start_frame]),
+        "times": data.times[start_frame + 1 :].tolist(),
+        "fields": {},
+    }
+    try:
+        predicted = forecast(result, data, start_frame=start_frame, library=library)
+    except (ComputationError, InputError) as error:
+        return report | {"status": _STATUS.get(type(error), "failed"), "message": str(error)}, None
+    noise = noise_levels(equations.settings)
+    seen = Observations(data, [None] * data.dim, noise, start_frame)
+    verdicts = []
+    for name in equations.coefficients:
+        errors = _errors(seen, predicted, name)
+        if errors is None:
+            message = f"The later frames have no values of {name} to compare the forecast with."
+            return report | {"status": "failed", "message": message, "fields": {}}, None
+        report["fields"][name] = {
+            "forecast_error": errors[0],
+            "persistence_error": errors[1],
+            "noise": noise.get(name),
+        }
+        verdicts.append(f"{errors[0]:.3g} against {errors[1]:.3g} for {name}")
+    summary = f'The errors of the forecast and of "nothing changes" are {", ".join(verdicts)}.'
+    return report | {"message": " ".join([summary, *predicted.notes])}, predicted
+
+
+def _errors(seen: Observations, predicted: Snapshots, name: str) -> tuple[float, float] | None:
+    data, start = seen.data, seen.reference
+    sums = np.zeros(3)
+    for frame in range(start + 1, len(data.times)):
+        guess = predicted.read(name, frame - start)  # type: ignore[attr-defined]
+        if isinstance(data, MeshSnapshots):
+            guess = seen.all_nodes(guess)
+        if isinstance(data, PointSnapshots) and not np.array_equal(
+            data.points[frame], data.points[start]
+        ):
+            unchanged = Sampling(seen.smoother.modes, data.points[frame])(
+                seen.amplitudes(name, start)
+            )
+        else:
+            unchanged = seen.samples(name, start)
+        truth = seen.samples(name, frame)
+        valid = np.isfinite(truth + guess + unchanged)
+        sums += [*(np.sum((v - truth)[valid] ** 2) for v in (guess, unchanged)), valid.sum()]
+    return tuple(np.sqrt(sums[:2] / sums[2]).tolist()) if sums[2] else None
