@@ -25,6 +25,6 @@ class Progress:
         elapsed = now - self._start
         self._due = now + min(max(_SILENT_SECONDS, elapsed / 10), 20)
         share = done / self._total if self._total else 1.0
-        left = f", about {elapsed * (1 - share) / share:.0f} s left" if 0 < share < 1 else ""
+        left = f", about {elapsed * (1 - share) / share:.0f} s left" if 0.05 < share < 1 else ""
         line = f"{self._label}: {share:.0%}{left}" + (f" ({detail})" if detail else "")
         print(line, file=sys.stderr, flush=True)

@@ -16,6 +16,7 @@ from vsi_fenicsx.data.domain import Domain
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.errors import ComputationError, InputError
 from vsi_fenicsx.jit import compile_form
+from vsi_fenicsx.library.complexity import complexity
 from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.library.weak_forms import (
     is_conservative,
@@ -57,6 +58,9 @@ class FusedForm:
             for j, term in enumerate([*terms, *masses])
         ]
         self.on_boundary = [on_boundary_only(form) for form in forms[: len(terms)]]
+        self.complexity = [
+            complexity(f, set(self.auxiliaries.values())) for f in forms[: len(terms)]
+        ]
         self._scalar = scalar
         fused = ufl.Form([integral for form in forms for integral in form.integrals()])
         try:

@@ -1,6 +1,6 @@
 """Data kept in its own finite-element space: mesh data, or a grid's samples as degree-1 nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from mpi4py import MPI  # isort: skip
 import dolfinx
@@ -10,6 +10,7 @@ import ufl
 from petsc4py import PETSc
 
 from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.assembly.noise import generator, node_keys, noise_at
 from vsi_fenicsx.data.domain import Domain, grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
@@ -31,6 +32,12 @@ class NativeFields:
             self._slab = slice(first, int(along_x.max(initial=0)) + 1)
             self._nodes = (along_x - first, *across)
         self._laplacian = WeakLaplacian(self.domain)
+        self.lattice = data.axes if isinstance(data, GridSnapshots) else None
+        self.quadrature = None
+        points = self.domain.points
+        extremes = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+        lows, highs = zip(*self.domain.comm.allgather(extremes), strict=True)
+        self.bounds = np.min(lows, axis=0), np.max(highs, axis=0)
 
     def read(self, frame: int) -> dict[str, Array]:
         """Each field at this rank's nodes, ghosts included. Gaps stay NaN."""
@@ -41,6 +48,23 @@ class NativeFields:
             else:
                 values = {n: data.read(n, frame, self._slab)[self._nodes] for n in data.names}
         return values
+
+    def stream(
+        self, frames: Sequence[int], seed: int
+    ) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
+        """Each frame with its mean in any gaps, and unit white noise at the same nodes."""
+        low, high = self.bounds
+        keys = node_keys((self.domain.points - low) / (high - low))
+        for frame in frames:
+            values = {name: self._filled(u) for name, u in self.read(frame).items()}
+            yield values, {name: noise_at(keys, generator(seed, name, frame)) for name in values}
+
+    def _filled(self, values: Array) -> Array:
+        owned = values[: self.domain.owned]
+        total, count = self.domain.comm.allreduce(
+            np.array([np.nansum(owned), np.isfinite(owned).sum()])
+        )
+        return np.nan_to_num(values, nan=total / max(count, 1))
 
     def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
         """Set the form's fields to `values`, and solve for its auxiliary fields."""

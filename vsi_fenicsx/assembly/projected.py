@@ -1,0 +1,94 @@
+"""Samples projected onto splines, and from there into high-order elements."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import basix
+import numpy as np
+from mpi4py import MPI
+
+from vsi_fenicsx.assembly.fitting import GridFit, PointFit
+from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.assembly.noise import generator
+from vsi_fenicsx.assembly.series import Values
+from vsi_fenicsx.assembly.splines import DEGREE, Splines, along_axes
+from vsi_fenicsx.assembly.survey import shared_out
+from vsi_fenicsx.data.domain import grid_domain
+from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots
+
+
+class ProjectedFields:
+    """Each frame is read and fitted by one rank; only spline coefficients are shared. Collective.
+
+    Args:
+        bases: The splines along each axis.
+        vertices: The mesh's vertices along each axis.
+    """
+
+    def __init__(
+        self,
+        data: GridSnapshots | PointSnapshots,
+        bases: Sequence[Splines],
+        vertices: Sequence[Array],
+        degree: int,
+        comm: MPI.Comm,
+    ) -> None:
+        self.data, self.domain = data, grid_domain(vertices, degree, comm)
+        # Integrating at the nodes means that no term ever sees an interpolated field.
+        self.quadrature = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
+        if isinstance(data, GridSnapshots):
+            self._grid_fit = GridFit(bases, data.axes)
+        else:
+            self._point_fit = PointFit(bases)
+        unit, weights = basix.make_quadrature(
+            basix.CellType.interval, 2 * degree - 1, basix.QuadratureType.gll
+        )
+        inner = np.sort(unit.ravel())[:-1]
+        self.lattice = [
+            np.append(v[:-1, None] + np.diff(v)[:, None] * inner, v[-1]) for v in vertices
+        ]
+        indices = self.domain.lattice_indices(self.lattice)
+        used, self._nodes = zip(*(np.unique(i, return_inverse=True) for i in indices), strict=True)
+        self._values, self._curvatures = [], []
+        for basis, x, v, rows in zip(bases, self.lattice, vertices, used, strict=True):
+            curvature = -basis.dense(x, 2)
+            if basis.fold is None and degree >= DEGREE:
+                # The weak form of μ at a closed wall. It spares the wall's rows the noisy slope.
+                end_weights = weights.min() * np.diff(v)[[0, -1], None]
+                curvature[[0, -1]] += [[-1], [1]] * basis.dense(x[[0, -1]], 1) / end_weights
+            self._values.append(basis.dense(x[rows]))
+            self._curvatures.append(curvature[rows])
+
+    def stream(self, frames: Sequence[int], seed: int) -> Iterator[tuple[Values, Values]]:
+        """Each frame's coefficients, and those of unit white noise at the same samples."""
+        comm = self.domain.comm
+        for start in range(0, len(frames), comm.size):
+            batch = frames[start : start + comm.size]
+            yield from shared_out(lambda frame: self._fit(frame, seed), batch, comm)
+
+    def _fit(self, frame: int, seed: int) -> tuple[Values, Values]:
+        values, noise = {}, {}
+        for name in self.data.names:
+            samples, rng = self.data.read(name, frame), generator(seed, name, frame)
+            if isinstance(self.data, GridSnapshots):
+                values[name], noise[name] = self._grid_fit(samples, rng)
+            else:
+                present = np.isfinite(samples)
+                points = self.data.points[frame][present]
+                white = np.empty(len(points))
+                white[np.lexsort(points.T)] = rng.standard_normal(len(points))
+                values[name] = self._point_fit(points, samples[present])
+                noise[name] = self._point_fit(points, white)
+        return values, noise
+
+    def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
+        """Set the form's fields and auxiliary fields from spline coefficients. Rank-local."""
+        if self.domain.points.size == 0:
+            return
+        for name, function in form.fields.items():
+            function.x.array[:] = along_axes(self._values, values[name])[self._nodes]
+        for (name, axis), function in form.auxiliaries.items():
+            parts = [
+                [*self._values[:i], self._curvatures[i], *self._values[i + 1 :]]
+                for i in (range(self.domain.dim) if axis is None else [axis])
+            ]
+            function.x.array[:] = sum(along_axes(p, values[name])[self._nodes] for p in parts)

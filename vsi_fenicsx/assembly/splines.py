@@ -1,0 +1,149 @@
+"""Quintic B-splines along one axis: those that fit the data, and those that test the residual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from vsi_fenicsx.data.snapshots import Array
+
+DEGREE = 5
+# Least squares with more splines than this share of the samples oscillates near the ends.
+_STABLE_SHARE = 0.7
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where the samples lie along one axis. `period` is set if the axis wraps around."""
+
+    samples: Array
+    period: float | None = None
+
+    @property
+    def stations(self) -> Array:
+        """The samples, closed by the image of the first if a periodic axis does not repeat it."""
+        start, last_step = self.samples[0], self.samples[-1] - self.samples[-2]
+        if self.period is None or start + self.period - self.samples[-1] < last_step / 2:
+            return self.samples
+        return np.append(self.samples, start + self.period)
+
+    def breaks(self, intervals: int) -> Array:
+        """Ends of intervals that hold equally many samples, so they follow an uneven grid."""
+        stations = self.stations
+        places = np.linspace(0, len(stations) - 1, intervals + 1)
+        return np.interp(places, np.arange(len(stations)), stations)
+
+    @property
+    def most_intervals(self) -> int:
+        """The most intervals that are fitted by least squares. More means interpolation."""
+        return int(_STABLE_SHARE * len(self.stations)) - DEGREE
+
+
+@dataclass(frozen=True)
+class Splines:
+    """A basis. Column `fold[i]` is the sum of the B-splines i that map to it."""
+
+    knots: Array
+    fold: Array | None = None
+    degree: int = DEGREE
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return self._raw_size if self.fold is None else int(self.fold.max()) + 1
+
+    @property
+    def _raw_size(self) -> int:
+        return len(self.knots) - self.degree - 1
+
+    @property
+    def breaks(self) -> Array:
+        """The ends of the intervals."""
+        return self.knots[self.degree : len(self.knots) - self.degree]
+
+    def design(self, x: Array) -> sparse.csr_array:
+        """Values at `x`, a row for each point."""
+        if len(x) == 0:
+            return sparse.csr_array((0, self.size))
+        inside = np.clip(x, self.breaks[0], self.breaks[-1])
+        return BSpline.design_matrix(inside, self.knots, self.degree) @ self._folding()
+
+    def dense(self, x: Array, derivative: int = 0) -> Array:
+        """Values or derivatives at `x`, a row for each point."""
+        return BSpline(self.knots, self._folding().toarray(), self.degree)(x, derivative)
+
+    def gram(self, derivative: int = 0) -> Array:
+        """Integrals of the products of two functions' derivatives."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        half = np.diff(self.breaks)[:, None] / 2
+        values = self.dense((self.breaks[:-1, None] + half * (nodes + 1)).ravel(), derivative)
+        return values.T @ (values * (half * weights).reshape(-1, 1))
+
+    def _folding(self) -> sparse.csr_array:
+        raw = np.arange(self._raw_size)
+        columns = raw if self.fold is None else self.fold
+        return sparse.csr_array((np.ones(len(raw)), (raw, columns)))
+
+
+def fitting_splines(axis: Axis, intervals: int) -> Splines:
+    """A basis to project samples onto. Past `axis.most_intervals`, it interpolates them."""
+    interpolate = intervals > axis.most_intervals
+    if axis.period is not None:
+        return extended_splines(axis.stations if interpolate else axis.breaks(intervals), "wrap")
+    degree = DEGREE if len(axis.samples) > DEGREE else 3 if len(axis.samples) > 3 else 1
+    skip = (degree + 1) // 2
+    inner = axis.samples[skip:-skip] if interpolate else axis.breaks(intervals)[1:-1]
+    first, last = (np.full(degree + 1, end) for end in axis.samples[[0, -1]])
+    return Splines(np.concatenate([first, inner, last]), degree=degree)
+
+
+def extended_splines(breaks: Array, ends: Literal["wrap", "symmetric"]) -> Splines:
+    """Splines that are periodic, or even about both ends and so have no slope there."""
+    count = len(breaks) - 1
+    steps = np.pad(np.diff(breaks), DEGREE, mode=ends)
+    knots = np.concatenate(
+        [
+            breaks[0] - np.cumsum(steps[:DEGREE][::-1])[::-1],
+            breaks,
+            breaks[-1] + np.cumsum(steps[-DEGREE:]),
+        ]
+    )
+    centres = np.arange(count + DEGREE) - DEGREE // 2
+    if ends == "wrap":
+        return Splines(knots, centres % count)
+    return Splines(knots, count - np.abs(centres % (2 * count) - count))
+
+
+def along_axes(matrices: Sequence[Array], array: Array, first: int = 0) -> Array:
+    """Multiply `array` by one matrix along each of its axes, from axis `first` on."""
+    for axis, matrix in enumerate(matrices, first):
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        if after:
+            array = matrix @ array.reshape(int(np.prod(before)), -1, int(np.prod(after)))
+        else:
+            array = array @ matrix.T
+        array = array.reshape(*before, len(matrix), *after)
+    return array
+
+
+def row_products(factors: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Tensor-product splines at points, from each axis's splines at those points."""
+    product = factors[0]
+    for factor in factors[1:]:
+        entries = product.tocoo()
+        spread = (sparse.diags_array(entries.data) @ factor[entries.row]).tocoo()
+        columns = entries.col[spread.row].astype(np.int64) * factor.shape[1] + spread.col
+        product = sparse.csr_array(
+            (spread.data, (entries.row[spread.row], columns)),
+            shape=(product.shape[0], product.shape[1] * factor.shape[1]),
+        )
+    return product
+
+
+def kron(matrices: Sequence[Array]) -> sparse.csr_array:
+    """The sparse Kronecker product of one matrix for each axis."""
+    return reduce(lambda a, b: sparse.kron(a, b, "csr"), map(sparse.csr_array, matrices))

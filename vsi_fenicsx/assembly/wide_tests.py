@@ -1,0 +1,145 @@
+"""Wide B-spline test functions, as a sparse operator P that each rank holds for its own nodes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI  # isort: skip  # noqa: F401
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from scipy import sparse
+
+from vsi_fenicsx.assembly.splines import Splines, along_axes, kron, row_products
+from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.snapshots import Array, side_names
+from vsi_fenicsx.jit import compile_form
+
+type Mask = NDArray[np.bool_]
+
+_ROUND_OFF = 1e-12  # a spline this small at a node vanishes there
+
+
+class Restriction:
+    """Pᵀ, from this rank's nodes to the tests that they touch. Rank-local.
+
+    Ghost nodes are included, so assembled vectors need no exchange: the ranks' parts add up.
+    On a lattice, Pᵀ is kept as one factor an axis, which saves a factor of 6 an axis.
+    """
+
+    def __init__(
+        self, domain: Domain, bases: Sequence[Splines], lattice: Sequence[Array] | None
+    ) -> None:
+        self.shape = tuple(basis.size for basis in bases)
+        if lattice is None or domain.points.size == 0:
+            values = row_products([b.design(domain.points[:, i]) for i, b in enumerate(bases)])
+            self.touched = np.unique(values.indices)
+            self.matrix, self._factors = values[:, self.touched].T.tocsr(), None
+            return
+        places = [np.unique(i, return_inverse=True) for i in domain.lattice_indices(lattice)]
+        self._box = tuple(len(used) for used, _ in places)
+        self._nodes = np.ravel_multi_index([where for _, where in places], self._box)
+        factors = [
+            b.design(x[used]) for b, x, (used, _) in zip(bases, lattice, places, strict=True)
+        ]
+        reached = [np.unique(factor.indices) for factor in factors]
+        self._factors = [f[:, r].T.tocsr() for f, r in zip(factors, reached, strict=True)]
+        self.touched = np.ravel_multi_index(np.ix_(*reached), self.shape).ravel()
+
+    def __call__(self, rows: Array) -> Array:
+        """Pᵀ rows, for the tests in `touched`."""
+        if self._factors is None:
+            return self.matrix @ rows
+        block = np.zeros((int(np.prod(self._box)), rows.shape[1]))
+        block[self._nodes] = rows
+        block = block.reshape(*self._box, -1)
+        for axis, factor in enumerate(self._factors):
+            lines = np.moveaxis(block, axis, 0)
+            product = factor @ lines.reshape(len(lines), -1)
+            block = np.moveaxis(product.reshape(-1, *lines.shape[1:]), 0, axis)
+        return block.reshape(-1, rows.shape[1])
+
+
+@dataclass(frozen=True)
+class SpaceTests:
+    """What rank 0 needs to know of the tests. Masks have the shape of the array of tests.
+
+    Attributes:
+        usable: The tests that lie where there is data.
+        touching: For each boundary, the tests that reach it.
+        grams: PᵀMP and PᵀKP where they are not products over the axes, as on a general mesh.
+    """
+
+    bases: Sequence[Splines]
+    usable: Mask
+    touching: Mapping[str, Mask]
+    grams: tuple[sparse.csr_array, sparse.csr_array] | None = None
+
+    @property
+    def centres(self) -> Array:
+        """Where each test peaks, as (tests, dim)."""
+        axes = [basis.breaks[: basis.size] for basis in self.bases]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+    def gram_factors(self, chosen: Mask) -> list[tuple[NDArray[np.intp], Array, Array]]:
+        """The indices, mass and stiffness of the chosen tests: by axis if they fill a box."""
+        others = [tuple(set(range(chosen.ndim)) - {i}) for i in range(chosen.ndim)]
+        rows = [np.flatnonzero(chosen.any(axis=axes)) for axes in others]
+        grams = self.grams
+        if grams is None:
+            masses, stiffnesses = ([basis.gram(d) for basis in self.bases] for d in (0, 1))
+            if chosen[np.ix_(*rows)].all():
+                return [
+                    (r, mass[np.ix_(r, r)], stiffness[np.ix_(r, r)])
+                    for r, mass, stiffness in zip(rows, masses, stiffnesses, strict=True)
+                ]
+            slopes = (kron([*masses[:i], k, *masses[i + 1 :]]) for i, k in enumerate(stiffnesses))
+            grams = kron(masses), sum(slopes)
+        flat = np.flatnonzero(chosen)
+        return [(flat, grams[0][flat][:, flat].toarray(), grams[1][flat][:, flat].toarray())]
+
+
+def clear_of(bases: Sequence[Splines], blind: Mask) -> Mask:
+    """The tests that vanish on every blind knot interval."""
+    supports = [b.dense((b.breaks[1:] + b.breaks[:-1]) / 2).T for b in bases]
+    return along_axes(supports, blind.astype(float)) == 0
+
+
+def box_tests(bases: Sequence[Splines], periodic: Sequence[bool], blind: Mask) -> SpaceTests:
+    """Tests on a box. A periodic axis has no sides."""
+    usable, touching = clear_of(bases, blind), {}
+    for j, side in enumerate(side_names(len(bases))):
+        axis, end = j // 2, -(j % 2)
+        if not periodic[axis]:
+            reach = bases[axis].dense(bases[axis].breaks[[end]])[0] > _ROUND_OFF
+            across = [i for i in range(len(bases)) if i != axis]
+            touching[side] = np.broadcast_to(np.expand_dims(reach, across), usable.shape)
+    return SpaceTests(bases, usable, touching)
+
+
+def mesh_tests(
+    domain: Domain, bases: Sequence[Splines], restriction: Restriction, blind: Mask
+) -> SpaceTests:
+    """Tests on any mesh. Collective."""
+    size, comm = int(np.prod(restriction.shape)), domain.comm
+    count = len(restriction.touched)
+    placing = sparse.csr_array(
+        (np.ones(count), (restriction.touched, np.arange(count))), (size, count)
+    )
+    tests = placing @ restriction.matrix
+    u, w = ufl.TrialFunction(domain.space), ufl.TestFunction(domain.space)
+    grams = []
+    for integrand in (u * w, ufl.dot(ufl.grad(u), ufl.grad(w))):
+        matrix = dolfinx.fem.assemble_matrix(compile_form(integrand * ufl.dx, comm))
+        local = sparse.csr_array(matrix.to_scipy(ghosted=True))[:, : tests.shape[1]]
+        grams.append(comm.allreduce(tests @ local @ tests.T))
+    touching = {}
+    for name, tag in domain.boundaries.items():
+        nodes = dolfinx.fem.locate_dofs_topological(
+            domain.space, domain.dim - 1, domain.facet_tags.find(tag)
+        )
+        reach = comm.allreduce((tests[:, nodes] > _ROUND_OFF).sum(axis=1))
+        touching[name] = reach.reshape(restriction.shape) > 0
+    masses = grams[0].diagonal().reshape(restriction.shape)
+    usable = clear_of(bases, blind) & (masses > 1e-4 * masses.max())
+    return SpaceTests(bases, usable, touching, (grams[0], grams[1]))
