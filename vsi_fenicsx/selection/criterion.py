@@ -1,0 +1,92 @@
+"""How many terms the data supports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vsi_fenicsx.selection.fits import Fit
+from vsi_fenicsx.selection.triangular import Array
+
+# Error that is not noise has a shape, which any term may resemble. To be more than a resemblance,
+# a term must divide the error by exp(cost). Small error is probably discretisation, ours or the
+# data's, and that resembles the terms closely.
+_LARGE_ERROR_COST = 0.4
+_SMALL_ERROR_COST = 3.0
+SMALL_ERROR = 3e-4  # as a share of the time derivative's square
+_DECISIVE = 0.02  # a term that gains this share is worth its cost however much error is left
+_COMPLEXITY_COST = 0.25
+_NOISE_DOUBT = 0.15  # a residual may exceed the estimated noise by this share and still be noise
+_ROUND_OFF = 1e-18
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A score, lowest for the best model, that no change of units alters.
+
+    Where noise dominates, a term must gain `threshold`, as in an extended BIC. Where other error
+    does, it must remove a fixed share of that error.
+
+    Attributes:
+        threshold: The gain that noise, or discretisation, can give a useless term.
+        unexplained: The loss that neither noise nor any of the terms explains.
+        null_loss: The square of the time derivative.
+    """
+
+    threshold: float
+    unexplained: float
+    null_loss: float
+
+    def scores(self, fits: Sequence[Fit]) -> Array:
+        """The score of each fit, in units of the cost of one term."""
+        excess = np.array([fit.excess for fit in fits])
+        error = self.unexplained + excess - excess.min()
+        # The integral of 1 / (the gain that a term needs), which rises with the error in two
+        # straight pieces and then stays level.
+        small = SMALL_ERROR * self.null_loss
+        knee = self.threshold + _SMALL_ERROR_COST * small
+        rise = (
+            _DECISIVE * self.null_loss + 2 * self.threshold + _LARGE_ERROR_COST * self.unexplained
+        )
+        large = small + rise / _LARGE_ERROR_COST
+        misfit = (
+            np.log(self.threshold + _SMALL_ERROR_COST * np.minimum(error, small))
+            / _SMALL_ERROR_COST
+            + np.log1p(_LARGE_ERROR_COST * (np.clip(error, small, large) - small) / knee)
+            / _LARGE_ERROR_COST
+            + np.maximum(error - large, 0) / (knee + rise)
+        )
+        # Blurred terms are easier to fit to noise, but no easier to fit to other error.
+        blur = self.threshold / (self.threshold + _LARGE_ERROR_COST * self.unexplained)
+        sizes, freedoms, complexities = np.transpose(
+            [(len(fit.subset), fit.freedom, fit.complexity) for fit in fits]
+        )
+        return misfit + sizes + blur * (freedoms - sizes) + _COMPLEXITY_COST * complexities
+
+    def choose(self, fits: Sequence[Fit]) -> Fit:
+        """The fit with the lowest score; of equals, the first."""
+        return fits[int(np.argmin(np.round(self.scores(fits), 7)))]
+
+
+def unexplained(fit: Fit, rows: int, noise_scale: float) -> float:
+    """The part of a fit's loss that is clearly more than the noise that the samples showed."""
+    noise = (fit.loss - fit.excess) / max(noise_scale, 1) ** 2
+    return max(0.0, fit.loss - (1 + _NOISE_DOUBT + 3 * np.sqrt(4 / rows)) * noise)
+
+
+def criterion(
+    fits: Sequence[Fit], null_loss: float, rows: int, row_variance: float | None, noise_scale: float
+) -> Criterion:
+    """The criterion for `fits`, one of which has all the terms.
+
+    Args:
+        row_variance: What one useless term takes off the loss, if the rows are not independent.
+        noise_scale: How much more noise the fits assume than the samples showed.
+    """
+    terms = max(len(fit.subset) for fit in fits)
+    usable = [fit for fit in fits if len(fit.subset) <= rows / 2] or [fits[0]]
+    best = min(usable, key=lambda fit: fit.loss / max(rows - len(fit.subset), 1))
+    variance = row_variance or best.loss / max(rows - len(best.subset), 1)
+    threshold = variance * (np.log(rows) + 2 * np.log(max(terms, 2)))
+    threshold += _ROUND_OFF * null_loss + np.finfo(float).tiny ** 0.5
+    return Criterion(threshold, unexplained(best, rows, noise_scale), null_loss)

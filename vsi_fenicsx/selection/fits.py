@@ -1,0 +1,123 @@
+"""Least squares for columns that are themselves noisy.
+
+Noise in the columns inflates the loss of large coefficients, so plain least squares shrinks them
+and recruits false terms to cancel noise. Given a sample E of that noise, minimising
+‖y − Ξθ‖² − ‖e − Eθ‖² removes the inflation.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.triangular import Array, column_sizes, triangular
+
+# In a direction that is nearly all noise, a full correction would divide by nothing.
+_MOST_NOISE = 0.85
+_RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One model.
+
+    Attributes:
+        loss: The squared residual.
+        excess: What is left of it without the part that noise explains.
+        freedom: The number of terms, counting for more those that noise blurs.
+        complexity: The sum of the terms' complexities.
+    """
+
+    subset: Subset
+    coefficients: Array
+    loss: float
+    excess: float
+    freedom: float
+    complexity: float
+
+    def vector(self, width: int) -> Array:
+        """The vector that turns [Ξ | y] into the residual."""
+        vector = np.zeros(width)
+        vector[list(self.subset)], vector[-1] = -self.coefficients, 1.0
+        return vector
+
+
+class System:
+    """Triangular factors of [Ξ | y] and of its noise. Inside, every column has length 1."""
+
+    def __init__(self, signal: Array, noise: Array, priors: Priors) -> None:
+        self.priors, self.width = priors, signal.shape[1]
+        self.sizes = column_sizes(signal)
+        self.signal = triangular(np.vstack([signal / self.sizes, _RIDGE * np.eye(self.width)]))
+        self.noise = noise / self.sizes
+        self.live = [j for j in range(self.width - 1) if signal[:, j].any() or j in priors.kept]
+
+    def fit(self, subset: Iterable[int]) -> Fit:
+        """The best coefficients of these columns."""
+        return self.fit_all([tuple(sorted(subset))])[0]
+
+    def fit_all(self, subsets: Iterable[Subset]) -> list[Fit]:
+        """Fits of many subsets, smallest first."""
+        by_size = groupby(sorted(subsets, key=lambda subset: (len(subset), subset)), key=len)
+        return [fit for _, group in by_size for fit in self._fit_equal(list(group))]
+
+    def corrected(self, subset: Sequence[int]) -> tuple[Array, Array]:
+        """A matrix and target whose plain least squares is the corrected one, in scaled units."""
+        matrix, target, *_ = self._corrected(np.array([[*subset, -1]]))
+        return matrix[0], target[0]
+
+    def curvature(self, subset: Sequence[int]) -> Array:
+        """The matrix T, in the data's units, for which the corrected loss has Hessian 2 TᵀT."""
+        return self.corrected(subset)[0] * self.sizes[list(subset)]
+
+    def _corrected(self, columns: Array) -> tuple[Array, Array, Array, Array]:
+        """For each row of `columns`, which ends in y: T, t, the least loss, and noise shares."""
+        r = np.linalg.qr(self.signal.T[columns].swapaxes(1, 2), mode="r")
+        upper, explained, rest = r[:, :-1, :-1], r[:, :-1, -1], r[:, -1, -1]
+        noise = self.noise.T[columns]
+        directions, sizes, images = np.linalg.svd(
+            np.linalg.solve(upper.swapaxes(1, 2), noise[:, :-1]), full_matrices=False
+        )
+        # Everything is measured from the plain solution, so that no small loss is a difference.
+        plain = np.einsum("mij,mi->mj", directions, explained)
+        shares = np.minimum(sizes**2, _MOST_NOISE)
+        left = noise[:, -1] - np.einsum("mj,mjk->mk", np.sqrt(shares) * plain, images)
+        pull = np.sqrt(shares) * np.einsum("mjk,mk->mj", images, left)
+        roots = np.sqrt(1 - shares)
+        least = rest**2 - np.sum(left**2, axis=1) - np.sum((pull / roots) ** 2, axis=1)
+        matrix = roots[:, :, None] * (directions.swapaxes(1, 2) @ upper)
+        return matrix, roots * plain - pull / roots, least, shares
+
+    def _fit_equal(self, subsets: Sequence[Subset]) -> list[Fit]:
+        columns = np.array([[*subset, -1] for subset in subsets])
+        matrices, targets, least, shares = self._corrected(columns)
+        scaled = np.linalg.solve(matrices, targets[:, :, None])[:, :, 0]
+        units = self.sizes[-1] / self.sizes[columns[:, :-1]]
+        for i, subset in enumerate(subsets if self.priors.bounds else ()):
+            low, high = self.priors.limits(subset) / units[i]
+            if np.any(scaled[i] < low) or np.any(scaled[i] > high):
+                scaled[i] = bounded(matrices[i], targets[i], low, high)
+                least[i] += np.sum((matrices[i] @ scaled[i] - targets[i]) ** 2)
+        models = np.einsum("mj,mjk->mk", scaled, self.signal.T[columns[:, :-1]])
+        losses = np.sum((self.signal[:, -1] - models) ** 2, axis=1)
+        freedoms, square = np.sum(1 / (1 - shares), axis=1), self.sizes[-1] ** 2
+        return [
+            Fit(
+                subset,
+                scaled[i] * units[i],
+                losses[i] * square,
+                least[i] * square,
+                freedoms[i],
+                sum(self.priors.complexity.get(j, 0.0) for j in subset),
+            )
+            for i, subset in enumerate(subsets)
+        ]
+
+
+def bounded(matrix: Array, target: Array, low: Array, high: Array) -> Array:
+    """Least squares within bounds."""
+    from scipy.optimize import lsq_linear
+
+    return lsq_linear(matrix, target, (low, high), method="bvls", tol=1e-14).x

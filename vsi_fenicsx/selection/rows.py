@@ -1,0 +1,55 @@
+"""One equation's regression rows from one experiment, indexed by wave in time and in space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vsi_fenicsx.selection.modes import Modes
+from vsi_fenicsx.selection.triangular import Array, triangular
+
+
+@dataclass(frozen=True)
+class Rows:
+    """[Ξ | y] as (time waves, space waves, columns), and draws of its noise on one more axis.
+
+    Attributes:
+        frequency: The squared angular frequency of each time wave.
+        local: An orthogonal matrix from time waves to rows that are local in time.
+    """
+
+    signal: Array
+    noise: Array
+    modes: Modes
+    frequency: Array
+    local: Array
+
+    def times(self, matrix: Array) -> "Rows":
+        """The rows with their columns combined by `matrix`."""
+        return replace(self, signal=self.signal @ matrix, noise=self.noise @ matrix)
+
+    def localised(self, values: Array) -> Array:
+        """Turn (..., time waves, space waves, columns) into (..., moments, places, columns)."""
+        return along_time(self.local, self.modes.localised(values))
+
+    def noise_power(self, vector: Array) -> Array:
+        """The variance that noise gives each row of the residual `vector`."""
+        return np.sum((self.noise @ vector) ** 2, axis=0)
+
+
+def along_time(matrix: Array, values: Array) -> Array:
+    """Apply `matrix` to the time axis of (..., times, waves, columns)."""
+    *lead, waves, columns = values.shape
+    product = matrix @ values.reshape(*lead, waves * columns)
+    return product.reshape(*product.shape[:-1], waves, columns)
+
+
+def weighted_factor(arrays: Sequence[Array], weights: Sequence[Array]) -> Array:
+    """The triangular factor of all experiments' weighted rows."""
+    factors = [
+        triangular(
+            array.reshape(-1, array.shape[-1]), np.broadcast_to(weight, array.shape[:-1]).ravel()
+        )
+        for array, weight in zip(arrays, weights, strict=True)
+    ]
+    return factors[0] if len(factors) == 1 else triangular(np.vstack(factors))

@@ -1,0 +1,89 @@
+"""Intervals and selection frequencies from blocks of rows, since single rows are not independent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from vsi_fenicsx.selection.fits import Fit, System
+from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.triangular import Array, triangular
+from vsi_fenicsx.selection.weighting import Blocks
+
+RESAMPLES = 100
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How far a fit's coefficients could be off.
+
+    Attributes:
+        half_widths: Of the 95 % intervals.
+        row_variance: What one useless term would take off the loss, on average.
+    """
+
+    half_widths: Array
+    row_variance: float
+
+
+def spread(blocks: Blocks, system: System, fit: Fit, rows: int) -> Spread:
+    """The jackknife over blocks, but never less than independent rows would give."""
+    columns, count = list(fit.subset), len(blocks.signal)
+    plain = fit.loss / max(rows - len(columns), 1)
+    if not columns:
+        return Spread(np.zeros(0), plain)
+    inverse, vector = np.linalg.inv(system.curvature(columns)), fit.vector(system.width)
+    terms, noise = blocks.signal[..., columns] @ inverse, blocks.noise[..., columns] @ inverse
+    pulls = np.einsum("brj,br->bj", terms, blocks.signal @ vector)
+    pulls -= np.einsum("brj,br->bj", noise, blocks.noise @ vector)
+    pulls -= pulls.mean(axis=0)
+    # A fit bends towards a block that has much of the say, and so hides part of its error.
+    shares, axes = np.linalg.eigh(terms.swapaxes(1, 2) @ terms - noise.swapaxes(1, 2) @ noise)
+    along = np.einsum("bij,bi->bj", axes, pulls) / np.sqrt(1 - np.clip(shares, 0, 0.9))
+    pulls = np.einsum("bij,bj->bi", axes, along)
+    squares = (pulls @ inverse.T) ** 2
+    variance = squares.sum(axis=0)
+    # Satterthwaite's degrees of freedom, from how unevenly the blocks inform each coefficient.
+    say = np.sum((terms @ inverse.T) ** 2, axis=1) + np.finfo(float).tiny ** 0.5
+    say /= say.sum(axis=0)
+    freedom = np.maximum(1 / np.sum(say**2, axis=0) - 1, 2)
+    textbook = plain * np.sum(inverse**2, axis=1)
+    half_widths = np.maximum(
+        stdtrit(freedom, 0.975) * np.sqrt(variance),
+        stdtrit(max(rows - len(columns), 1), 0.975) * np.sqrt(textbook),
+    )
+    # What the blocks show beyond independent rows is known only from the few that have a say.
+    beyond = max(float(np.sum(pulls**2)) / len(columns) - plain, 0.0) if count > 3 else 0.0
+    doubt = (stdtrit(np.median(freedom), 0.995) / stdtrit(np.inf, 0.995)) ** 2
+    return Spread(half_widths, plain + doubt * beyond)
+
+
+def selection_frequencies(
+    blocks: Blocks,
+    priors: Priors,
+    candidates: Sequence[Subset],
+    choose: Callable[[Sequence[Fit]], Fit],
+    seed: int,
+) -> Array:
+    """For each column, the share of resamples of the blocks in which `choose` selects it."""
+    used = sorted({j for subset in candidates for j in subset})
+    place = {j: i for i, j in enumerate(used)}
+    narrow = Blocks(
+        *(
+            np.array([triangular(block[:, [*used, -1]]) for block in part])
+            for part in (blocks.signal, blocks.noise)
+        )
+    )
+    limits = Priors(
+        bounds={place[j]: bound for j, bound in priors.bounds.items() if j in place},
+        complexity={place[j]: priors.complexity.get(j, 0.0) for j in used},
+    )
+    subsets = [tuple(place[j] for j in subset) for subset in candidates]
+    rng, count = np.random.default_rng(seed), len(blocks.signal)
+    frequencies = np.zeros(blocks.signal.shape[-1] - 1)
+    for _ in range(RESAMPLES):
+        # Smooth weights, as in the Bayesian bootstrap, never lose the only block that sees a flux.
+        system = narrow.system(limits, count * rng.dirichlet(np.ones(count)))
+        frequencies[[used[i] for i in choose(system.fit_all(subsets)).subset]] += 1
+    return frequencies / RESAMPLES

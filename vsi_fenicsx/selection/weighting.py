@@ -1,0 +1,164 @@
+"""Weights that make the rows equally reliable, and blocks of rows that are nearly independent."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vsi_fenicsx.selection.fits import Fit, System
+from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.rows import Rows, weighted_factor
+from vsi_fenicsx.selection.spectrum import (
+    Spectrum,
+    band_means,
+    band_sizes,
+    bands,
+    fit_spectrum,
+    typical_waves,
+)
+from vsi_fenicsx.selection.triangular import Array, column_sizes, triangular
+
+_BLOCKS = 64
+# Differences underrate noise that neighbouring samples share, so the residual may raise the
+# estimate, up to this factor.
+_MOST_HIDDEN = 2.0
+_OUTLIER = 2.0  # a moment whose residual variance is this far above the usual loses weight
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Weights for each experiment's rows.
+
+    Attributes:
+        noise_scale: Scales the draws of noise to the size that the residual shows.
+    """
+
+    spectrum: Spectrum
+    weights: list[Array]
+    noise_scale: float
+
+    def system(self, experiments: Sequence[Rows], priors: Priors) -> System:
+        """The weighted system."""
+        signal = weighted_factor([rows.signal for rows in experiments], self.weights)
+        noise = weighted_factor([rows.noise for rows in experiments], self.weights)
+        return System(signal, self.noise_scale * noise, priors)
+
+
+def first_weighting(experiments: Sequence[Rows], width: float) -> Weighting:
+    """Weights from the residual of all terms together, before any is selected.
+
+    The iteration starts from waves about `width` times longer than the median.
+    """
+    k, omega = typical_waves(experiments)
+    weights = [
+        (1 + (width**2 * rows.modes.wavenumber / k) ** 2 + rows.frequency[:, None] / omega) ** -1.0
+        for rows in experiments
+    ]
+    weighting = Weighting(Spectrum.flat(len(experiments)), weights, 1.0)
+    for _ in range(2):
+        system = weighting.system(experiments, Priors())
+        weighting = model_weighting(experiments, system.fit(system.live))
+    return weighting
+
+
+def model_weighting(experiments: Sequence[Rows], fit: Fit) -> Weighting:
+    """Weights from one model's residual, less for waves in which its terms are mostly noise."""
+    width = experiments[0].signal.shape[-1]
+    plain = _whitening(experiments, fit.vector(width), len(fit.subset))
+    columns = list(fit.subset or range(width - 1))
+    if not columns:
+        return plain
+    factor = weighted_factor([rows.signal[..., columns] for rows in experiments], plain.weights)
+    sizes = column_sizes(factor)
+    orthonormal = np.zeros((width, len(columns)))
+    orthonormal[columns] = np.linalg.pinv(factor / sizes, rcond=1e-10) / sizes[:, None]
+    weights = []
+    for rows, weight in zip(experiments, plain.weights, strict=True):
+        terms, labels = rows.times(orthonormal), bands(rows)
+        total, noise = (
+            band_means(weight**2 * np.einsum("dtwc,dtwc->tw", part, part), labels)
+            + np.finfo(float).tiny
+            for part in (terms.signal[None], plain.noise_scale * terms.noise)
+        )
+        # A band of pure noise has huge columns, so even a chance share of it would swamp the rest.
+        share = 1 - noise / total * (1.1 + 3 / np.sqrt(band_sizes(labels)))
+        weights.append(weight * np.sqrt(np.maximum(share, 0.01 * total.min() / total)))
+    return Weighting(plain.spectrum, weights, plain.noise_scale)
+
+
+def _whitening(experiments: Sequence[Rows], vector: Array, terms: int) -> Weighting:
+    residuals = [(rows.signal @ vector) ** 2 for rows in experiments]
+    noises = [rows.noise_power(vector) for rows in experiments]
+    count = sum(square.size for square in residuals)
+    # With few rows, the fit has eaten much of the residual, and the noise is a steadier guide.
+    eaten = min(1.0, 2 * terms / count)
+    squares = [r + eaten * e for r, e in zip(residuals, noises, strict=True)]
+    spectrum = fit_spectrum(experiments, squares)
+    weights = [spectrum.variance(rows, i) ** -0.5 for i, rows in enumerate(experiments)]
+    residual, noise = (
+        sum(np.sum(w**2 * square) for w, square in zip(weights, part, strict=True))
+        for part in (residuals, noises)
+    )
+    residual *= count / max(count - terms, 1)
+    return Weighting(
+        spectrum, weights, min(float(np.sqrt(residual / noise)), _MOST_HIDDEN) if noise > 0 else 1.0
+    )
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Factors of the weighted rows of each patch of each experiment, as (blocks, rows, columns)."""
+
+    signal: Array
+    noise: Array
+
+    def system(self, priors: Priors, counts: Array | None = None) -> System:
+        """The system in which each block appears `counts` times."""
+        roots = None if counts is None else np.sqrt(counts).repeat(self.signal.shape[1])
+        signal, noise = (
+            triangular(part.reshape(-1, part.shape[-1]), roots)
+            for part in (self.signal, self.noise)
+        )
+        return System(signal, noise, priors)
+
+
+def block_factors(experiments: Sequence[Rows], weighting: Weighting, vector: Array) -> Blocks:
+    """Bring the weighted rows back to places and moments, and factor them patch by patch.
+
+    Moments that the model `vector` fits much worse than the rest, such as a burst between two
+    frames, lose weight.
+    """
+    total = sum(rows.signal[..., 0].size for rows in experiments)
+    factors: tuple[list[Array], list[Array]] = ([], [])
+    for rows, weight in zip(experiments, weighting.weights, strict=True):
+        labels = _patches(rows, max(1, round(_BLOCKS * weight.size / total))).ravel()
+        signal = rows.localised(rows.signal * weight[..., None])
+        noise = rows.localised(rows.noise * (weighting.noise_scale * weight[..., None]))
+        damping, width = _damping(signal @ vector).repeat(weight.shape[1]), len(vector)
+        for label in np.unique(labels):
+            members = np.flatnonzero(labels == label)
+            for part, found in zip((signal[None], noise), factors, strict=True):
+                chosen = part.reshape(len(part), -1, width)[:, members].reshape(-1, width)
+                found.append(triangular(chosen, np.tile(damping[members], len(part))))
+    return Blocks(np.array(factors[0]), np.array(factors[1]))
+
+
+def _damping(residual: Array) -> Array:
+    variance = np.mean(residual**2, axis=1) + np.finfo(float).tiny
+    usual = np.median(variance) * (_OUTLIER + 4 * np.sqrt(2 / residual.shape[1]))
+    return np.sqrt(np.minimum(1, usual / variance))
+
+
+def _patches(rows: Rows, count: int) -> NDArray[np.intp]:
+    """A patch for each row: boxes of at least 4 tests a side, split in time if they are few."""
+    moments, places = rows.signal.shape[:2]
+    ranks = [np.unique(axis, return_inverse=True)[1] for axis in rows.modes.centres.T]
+    lengths = np.array([rank.max() + 1 for rank in ranks])
+    side = max(4.0, (places / count) ** (1 / len(ranks)))
+    cuts = np.maximum(np.round(lengths / side).astype(int), 1)
+    boxes = np.ravel_multi_index(
+        [r * c // n for r, c, n in zip(ranks, cuts, lengths, strict=True)], cuts
+    )
+    spans = int(np.clip(count // len(np.unique(boxes)), 1, moments))
+    return boxes * spans + (np.arange(moments) * spans // moments)[:, None]
