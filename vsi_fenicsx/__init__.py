@@ -32,6 +32,7 @@ _EXPORTS = {
     "GridSnapshots": "data.snapshots",
     "PointSnapshots": "data.snapshots",
     "identify": "discovery.api",
+    "validate": "discovery.api",
     "regression_system": "discovery.api",
     "PaperMethod": "discovery.options",
     "Prior": "discovery.options",

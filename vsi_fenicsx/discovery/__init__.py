@@ -1,0 +1,1 @@
+"""From snapshots to equations: the choices that tie assembly and selection together."""

@@ -1,0 +1,216 @@
+"""Rank 0's part of the default method: settle the time rule and the boundaries, then select."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vsi_fenicsx.assembly.series import Series
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
+from vsi_fenicsx.discovery.options import WideMethod
+from vsi_fenicsx.discovery.preparation import Assembled
+from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.time_choice import SMOOTH, Trial, best_rule, misfits
+from vsi_fenicsx.discovery.views import TimeRule, View
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.sparse import Selection, quick_selection, row_count, select
+from vsi_fenicsx.selection.spectrum import band_means, bands
+from vsi_fenicsx.selection.weighting import model_weighting
+
+_LEAST_INNER_ROWS = 24
+_WORTH_EXPLAINING = 1e-5  # as a share of the time derivative's square
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One equation's selection.
+
+    Attributes:
+        time_error: How far each coefficient moves under a time rule of lower order.
+        residual: Places in the first experiment, and the relative residual around each.
+        still: Whether the field changes no more than noise or round-off would make it.
+    """
+
+    target: Target
+    selection: Selection
+    rows: int
+    time_error: Array
+    residual: tuple[Array, Array]
+    still: bool
+
+    @property
+    def half_widths(self) -> Array:
+        """Of the 95 % intervals: scatter, discretisation, and doubt between the frames."""
+        selection = self.selection
+        return np.linalg.norm(
+            [selection.half_widths, selection.systematic, self.time_error], axis=0
+        )
+
+
+class Analysis:
+    """Provisional equations from the rows that need no assumption about the boundaries."""
+
+    def __init__(self, problem: Problem, assembled: Sequence[Assembled], method: WideMethod):
+        self._problem, self._method, self.assembled = problem, method, assembled
+        self._series: list[Series] = [a.series for a in assembled if a.series is not None]
+        self.walls = [self._assumed_walls(series) for series in self._series]
+        self._views = [self._view(i) for i in range(len(assembled))]
+        automatic = method.time_rule == "auto"
+        self.rule = SMOOTH if automatic else TimeRule(method.time_rule)
+        self.trials = [self._trial(target) for target in assembled[0].targets]
+        times = [np.asarray(a.plan.data.times)[list(a.plan.survey.frames)] for a in assembled]
+        step = float(np.median(np.concatenate([np.diff(t) for t in times])))
+        for _ in range(3 if automatic else 0):
+            previous, self.rule = self.rule, best_rule(self._views, self.trials, step)
+            if self.rule.name == previous.name and abs(self.rule.step - previous.step) < step / 500:
+                break
+            self.trials = [self._trial(trial.target) for trial in self.trials]
+
+    def _assumed_walls(self, series: Series) -> set[str]:
+        """The boundaries said to be natural, and all open ones if there is too little inside."""
+        kinds = {name: self._problem.boundary[name] for name in series.space.touching}
+        for accepted in (("natural",), ("natural", "auto")):
+            walls = {name for name, kind in kinds.items() if kind in accepted}
+            count = tests_within(series.space, walls).sum() * len(series.time.frequency)
+            if count * len(self._series) >= _LEAST_INNER_ROWS:
+                break
+        if count == 0:
+            raise InputError(
+                "No test function fits inside the boundaries. Call them natural if they are "
+                "walls, or narrow the tests with a larger --test-intervals."
+            )
+        return walls
+
+    def _view(self, experiment: int) -> View:
+        series = self._series[experiment]
+        return View(
+            series, tests_within(series.space, self.walls[experiment]), self._problem.fields
+        )
+
+    def _rows(
+        self, target: Target, rule: TimeRule, only: Sequence[int] | None = None
+    ) -> list[Rows]:
+        experiments = [view.rows(target, rule, only) for view in self._views]
+        for rows in experiments if not self._method.debias else ():
+            rows.noise[:] = 0.0
+        return experiments
+
+    def _trial(self, target: Target) -> Trial:
+        experiments = self._rows(target, self.rule)
+        fit = quick_selection(experiments, target.priors)
+        return Trial(target, fit, model_weighting(experiments, fit))
+
+    def may_be_nodal(self) -> bool:
+        """Whether the data looks like a simulation's, whose own elements might fit it better."""
+        if self.rule != SMOOTH:
+            return True
+        squares = [misfits(self._views, trial, self.rule).sum(axis=1) for trial in self.trials]
+        return any(
+            residual - 1.2 * noise > _WORTH_EXPLAINING * self._null_loss(trial)
+            for (residual, noise), trial in zip(squares, self.trials, strict=True)
+        )
+
+    def _null_loss(self, trial: Trial) -> float:
+        rows = self._rows(trial.target, self.rule, ())
+        return trial.weighting.system(rows, Priors()).fit(()).loss
+
+    def is_beaten_by(self, other: "Analysis") -> bool:
+        """Whether another discretisation, with the same tests, has better or smaller models."""
+        advantage = 0.0
+        for mine, theirs in zip(self.trials, other.trials, strict=True):
+            (before, noise), (after, other_noise) = (
+                misfits(side._views, replace(trial, weighting=mine.weighting), side.rule).sum(
+                    axis=1
+                )
+                for side, trial in ((self, mine), (other, theirs))
+            )
+            floor = 0.1 * noise + 1e-16 * self._null_loss(mine) + np.finfo(float).tiny
+            errors = np.maximum([before - noise, after - other_noise], -floor / 2) + floor
+            advantage += np.log(errors[0] / errors[1])
+            advantage += 0.5 * (len(mine.fit.subset) - len(theirs.fit.subset))
+        # Only a simulation follows a stepping rule; other data needs clear evidence.
+        return advantage > (0.0 if other.rule != SMOOTH else 1.5 * len(self.trials))
+
+    def _fluxes(self, target: Target) -> list[int]:
+        return [i for i, j in enumerate(target.free) if self.assembled[0].on_boundary[j]]
+
+    def settle_boundaries(self) -> None:
+        """Add the rows of every boundary that the provisional equations find to be a wall."""
+        found = []
+        for i, series in enumerate(self._series):
+            inner = tests_within(series.space, self.walls[i])
+            for name in series.space.touching:
+                edge = tests_within(series.space, {*self.walls[i], name}) & ~inner
+                if self._problem.boundary[name] == "auto" and edge.any():
+                    found.append((i, name, View(series, edge, self._problem.fields)))
+        for trial in self.trials if found else ():
+            inside, fluxes = self._rows(trial.target, self.rule), self._fluxes(trial.target)
+            found = [
+                (i, name, edge)
+                for i, name, edge in found
+                if is_wall(edge, i, trial, inside, fluxes, self.rule)
+            ]
+        for i, name, _ in found:
+            self.walls[i].add(name)
+        for i in {i for i, _, _ in found}:
+            self._views[i] = self._view(i)
+
+    def findings(self) -> list[Finding]:
+        """Select each equation's terms."""
+        return [self._finding(trial) for trial in self.trials]
+
+    def _finding(self, trial: Trial) -> Finding:
+        target = trial.target
+        experiments = self._rows(target, self.rule)
+        start = quick_selection(experiments, target.priors)
+        selection = select(experiments, start, target.priors, self._method.seed)
+        fit, width = selection.fit, len(target.free) + 1
+        first, weight = experiments[0], selection.weighting.weights[0]
+        smoothed = [
+            weight * part for part in (first.signal @ fit.vector(width), first.signal[..., -1])
+        ]
+        maps = np.sqrt(np.mean(first.modes.field(np.stack(smoothed, -1)) ** 2, axis=0))
+        residual = maps[:, 0] / (np.sqrt(np.mean(maps[:, 1] ** 2)) or 1.0)
+        return Finding(
+            target,
+            selection,
+            row_count(experiments),
+            self._time_error(target, selection),
+            (first.modes.centres, residual),
+            self._is_still(target),
+        )
+
+    def _is_still(self, target: Target) -> bool:
+        """Whether even the slowest and longest waves of the time derivative are mere noise."""
+        for rows, part in zip(
+            self._rows(replace(target, fixed={}), self.rule, ()), self.assembled, strict=True
+        ):
+            labels, vector = bands(rows, 64), np.ones(1)
+            change, noise = (
+                band_means(p, labels) for p in (rows.signal[..., 0] ** 2, rows.noise_power(vector))
+            )
+            survey = part.plan.survey
+            volume = np.prod([np.ptp(axis.samples) for axis in survey.axes])
+            round_off = (
+                (1e-11 * survey.spread[target.field]) ** 2 * volume * rows.frequency[:, None]
+            )
+            if np.any(change > 3 * noise + round_off):
+                return False
+        return True
+
+    def _time_error(self, target: Target, selection: Selection) -> Array:
+        subset = selection.fit.subset
+        frames = min(len(a.plan.survey.frames) for a in self.assembled)
+        if self.rule.name != SMOOTH.name or frames < 3:
+            return np.zeros(len(subset))
+        lower = TimeRule("cubic" if frames > 4 else "trapezoid", self.rule.step)
+        one, other = (
+            selection.weighting.system(self._rows(target, rule, subset), Priors())
+            .fit(range(len(subset)))
+            .coefficients
+            for rule in (self.rule, lower)
+        )
+        return np.abs(one - other)

@@ -1,0 +1,71 @@
+"""Tell from the residual which boundaries are walls, whose rows can be trusted."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.assembly.wide_tests import Mask, SpaceTests
+from vsi_fenicsx.discovery.time_choice import Trial
+from vsi_fenicsx.discovery.views import TimeRule, View
+from vsi_fenicsx.selection.fits import System
+from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.rows import Rows, weighted_factor
+from vsi_fenicsx.selection.triangular import Array, triangular
+
+# Samples at a wall are fitted less well than those inside. A misfit below this share of the terms
+# is no sign that anything crosses it.
+_TOLERANCE = 0.015
+
+
+def tests_within(space: SpaceTests, trusted: Collection[str]) -> Mask:
+    """The usable tests that reach no boundary but those in `trusted`."""
+    chosen = space.usable.copy()
+    for name, touching in space.touching.items():
+        if name not in trusted:
+            chosen &= ~touching
+    return chosen
+
+
+def _stacked(upper: Array, lower: Array) -> Array:
+    return triangular(np.vstack([upper, lower]))
+
+
+def is_wall(
+    edge: View,
+    experiment: int,
+    trial: Trial,
+    inside: Sequence[Rows],
+    fluxes: Sequence[int],
+    rule: TimeRule,
+) -> bool:
+    """Whether the rows at one boundary obey the equation that holds `inside`.
+
+    They may add any of the boundary terms `fluxes`, and may move the coefficients as far as the
+    inner rows allow.
+    """
+    columns = [*trial.fit.subset, *(j for j in fluxes if j not in trial.fit.subset), -1]
+    rows = edge.rows(trial.target, rule, columns[:-1])
+    weighting = trial.weighting
+    weight, scale = weighting.spectrum.variance(rows, experiment) ** -0.5, weighting.noise_scale
+    plain = [weighting.spectrum.variance(part, i) ** -0.5 for i, part in enumerate(inside)]
+
+    def factors(parts: Sequence[Rows], weights: Sequence[Array], chosen: Any) -> list[Array]:
+        return [
+            weighted_factor([part.signal[..., chosen] for part in parts], weights),
+            scale * weighted_factor([part.noise[..., chosen] for part in parts], weights),
+        ]
+
+    inner, outer = factors(inside, plain, columns), factors([rows], [weight], slice(None))
+    alone = System(*inner, Priors()).fit(range(len(trial.fit.subset)))
+    joint = System(*map(_stacked, inner, outer), Priors())
+    vector = joint.fit(joint.live).vector(len(columns))
+    strain = np.sum((inner[0] @ vector) ** 2) - np.sum((inner[1] @ vector) ** 2) - alone.excess
+    misfit, noise = (np.sum((factor @ vector) ** 2) for factor in outer)
+    count, inner_count = weight.size, sum(w.size for w in plain)
+    usual = max(alone.excess, 0) * count / inner_count
+    # Noise at a wall is larger than the weights expect, and is concentrated in fewer rows.
+    squares = (weight * scale) ** 2 * rows.noise_power(vector)
+    chance = 0.1 * noise + 4 * np.sqrt(4 / 3 * np.sum(squares**2))
+    size = np.sum((outer[0] * vector) ** 2, axis=0).max()
+    return misfit - noise + max(strain, 0) < 4 * usual + chance + _TOLERANCE**2 * size

@@ -1,0 +1,154 @@
+"""Plain warnings for an answer of the default method that should not be trusted."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
+from vsi_fenicsx.discovery.analysis import Finding
+from vsi_fenicsx.discovery.preparation import Plan
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.time_choice import SMOOTH
+from vsi_fenicsx.discovery.views import TimeRule
+
+_UNEXPLAINED = 1e-3  # share of the time derivative's square: 3 % of its size
+_TIME_ERROR = 0.02
+_WIDE_INTERVAL = 0.2
+_STABLE = 0.8  # selection frequency
+_CLEAR_GAIN = 8.0  # a term stands out if it gains this many times the error that is left
+_HIDDEN_TERM = 1e-3  # if a term must gain more than this share, real ones go unseen
+_SAMPLES_AN_INTERVAL = 1.7
+_TWINS_NAMED = 6
+
+
+def data_cautions(plans: Sequence[Plan], rule: TimeRule) -> list[str]:
+    """Warnings about the sampling, whatever the equation."""
+    cautions = []
+    for plan in plans:
+        data, survey = plan.data, plan.survey
+        for name, axis, needed, tests in zip(
+            AXES, survey.axes, survey.pattern, plan.test_intervals, strict=False
+        ):
+            coarse = needed * _SAMPLES_AN_INTERVAL > len(axis.samples)
+            if coarse and isinstance(data, GridSnapshots) and not plan.nodal:
+                cautions.append(
+                    f"The pattern is under-resolved in space: it changes within a sample or two "
+                    f"along {name}, so its derivatives are unreliable. Sample it more finely."
+                )
+            elif needed > 3 * tests:
+                cautions.append(
+                    f"The pattern is under-resolved in space by the test functions along {name}: it "
+                    "has more features than they can follow. Fit a crop of the data instead."
+                )
+        if len(survey.frames) == 2 and rule == SMOOTH:
+            cautions.append(
+                "The data may be under-resolved in time: two frames cannot show what happened "
+                "between them. Add frames."
+            )
+    return cautions
+
+
+def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
+    """Warnings about one equation, each starting with its field."""
+    names = [problem.names[j] for j in finding.target.free]
+    selected = problem.named is None
+    cautions = _signal(finding) or [
+        *_residual(finding, names, selected),
+        *_resolution(finding, names),
+        *_noise(finding, names, selected),
+        *(_ambiguity(finding, names) if selected else ()),
+    ]
+    return [f"{finding.target.field}: {caution}" for caution in cautions]
+
+
+def _signal(finding: Finding) -> list[str]:
+    selection = finding.selection
+    if finding.still:
+        return [
+            "it does not change in time beyond its noise. A steady state fixes only the ratios of "
+            "the terms, so no equation can be read from it. Record a transient."
+        ]
+    if not selection.fit.subset and not finding.target.fixed:
+        return [
+            "no term explains its time derivative. The noise is too high, the frames are too far "
+            "apart, or the library lacks the terms."
+        ]
+    return []
+
+
+def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[str]:
+    selection = finding.selection
+    fit, left = selection.fit, selection.unexplained
+    share = left / (selection.null.loss or 1.0)
+    advice = (
+        "A term may be missing from the library, or the data may be too coarse or not follow a PDE."
+    )
+    if share > _UNEXPLAINED:
+        who = "no candidate explains" if selected else "these terms do not explain"
+        yield f"{who} a residual of {np.sqrt(share):.0%} of the time derivative, which is not noise. {advice}"
+    elif selected and fit.subset:
+        # Terms that stand in for a missing one leave an error not much smaller than their gain.
+        weak = [names[j] for j, gain in selection.gains.items() if gain < _CLEAR_GAIN * left]
+        if weak or selection.is_improvable:
+            doubt = f", and {_joined(weak)} may only imitate it" if weak else ""
+            yield f"no candidate explains a small residual that is not noise{doubt}. {advice}"
+
+
+def _resolution(finding: Finding, names: Sequence[str]) -> Iterable[str]:
+    fit = finding.selection.fit
+    excess = finding.time_error > np.maximum(
+        _TIME_ERROR * np.abs(fit.coefficients), finding.selection.half_widths / 2
+    )
+    if excess.any():
+        shifts = np.where(excess, finding.time_error / (np.abs(fit.coefficients) + 1e-300), 0)
+        yield (
+            f"the data is under-resolved in time: another way to interpolate between frames moves "
+            f"{names[fit.subset[np.argmax(shifts)]]} by {shifts.max():.0%}. Record more often, or use --refine."
+        )
+
+
+def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[str]:
+    selection = finding.selection
+    fit = selection.fit
+    loose = finding.half_widths > _WIDE_INTERVAL * np.abs(fit.coefficients)
+    if loose.any():
+        vague = _joined([names[j] for j in np.compress(loose, fit.subset)])
+        yield f"the data is too noisy or too scarce to fix {vague} to within {_WIDE_INTERVAL:.0%}."
+    if fit.freedom > len(fit.subset) + 2:
+        yield "there is too much noise: it is most of some terms, whose coefficients may come out too small."
+    faintest = selection.criterion.threshold / (selection.null.loss or 1.0)
+    if selected and faintest > _HIDDEN_TERM:
+        yield (
+            f"there is too much noise to see a term that adds less than {min(np.sqrt(faintest), 1):.0%} to the "
+            "time derivative, so the equation may be incomplete."
+        )
+
+
+def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
+    selection = finding.selection
+    chosen, named = set(selection.fit.subset), set()
+    swaps: dict[tuple[int, ...], list[str]] = {}
+    for twin in selection.twins[:_TWINS_NAMED]:
+        theirs = " with ".join(names[j] for j in sorted(set(twin) - chosen))
+        swaps.setdefault(tuple(sorted(chosen - set(twin))), []).append(theirs)
+        named |= chosen ^ set(twin)
+    if swaps:
+        pairs = [
+            f"{' with '.join(names[j] for j in ours)} from {' or '.join(theirs)}"
+            for ours, theirs in swaps.items()
+        ]
+        yield (
+            f"the data cannot tell {', nor '.join(pairs)}: they fit about equally well. "
+            "Add an experiment with another start, or exclude what you know to be absent."
+        )
+    unsure = [
+        f"{names[j]} ({share:.0%})"
+        for j, share in enumerate(selection.frequencies)
+        if j not in named and (share < _STABLE if j in chosen else share > 0.4)
+    ]
+    if unsure:
+        yield f"the choice of terms is unstable: only some resamples select {_joined(unsure)}."
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,57 @@
+"""Judge a result by frames that a fit never saw."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.result import Result
+from vsi_fenicsx.simulation.validation import validate
+
+_FITTED_SHARE = 0.74
+
+
+def validated(
+    result: Result,
+    experiments: Sequence[Snapshots],
+    identify: Callable[..., Result],
+    options: Mapping[str, Any],
+) -> tuple[Result, Snapshots | None]:
+    """`result` with the errors of a forecast from the early frames, and that forecast."""
+    data = experiments[0]
+    start, end = options.get("window") or (-np.inf, np.inf)
+    frames = np.flatnonzero((data.times >= start) & (data.times <= end))
+    last = int(frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)])
+    report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}
+    forecast = None
+    try:
+        if len(frames) < 3:
+            raise InputError("Validation needs 3 frames: 2 to fit, and 1 to forecast.")
+        early = identify(experiments, **{**options, "window": (start, float(data.times[last]))})
+        report, forecast = validate(early, data, start_frame=last, library=options.get("library"))
+    except InputError as error:
+        report |= {"status": "failed", "message": str(error)}
+    else:
+        report["equations"] = early.coefficients
+    warnings = (*result.warnings, *_warnings(result, report))
+    return replace(result, validation=report, warnings=warnings), forecast
+
+
+def _warnings(result: Result, report: Mapping[str, Any]) -> list[str]:
+    warnings = [
+        f"{name}: the early frames alone give other terms, and the forecast is of those."
+        for name, terms in report.get("equations", {}).items()
+        if set(terms) != set(result.equations[name].terms)
+    ]
+    if report["status"] in ("ill-posed", "blow-up"):
+        warnings.append(f"The forecast failed. {report['message']}")
+    for name, errors in report["fields"].items():
+        # "Nothing changes" carries the noise of two frames, and a forecast that of one.
+        noise = (errors["noise"] or 0.0) ** 2
+        change = errors["persistence_error"] ** 2 - 2 * noise
+        if errors["forecast_error"] ** 2 - 1.1 * noise > 0.5 * change > 0:
+            warnings.append(f'{name}: its forecast is little or no better than "nothing changes".')
+    return warnings

@@ -1,0 +1,121 @@
+"""What a user can tell identification, beyond the data and the library."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.errors import InputError
+
+BOUNDARY_KINDS = ("auto", "natural", "periodic", "dirichlet", "unknown")
+TIME_RULES = ("auto", "quintic", "cubic", "trapezoid", "backward-euler")
+REPRESENTATIONS = ("auto", "spline", "nodal")
+REGRESSIONS = ("stepwise", "ordinary", "ridge", "lasso")
+
+type Region = Mapping[str, tuple[float, float]] | Callable[[Any], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """What is known of the equations beforehand.
+
+    A term's name applies to every equation, and "C1:lap(C1)" to C1's alone. In `protect` and
+    `exclude`, `?` stands for any text.
+
+    Attributes:
+        protect: Terms that selection must keep.
+        exclude: Terms that it must not use.
+        conserved: Fields whose total changes only through the boundary.
+        bounds: (lower, upper) for a coefficient. None leaves an end open.
+        fixed: Known coefficients.
+    """
+
+    protect: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    conserved: Sequence[str] = ()
+    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WideMethod:
+    """The default method. Whatever is left at None or "auto" is chosen from the data.
+
+    Attributes:
+        noise: The standard deviation of the noise, for all fields or by field.
+        representation: "spline" projects samples onto splines; "nodal" takes a grid's samples
+            as the nodes of degree-1 elements.
+        spline_intervals: Of the fit to the samples, for all axes or by axis.
+        test_intervals: Knot intervals of the test functions, each of which spans six.
+        cells: Of the mesh that the splines are interpolated on, rounded up to a multiple of
+            `test_intervals`.
+        time_tests: The most test functions in time. Fewer are wider.
+        debias: Whether to remove the bias that noise gives the columns and the fit.
+        seed: Of the resampling and of the added noise that measures the bias.
+    """
+
+    noise: float | Mapping[str, float] | None = None
+    representation: str = "auto"
+    spline_intervals: int | Sequence[int] | None = None
+    test_intervals: int | Sequence[int] | None = None
+    cells: int | Sequence[int] | None = None
+    time_rule: str = "auto"
+    time_tests: int | None = None
+    debias: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("representation", self.representation, REPRESENTATIONS)
+        require_choice("time rule", self.time_rule, TIME_RULES)
+        for name in ("spline_intervals", "test_intervals", "cells", "time_tests"):
+            value = getattr(self, name)
+            counts = np.atleast_1d(1 if value is None else value)
+            if counts.dtype.kind not in "iu" or np.any(counts < 1):
+                raise InputError(f"{name} is {value!r}, but must be a whole number above 0.")
+        levels = self.noise.values() if isinstance(self.noise, Mapping) else [self.noise or 0]
+        for level in levels:
+            _require_not_negative("noise", level)
+        _require_not_negative("seed", self.seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperMethod:
+    """The published method: nodal test functions, backward Euler and stepwise elimination.
+
+    Attributes:
+        alpha: The F-test's thresholds, used in turn, or "cv" to cross-validate the last.
+        epsilon: Terms whose coefficients are within this of the smallest are dropped together.
+        regression: "ordinary", "ridge" or "lasso" replace the elimination, for comparison.
+        penalty: λ of ridge or LASSO regression. By default it is cross-validated.
+    """
+
+    alpha: Sequence[float] | str = (1.0, 10.0)
+    epsilon: float = 1e-5
+    regression: str = "stepwise"
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("regression", self.regression, REGRESSIONS)
+        if isinstance(self.alpha, str):
+            require_choice("alpha, if not a list of numbers,", self.alpha, ("cv",))
+        else:
+            object.__setattr__(self, "alpha", tuple(np.atleast_1d(self.alpha).tolist()))
+            for alpha in self.alpha or [None]:
+                _require_not_negative("alpha", alpha)
+        _require_not_negative("epsilon", self.epsilon)
+        if self.penalty is not None:
+            _require_not_negative("penalty", self.penalty)
+            if self.regression not in ("ridge", "lasso"):
+                raise InputError("A penalty needs the regression to be ridge or lasso.")
+
+
+def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if value not in choices:
+        raise InputError(f"The {name} is {value!r}, but must be one of: {', '.join(choices)}.")
+
+
+def _require_not_negative(name: str, value: Any) -> None:
+    if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+        raise InputError(f"{name} is {value!r}, but must be a finite number, 0 or more.")

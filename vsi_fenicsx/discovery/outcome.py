@@ -1,0 +1,161 @@
+"""Put the default method's findings in a result: by name, in the data's units, with reasons."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from mpi4py import MPI  # isort: skip
+import dolfinx
+import numpy as np
+
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots
+from vsi_fenicsx.discovery.analysis import Analysis, Finding
+from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
+from vsi_fenicsx.discovery.options import WideMethod
+from vsi_fenicsx.discovery.preparation import Plan
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.parallel import on_root, together
+from vsi_fenicsx.result import Candidate, Equation, ResidualMap, Result
+from vsi_fenicsx.selection.fits import Fit
+
+_RIVALS = 4
+_MAP_POINTS = 2500
+
+
+def wide_result(
+    problem: Problem, method: WideMethod, analysis: Analysis, fixed: Collection[str]
+) -> Result:
+    """The result. `fixed` names the first experiment's boundaries whose values never change."""
+    findings, plans = analysis.findings(), [part.plan for part in analysis.assembled]
+    kinds = [_kinds(problem, p, w, fixed) for p, w in zip(plans, analysis.walls, strict=True)]
+    each = [{**p.settings(), "boundaries": k} for p, k in zip(plans, kinds, strict=True)]
+    settings: dict[str, Any] = {
+        "method": "wide",
+        **plans[0].settings(),
+        "time_rule": analysis.rule.name,
+        "hidden_step": analysis.rule.step,
+        "debias": method.debias,
+        "seed": method.seed,
+        "decisions": _decisions(problem, analysis, kinds),
+    }
+    warnings = data_cautions(plans, analysis.rule)
+    for finding in findings:
+        warnings += equation_cautions(problem, finding)
+    return Result(
+        {finding.target.field: _equation(problem, finding) for finding in findings},
+        tuple(dict.fromkeys(warnings)),
+        boundaries=kinds[0],
+        settings=settings | ({"experiments": each} if len(plans) > 1 else {}),
+    )
+
+
+def _equation(problem: Problem, finding: Finding) -> Equation:
+    target, selection = finding.target, finding.selection
+    null = selection.null.loss or 1.0
+
+    def candidate(fit: Fit) -> Candidate:
+        return Candidate(
+            target.coefficients(problem.names, fit.subset, fit.coefficients), fit.loss / null
+        )
+
+    fit, (points, residual) = selection.fit, finding.residual
+    shown = slice(None, None, -(-len(points) // _MAP_POINTS))
+    frequencies = dict(zip(target.free, selection.frequencies.tolist(), strict=True))
+    frequencies |= dict.fromkeys(target.fixed, 1.0)
+    rivals = [other for other, _ in selection.ranked if other.subset != fit.subset]
+    return Equation(
+        target.estimates(problem.names, fit.subset, fit.coefficients, finding.half_widths),
+        fit.loss / null,
+        {problem.names[j]: frequencies[j] for j in sorted(frequencies)},
+        tuple(map(candidate, selection.path)),
+        tuple(map(candidate, rivals[:_RIVALS])),
+        ResidualMap(tuple(map(tuple, points[shown].tolist())), tuple(residual[shown].tolist())),
+    )
+
+
+def _kinds(
+    problem: Problem, plan: Plan, walls: Collection[str], fixed: Collection[str]
+) -> dict[str, str]:
+    rings = [name for name, axis in zip(AXES, plan.survey.axes, strict=False) if axis.period]
+    kinds = {}
+    for name in plan.data.boundaries:
+        found = "natural" if name in walls else "dirichlet" if name in fixed else "unknown"
+        if not isinstance(plan.data, MeshSnapshots) and name[0] in rings:
+            found = "periodic"
+        kinds[name] = found if problem.boundary[name] == "auto" else problem.boundary[name]
+    return kinds
+
+
+def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]) -> list[str]:
+    plan, rule = analysis.assembled[0].plan, analysis.rule
+    survey = plan.survey
+    levels = [
+        f"{name} {survey.noise[name]:.2g} ({100 * survey.noise[name] / (survey.spread[name] or 1):.2g} %)"
+        for name in problem.fields
+    ]
+    time = "backward Euler steps" if rule.name == BACKWARD_EULER else f"the {rule.name} rule"
+    if rule.step:
+        time += f", over {'backward' if rule.step > 0 else 'forward'} Euler steps of {abs(rule.step):.2g}"
+    space = "their own elements" if plan.nodal else "a spline fit"
+    decisions = [f"Noise: {', '.join(levels)}. Fields: {space}. Between frames: {time}."]
+    for number, sides in enumerate(kinds, 1):
+        label = f" of experiment {number}" if any(k != kinds[0] for k in kinds) else ""
+        decisions.append(f"Boundaries{label}: {_grouped(sides)}.")
+    lost = sum(
+        len(frames) - len(part.plan.survey.frames)
+        for frames, part in zip(problem.frames, analysis.assembled, strict=True)
+    )
+    if lost:
+        decisions.append(f"Frames left out for their gaps: {lost}.")
+    return list(dict.fromkeys(decisions))
+
+
+def _grouped(sides: Mapping[str, str]) -> str:
+    unused = {"dirichlet": " (rows there left out)", "unknown": " (rows there left out)"}
+    return "; ".join(
+        f"{', '.join(name for name in sides if sides[name] == kind)} {kind}{unused.get(kind, '')}"
+        for kind in dict.fromkeys(sides.values())
+    )
+
+
+def fixed_sides(plan: Plan, comm: MPI.Comm) -> set[str]:
+    """The boundaries where no field changes by more than its noise. Collective."""
+    data, survey = plan.data, plan.survey
+
+    def sums(places: Mapping[str, Any]) -> Array:
+        """For each field and side, the sum of squared changes and their number."""
+        first, *later = (survey.frames[i] for i in (0, len(survey.frames) // 2, -1))
+        table = np.zeros((len(data.names), len(places), 2))
+        for row, name in zip(table, data.names, strict=True):
+            start = data.read(name, first)
+            for change in (data.read(name, frame) - start for frame in later):
+                row += [
+                    (np.nansum(change[p] ** 2), np.isfinite(change[p]).sum())
+                    for p in places.values()
+                ]
+        return table
+
+    if isinstance(data, MeshSnapshots):
+        domain = data.domain
+        nodes = {
+            name: dolfinx.fem.locate_dofs_topological(
+                domain.space, data.dim - 1, domain.facet_tags.find(tag)
+            )
+            for name, tag in domain.boundaries.items()
+        }
+        with together(comm):
+            mine = sums({name: found[found < domain.owned] for name, found in nodes.items()})
+        table = comm.allreduce(mine)
+    elif isinstance(data, GridSnapshots):
+        faces = {
+            side: (*[slice(None)] * (j // 2), -(j % 2)) for j, side in enumerate(data.boundaries)
+        }
+        table = on_root(lambda: sums(faces), comm)
+    else:
+        return set()
+    allowed = np.array(
+        [[6 * survey.noise[n] ** 2 + (1e-6 * survey.spread[n]) ** 2] for n in data.names]
+    )
+    still = np.all((table[..., 0] <= allowed * table[..., 1]) & (table[..., 1] > 0), axis=0)
+    return {name for name, fixed in zip(data.boundaries, still, strict=True) if fixed}

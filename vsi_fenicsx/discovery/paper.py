@@ -1,0 +1,177 @@
+"""The published method, from a checked request to a result, and its system for those who want it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+
+from mpi4py import MPI  # isort: skip  # noqa: F401
+import dolfinx
+import numpy as np
+from scipy.special import stdtrit
+
+from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.assembly.native import NativeFields
+from vsi_fenicsx.assembly.nodal import merge_factors, step_rows
+from vsi_fenicsx.assembly.wide_tests import Mask
+from vsi_fenicsx.data.snapshots import Array, PointSnapshots
+from vsi_fenicsx.discovery.options import PaperMethod
+from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.screening import require_finite_columns
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.parallel import on_root, together
+from vsi_fenicsx.result import Candidate, Equation, Result
+from vsi_fenicsx.selection import penalised
+from vsi_fenicsx.selection.stepwise import (
+    Model,
+    cross_validated,
+    cross_validated_alphas,
+    ordinary,
+    stepwise,
+)
+from vsi_fenicsx.selection.triangular import column_sizes, triangular
+
+_FOLDS = 10  # strips along x, for cross-validation and intervals
+_EXACT = 1e-12  # a relative loss above this is more than round-off
+
+
+@dataclass(frozen=True)
+class RegressionSystem:
+    """The whole of y = Ξθ, with a row for each step and node, sorted by experiment, time and place.
+
+    Attributes:
+        terms: The name of each column of `xi`.
+        y: The time derivative's column, by field.
+        experiments: The experiment of each row; `times` and `points` give its time and node.
+    """
+
+    terms: tuple[str, ...]
+    xi: Array
+    y: Mapping[str, Array]
+    experiments: Array
+    times: Array
+    points: Array
+
+
+def _experiments(problem: Problem) -> Iterator[tuple[NativeFields, FusedForm, Mask]]:
+    """Each experiment's fields and form, and which of this rank's own nodes give rows."""
+    for data in problem.experiments:
+        if isinstance(data, PointSnapshots):
+            raise InputError(
+                f"{data.source} has scattered points and no mesh. Use the default method."
+            )
+        source = NativeFields(data, problem.comm)
+        domain = source.domain
+        with together(problem.comm):
+            used = problem.inside(domain.points).copy()
+        for name, tag in domain.boundaries.items():
+            if problem.boundary[name] not in ("auto", "natural"):
+                facets = domain.facet_tags.find(tag)
+                used[dolfinx.fem.locate_dofs_topological(domain.space, domain.dim - 1, facets)] = (
+                    False
+                )
+        used = used[: domain.owned]
+        if problem.comm.allreduce(int(used.sum())) == 0:
+            raise InputError(f"The region holds no node of {data.source}. Widen it.")
+        yield source, FusedForm(domain, problem.fields, problem.terms_on(data)), used
+
+
+def gather_system(problem: Problem) -> RegressionSystem | None:
+    """The system on rank 0, and None on the other ranks. Collective."""
+    blocks = []
+    for i, (source, form, used) in enumerate(_experiments(problem)):
+        frames, points = problem.frames[i], source.domain.points[: len(used)][used]
+        for frame, rows in zip(frames[1:], step_rows(source, form, frames), strict=True):
+            labels = np.tile([i, source.data.times[frame]], (len(points), 1))
+            blocks.append(np.hstack([labels, points, rows[used]]))
+    parts = problem.comm.gather(np.vstack(blocks))
+    if parts is None:
+        return None
+    table, first = np.vstack(parts), 2 + problem.experiments[0].dim
+    keys = np.round(table[:, :first] / column_sizes(table[:, :first]), 13)
+    table = table[np.lexsort(keys.T[::-1])]
+    xi, y = np.split(table[:, first:], [len(problem.terms)], axis=1)
+    by_field = dict(zip(problem.fields, y.T, strict=True))
+    return RegressionSystem(tuple(problem.names), xi, by_field, *table.T[:2], table[:, 2:first])
+
+
+def identify_paper(problem: Problem, method: PaperMethod) -> Result:
+    """Identify as published. Rows are reduced to triangular factors as they are assembled."""
+    if method.regression == "lasso" and problem.prior.bounds:
+        raise InputError("LASSO takes no bounds. Use stepwise, ordinary or ridge regression.")
+    width = len(problem.terms) + len(problem.fields)
+    folds = np.zeros((_FOLDS, width, width))
+    for i, (source, form, used) in enumerate(_experiments(problem)):
+        targets, (low, high) = problem.targets(form), source.bounds
+        along = (source.domain.points[: len(used), 0] - low[0]) / (high[0] - low[0])
+        strips = np.where(used, np.minimum(along * _FOLDS + 1e-6, _FOLDS - 1).astype(int), -1)
+        for rows in step_rows(source, form, problem.frames[i]):
+            with together(problem.comm):
+                require_finite_columns(rows[used], problem.names, source.data.source)
+            folds = merge_factors(
+                folds, np.array([triangular(rows[strips == s]) for s in range(_FOLDS)])
+            )
+    folds = problem.comm.reduce(folds, merge_factors)
+    return on_root(lambda: _result(problem, method, targets, folds), problem.comm)
+
+
+def _result(problem: Problem, method: PaperMethod, targets: list[Target], folds: Array) -> Result:
+    equations, warnings, chosen = {}, [], {}
+    folds = folds[folds.any(axis=(1, 2))]
+    for target in targets:
+        y = folds[..., len(problem.terms) + problem.fields.index(target.field)]
+        y = y - folds @ target.known_part(folds.shape[-1])
+        own = np.dstack([folds[..., list(target.free)], y])
+        history, chosen[target.field] = _regress(own, target, method)
+        model, null = history[-1], float(np.sum(y**2)) or 1.0
+        path = [
+            Candidate(target.coefficients(problem.names, m.subset, m.coefficients), m.loss / null)
+            for m in history
+        ]
+        terms = target.estimates(
+            problem.names, model.subset, model.coefficients, _half_widths(own, model, target)
+        )
+        equations[target.field] = Equation(terms, model.loss / null, path=tuple(path))
+        if not y.any():
+            warnings.append(
+                f"{target.field}: it does not change in time, so no equation can be read from it."
+            )
+        elif model.loss > _EXACT * null:
+            warnings.append(
+                f"{target.field}: the residual is {100 * np.sqrt(model.loss / null):.2g} % of the time "
+                "derivative. The published method is reliable only for noise-free backward Euler "
+                "steps on this very mesh, and its intervals leave out its bias. Prefer the default method."
+            )
+    boundaries = {name: kind.replace("auto", "natural") for name, kind in problem.boundary.items()}
+    settings = {"method": "paper", **asdict(method), "chosen": chosen}
+    return Result(equations, tuple(warnings), boundaries=boundaries, settings=settings)
+
+
+def _regress(
+    folds: Array, target: Target, method: PaperMethod
+) -> tuple[list[Model], dict[str, object]]:
+    """The model of each iteration, and the value of the regression's one free parameter."""
+    factor, priors = triangular(folds.reshape(-1, folds.shape[-1])), target.priors
+    if method.regression == "ordinary" or not target.free:
+        return [ordinary(factor, range(len(target.free)), priors)], {}
+    if method.regression == "stepwise":
+        alphas = method.alpha
+        if isinstance(alphas, str):
+            alphas = cross_validated_alphas(folds, priors, method.epsilon)
+        return stepwise(factor, priors, alphas, method.epsilon), {"alpha": list(alphas)}
+    solve = penalised.ridge if method.regression == "ridge" else penalised.lasso
+    penalty = method.penalty
+    if penalty is None:
+        values = penalised.penalties(factor, method.regression)
+        penalty = cross_validated(folds, values, lambda part, value: solve(part, priors, value))
+    return [solve(factor, priors, penalty)], {"penalty": penalty}
+
+
+def _half_widths(folds: Array, model: Model, target: Target) -> Array:
+    """Of 95 % intervals, by the jackknife over strips."""
+    count = len(folds)
+    refits = [
+        ordinary(
+            np.delete(folds, j, axis=0).reshape(-1, folds.shape[-1]), model.subset, target.priors
+        ).coefficients
+        for j in range(count)
+    ]
+    return stdtrit(max(count - 1, 1), 0.975) * np.sqrt(max(count - 1, 1)) * np.std(refits, axis=0)

@@ -1,0 +1,88 @@
+"""Refuse samples that no method can use, and set aside frames that were lost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from vsi_fenicsx.assembly.coverage import Samples, present_counts
+from vsi_fenicsx.assembly.survey import pilot_frames, shared_out
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.parallel import together
+
+_LEAST_SAMPLES = 8
+_LEAST_AXIS = 3
+_QUICK_TO_READ = 2e7  # samples
+
+
+def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple[list[int], bool]:
+    """The frames with a fair share of their samples, and whether they have gaps. Collective."""
+    if isinstance(data, GridSnapshots):
+        for name, axis in zip(AXES, data.axes, strict=False):
+            if len(axis) < _LEAST_AXIS:
+                raise InputError(
+                    f"{data.source} has {len(axis)} samples along {name}, but a second derivative "
+                    f"needs {_LEAST_AXIS}. Leave that axis out, or give more samples."
+                )
+        if len(frames) * np.prod([len(a) for a in data.axes]) > _QUICK_TO_READ and not any(
+            shared_out(lambda frame: _slab_has_gaps(data, frame), frames, comm)
+        ):
+            return list(frames), False
+    present, missing = present_counts(data, frames, comm)
+    enough = present >= max(_LEAST_SAMPLES, 0.25 * np.quantile(present, 0.75))
+    if enough.sum() < 2:
+        raise InputError(
+            f"{data.source} has {enough.sum()} frames with {_LEAST_SAMPLES} or more samples of every "
+            "field, but needs 2. Leave out any field that is all NaN, with --fields."
+        )
+    return np.asarray(frames)[enough].tolist(), bool(missing[enough].any())
+
+
+def _slab_has_gaps(data: GridSnapshots, frame: int) -> bool:
+    middle = len(data.axes[0]) // 2
+    return any(np.isnan(data.read(n, frame, slice(middle, middle + 1))).any() for n in data.names)
+
+
+def require_varying_fields(problem: Problem) -> None:
+    """Refuse a field that has one value throughout every experiment. Collective."""
+    low, high = np.full((2, len(problem.fields)), np.inf) * [[1], [-1]]
+    for choose in (pilot_frames, list):
+        for data, frames in zip(problem.experiments, problem.frames, strict=True):
+            ranges = _ranges(data, problem.fields, choose(frames), problem.comm)
+            low, high = (
+                np.minimum(low, ranges[..., 0].min(0)),
+                np.maximum(high, ranges[..., 1].max(0)),
+            )
+        if np.all(low != high):
+            return
+    flat = int(np.argmax(low == high))
+    raise InputError(
+        f"The field {problem.fields[flat]!r} is constant ({low[flat]:g} everywhere), so it says "
+        "nothing of an equation. Leave it out with --fields."
+    )
+
+
+def _ranges(data: Samples, fields: Sequence[str], frames: Sequence[int], comm: MPI.Comm) -> Array:
+    def extremes(frame: int) -> list[tuple[float, float]]:
+        values = (data.read(name, frame) for name in fields)
+        return [(np.nanmin(u, initial=np.inf), np.nanmax(u, initial=-np.inf)) for u in values]
+
+    if not isinstance(data, MeshSnapshots):
+        return np.array(shared_out(extremes, frames, comm))
+    with together(comm):
+        mine = np.array([extremes(frame) for frame in frames])
+    return np.concatenate(comm.allgather(mine))
+
+
+def require_finite_columns(columns: Array, names: Sequence[str], source: str) -> None:
+    """Name the first term whose column is not finite."""
+    finite = np.isfinite(columns).reshape(-1, columns.shape[-1]).all(axis=0)
+    for name, good in zip(names, finite, strict=False):
+        if not good:
+            raise InputError(
+                f"The term {name!r} is not finite on {source}. Check it for a division by zero, or "
+                "a root or logarithm of a negative value, or rescale very large data."
+            )
