@@ -1,0 +1,40 @@
+# PYTHON=/path/to/python3.12 chooses the interpreter. PYTEST_ARGS go to pytest.
+BIN := .venv/bin
+SCRIPTS := .ci/run .ci/*.sh docker/*.sh scripts/*.sh
+COMPILE := $(BIN)/uv pip compile --quiet --no-annotate --custom-compile-command "make lock" \
+	--python $(BIN)/python --python-version 3.12 --python-platform x86_64-manylinux_2_34
+
+.PHONY: help setup demo test lint bench lock
+
+help:
+	@echo "make setup   install the pinned packages into .venv"
+	@echo "make demo    simulate a pattern and identify its equations on two ranks"
+	@echo "make test    run the tests, serial and MPI"
+	@echo "make lint    check style, types, scripts, the Dockerfile and the lock file"
+	@echo "make bench   time identification against PySINDy"
+	@echo "make lock    pin the dependencies again; UPGRADE=1 moves them to their newest versions"
+
+setup:
+	@bash scripts/make_venv.sh .venv requirements.lock --with-project
+
+demo: setup
+	$(BIN)/mpirun -n 2 $(BIN)/python demos/model1_turing.py
+
+test: setup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/shellcheck $(SCRIPTS)
+	$(BIN)/hadolint docker/Dockerfile
+	$(BIN)/python scripts/check_lock.py
+
+bench: setup
+	@bash scripts/make_venv.sh .venv-bench benchmarks/pysindy.lock
+	$(BIN)/python benchmarks/against_pysindy.py --peer-python .venv-bench/bin/python
+
+lock: setup
+	$(COMPILE) $(if $(UPGRADE),--upgrade) --all-extras pyproject.toml -o requirements.lock
+	echo "pysindy==2.1.*" | $(COMPILE) $(if $(UPGRADE),--upgrade) - -o benchmarks/pysindy.lock
