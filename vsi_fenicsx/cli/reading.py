@@ -27,6 +27,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "delimiter": {"metavar": "SIGN", "help": "sign between a table's columns, or tab or space"},
     "decimal": {"metavar": "SIGN", "help": "a table's decimal sign: a point or a comma"},
     "facet_tags": {"metavar": "NAME_OR_FILE", "help": "boundary tags of an XDMF mesh"},
+    "tag_names": {"metavar": "NAMES", "help": "names for boundary tags, such as inlet=1,outlet=2"},
 }
 
 

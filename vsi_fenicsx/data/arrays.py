@@ -49,7 +49,7 @@ def from_arrays(
     lengths = {name: len(values) for name, values in coordinates.items()}
     kept = {name: n for name, n in lengths.items() if name == "t" or n > 1}
     if len(kept) < 2:
-        raise InputError(f"{source} needs a coordinate x with at least two points.")
+        raise InputError(f"{source} has no extent in space. Give samples at two or more positions.")
     remarks += [f"{name} has one point, and is dropped." for name in lengths if name not in kept]
     space = list(kept)[1:]
     remarks += [f"{a} is called {b} here." for a, b in zip(space, AXES, strict=False) if a != b]
@@ -78,7 +78,7 @@ def from_arrays(
 def numeric(values: Any, label: str) -> Any:
     """An array of numbers, left in its file if it is in one. Masked entries become NaN."""
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biufc":
-        values = values.astype(np.result_type(values, np.float32)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
     elif isinstance(values, np.matrix) or not hasattr(values, "dtype") or hasattr(values, "values"):
         try:
             values = np.asarray(values)

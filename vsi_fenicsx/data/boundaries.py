@@ -49,7 +49,7 @@ def named_domain(
     labels = {tag: name for name, tag in (names or {}).items()}
     if len(labels) < len(names or {}) or not set(labels) <= set(used):
         raise InputError(
-            f"The boundaries {dict(names or {})} must each name a different tag. The tags on the "
+            f"The names {dict(names or {})} must each go with a different tag. The tags on the "
             f"mesh's boundary are {used}."
         )
     boundaries = {labels.get(tag, str(tag)): tag for tag in used}
@@ -83,9 +83,10 @@ def _connected_pieces(parts: list[tuple[Any, Array]]) -> list[Any]:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    numbers, middles = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    numbers: Any = np.concatenate([part[0] for part in parts])
+    middles = np.concatenate([part[1] for part in parts])
     distinct, inverse = np.unique(numbers, return_inverse=True)
-    nodes = inverse.reshape(numbers.shape)
+    nodes: Any = inverse.reshape(numbers.shape)
     links = (np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel())
     graph = coo_array((np.ones(nodes.size), links), shape=(len(distinct),) * 2)
     pieces = connected_components(graph, directed=False)[1][nodes[:, 0]]

@@ -4,6 +4,7 @@ import numpy as np
 
 from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.points import extent
 from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, PointSnapshots, Snapshots
 from vsi_fenicsx.data.statistics import field_statistics
 
@@ -37,9 +38,10 @@ def _layout(data: Snapshots) -> tuple[str, list[str]]:
         fixed = all(np.array_equal(cloud, data.points[0]) for cloud in data.points)
         count = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
         kind = f"{count} scattered points in {data.dim}-D, {'fixed' if fixed else 'changing'}"
-        low = np.min([cloud.min(axis=0) for cloud in data.points], axis=0)
-        high = np.max([cloud.max(axis=0) for cloud in data.points], axis=0)
-    return kind, [f"{start:g} to {end:g}" for start, end in zip(low, high, strict=True)]
+        low, high = extent(data.points)
+    ends = np.array([low, high])
+    ends[np.abs(ends) < 1e-12 * (high - low)] = 0  # computed nodes miss 0 by rounding
+    return kind, [f"{start:g} to {end:g}" for start, end in ends.T]
 
 
 def _spacing(values: Array, noun: str) -> str:

@@ -40,7 +40,7 @@ class Decoded:
     dtype: np.dtype = np.dtype(np.float64)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "chunks", "slowest_axis"):
+        if name in ("shape", "chunks", "column_major"):
             return getattr(self.stored, name)
         raise AttributeError(name)
 
@@ -75,8 +75,9 @@ class StoredFrames:
         if chunks and isinstance(chunks[time], int):
             depth = chunks[time]
         else:
-            fastest = len(self._order) - 1 - getattr(self._stored, "slowest_axis", 0)
-            depth = self.shape[0] if time == fastest else 1
+            order = self._order.replace(".", "")
+            slowest = order[-1 if getattr(self._stored, "column_major", False) else 0]
+            depth = 1 if slowest == "t" else self.shape[0]
         frame_bytes = prod(self.shape[1:]) * self._stored.dtype.itemsize
         return max(1, min(depth, _BLOCK_BYTES // frame_bytes))
 
@@ -85,7 +86,10 @@ class StoredFrames:
         frame = range(self.shape[0])[frame]
         if "t" in self._flipped:
             frame = self.shape[0] - 1 - frame
-        wanted = range(self.shape[1])[:: -1 if self._space[0] in self._flipped else 1][rows]
+        stored_rows = range(self.shape[1])[:: -1 if self._space[0] in self._flipped else 1]
+        if not isinstance(rows, slice):
+            raise TypeError("Frames are indexed as [frame, slice of x].")
+        wanted = stored_rows[rows]
         if not wanted:
             return np.empty((0, *self.shape[2:]))
         low, high = sorted((wanted[0], wanted[-1]))

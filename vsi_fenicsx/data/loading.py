@@ -39,8 +39,10 @@ _FORMATS = (
     _Format("delimited", ".csv .tsv .txt .dat", f"{_TABLES} encoding delimiter"),
     _Format("xlsx", ".xlsx .xlsm", f"{_TABLES} sheet"),
     _Format("tiff", ".tif .tiff", "fields axis_order spacing frame_interval missing"),
-    _Format("xdmf", ".xdmf .xmf", "fields facet_tags", collective=True),
-    _Format("vtk", ".pvd .pvtu .vtu", "fields facet_tags frame_interval", collective=True),
+    _Format("xdmf", ".xdmf .xmf", "fields facet_tags tag_names", collective=True),
+    _Format(
+        "vtk", ".pvd .pvtu .vtu", "fields facet_tags tag_names frame_interval", collective=True
+    ),
 )
 
 
@@ -90,6 +92,7 @@ def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> li
         delimiter: The sign between its columns.
         decimal: Its decimal sign.
         facet_tags: The name of an XDMF file's boundary tags, or another file that holds them.
+        tag_names: Names for those tags, such as {"inlet": 1}.
     """
     parsed = ReadOptions.parse(options)
     with together():

@@ -52,6 +52,15 @@ class StoredField:
     read: Callable[[int], Array]
 
 
+@dataclass(frozen=True)
+class StoredTags:
+    """Tagged facets, by their midpoints, and any names that the file gives the tags."""
+
+    middles: Array
+    values: Any
+    names: Mapping[str, int]
+
+
 def components(name: str, field: StoredField, count: int, dim: int) -> dict[str, StoredField]:
     """Split a field of `count` columns into name_0, name_1, ..., without the zeros that pad it."""
     if count == 3 and dim < 3:
@@ -120,13 +129,15 @@ def _degree(stored: StoredMesh) -> int | None:
 def mesh_snapshots(
     stored: StoredMesh,
     fields: Mapping[str, StoredField],
-    tags: tuple[Array, Any] | None,
+    tags: StoredTags | None,
+    options: ReadOptions,
     source: str,
     notes: Sequence[str],
 ) -> MeshSnapshots:
-    """Distribute a checked mesh. `tags` holds facets' midpoints and their tags. Collective."""
+    """Distribute a checked mesh, with its fields and tags. Collective."""
     space, nodes = _space(stored)
-    domain = named_domain(space, tags and _facet_tags(space.mesh, *tags, source))
+    facet_tags = tags and _facet_tags(space.mesh, tags.middles, tags.values, source)
+    domain = named_domain(space, facet_tags, options.tag_names or (tags.names if tags else None))
     times = np.array(next(iter(fields.values())).times, dtype=float)
     frames = np.argsort(times)
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 
 from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.errors import InputError
@@ -26,6 +27,7 @@ def listing(names: Iterable[object]) -> str:
     return ", ".join(items[:12]) + (", …" if len(items) > 12 else "") if items else "nothing"
 
 
+@lru_cache(maxsize=4096)
 def _loose(label: str) -> str:
     return re.sub(r"[\s_-]", "", label).casefold()
 

@@ -28,6 +28,7 @@ class ReadOptions:
     decimal: str | None = None
     missing: tuple[float, ...] | None = None
     facet_tags: str | None = None
+    tag_names: Mapping[str, int] | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -84,6 +85,14 @@ def _fields(value: Any) -> dict[str, str]:
     return dict(pairs)
 
 
+def _tag_names(value: Any) -> dict[str, int]:
+    pairs = value.items() if isinstance(value, Mapping) else (n.split("=") for n in _names(value))
+    try:
+        return {str(name).strip(): int(tag) for name, tag in pairs}
+    except ValueError:
+        raise ValueError("write it like inlet=1,outlet=2") from None
+
+
 def _coords(value: Any) -> tuple[str, ...]:
     names = _names(value)
     if not 1 <= len(set(names)) == len(names) <= 3:
@@ -125,6 +134,7 @@ _PARSERS: dict[str, Any] = {
     "where": _conditions,
     "group": _names,
     "average": bool,
+    "tag_names": _tag_names,
     "delimiter": _delimiter,
     "decimal": _decimal,
     "missing": lambda value: tuple(map(float, _items(value))),

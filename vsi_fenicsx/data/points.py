@@ -44,8 +44,7 @@ def from_points(
     if len({cloud.shape[1] for cloud in clouds}) > 1:
         raise InputError(f"{source}: the points of all frames must have the same dimension.")
     check_size(len(times), [max(map(len, clouds))], len(fields), source)
-    low = np.min([cloud.min(axis=0) for cloud in clouds], axis=0)
-    high = np.max([cloud.max(axis=0) for cloud in clouds], axis=0)
+    low, high = extent(clouds)
     if (low == high).any():
         axis = AXES[np.argmax(low == high)]
         raise InputError(f"{source}: all points have the same {axis}. Leave that coordinate out.")
@@ -69,6 +68,12 @@ def from_points(
         source=source,
         notes=tuple(remarks),
     )
+
+
+def extent(clouds: Sequence[Array]) -> tuple[Array, Array]:
+    """The lowest and the highest corner of the box around the points of all frames."""
+    ends = np.array([(cloud.min(axis=0), cloud.max(axis=0)) for cloud in clouds])
+    return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
 
 def _check_count(frames: Any, count: int, label: str) -> None:

@@ -28,7 +28,7 @@ class Recorder:
 
     Args:
         facet_tags: Tags on the boundary. Each tag gives a term `flux(TAG)`.
-        boundaries: Names for the tags, such as {"inlet": 1}.
+        tag_names: Names for the tags, such as {"inlet": 1}.
 
     Example:
         recorder = vsi.Recorder()
@@ -42,9 +42,9 @@ class Recorder:
         self,
         *,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
-        boundaries: Mapping[str, int] | None = None,
+        tag_names: Mapping[str, int] | None = None,
     ) -> None:
-        self._tags, self._boundaries = facet_tags, boundaries
+        self._tags, self._tag_names = facet_tags, tag_names
         self._times: list[float] = []
         self._names: tuple[str, ...] = ()
         self._expressions: dict[str, tuple[Any, Any]] = {}
@@ -128,12 +128,12 @@ class Recorder:
             if mesh.comm.allreduce(foreign or self._tags.dim != mesh.topology.dim - 1, MPI.LOR):
                 raise InputError("facet_tags must tag the facets of the fields' own mesh.")
         space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
-        self._domain, self._names = named_domain(space, self._tags, self._boundaries), names
+        self._domain, self._names = named_domain(space, self._tags, self._tag_names), names
 
     def _interpolable(self, name: str, field: Any) -> Any:
         if isinstance(field, dolfinx.fem.Function):
             return field
-        if name not in self._expressions or not self._expressions[name][0].equals(field):
+        if name not in self._expressions or not bool(self._expressions[name][0] == field):
             comm, points = self._domain.comm, self._domain.space.element.interpolation_points
             with compiling(comm) as options:
                 compiled = dolfinx.fem.Expression(field, points, comm, jit_options=options)

@@ -1,7 +1,9 @@
 """Write snapshots to a grid file, a frame at a time."""
 
+import os
 import zipfile
 from collections.abc import Iterator
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ from vsi_fenicsx.atomic import PathLike, check_writable, replacing
 from vsi_fenicsx.data.formats.npz import FORMAT_VERSION
 from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, Snapshots
-from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.errors import InputError, VsiError
 from vsi_fenicsx.parallel import on_root
 from vsi_fenicsx.progress import Progress
 
@@ -72,11 +74,19 @@ def _write_npz(data: GridSnapshots, path: Path) -> None:
                     member.write(values.data.cast("B"))
 
 
+def _claim(path: Path, size: int) -> None:
+    with path.open("wb") as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+
+
 def _write_hdf5(data: GridSnapshots, path: Path) -> None:
     import h5py
 
     coordinates = _coordinates(data)
     shape = tuple(map(len, coordinates.values()))
+    # HDF5 can crash on a full disk, so first see whether there is room.
+    _claim(path, 8 * (sum(shape) + prod(shape) * len(data.names)) + 2**17)
     try:
         with h5py.File(path, "w", track_order=True) as file:
             file.attrs["vsi_fenicsx_grid_version"] = FORMAT_VERSION
@@ -88,7 +98,7 @@ def _write_hdf5(data: GridSnapshots, path: Path) -> None:
                     dim.attach_scale(file[axis])
                 for frame, values in enumerate(_frames(data, name)):
                     stored[frame] = values
-    except ComputationError:
+    except VsiError:
         raise
     except RuntimeError as error:  # how h5py reports a full disk when it closes a file
         raise OSError(str(error)) from None

@@ -51,7 +51,7 @@ class _ColumnMajor:
         self.shape = data.shape[::-1]
         self.dtype = np.dtype(complex) if self._paired else data.dtype
         self.chunks = data.chunks and data.chunks[::-1]
-        self.slowest_axis = len(self.shape) - 1
+        self.column_major = True
 
     def __getitem__(self, key: tuple[Any, ...]) -> Any:
         values = self._data[key[::-1]].T

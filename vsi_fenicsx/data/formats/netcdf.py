@@ -1,7 +1,9 @@
 """NetCDF 3 and 4, with the CF conventions for packed and missing values."""
 
+import warnings
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import xarray
 
@@ -18,16 +20,15 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
         magic = file.read(4)
     if magic == b"CDF\x05":
         raise InputError(f"{path} is in the CDF-5 format. Convert it with `nccopy -k nc4`.")
-    classic = magic.startswith(b"CDF")
-    dataset = xarray.open_dataset(
-        path.resolve(),
-        engine="scipy" if classic else "h5netcdf",
-        decode_times=False,
-        decode_timedelta=False,
-        cache=False,
-    )
-    # A classic file is memory-mapped. Closing frees the pages read, and xarray opens it again.
-    release = dataset.close if classic else None
+    store: Any
+    if magic.startswith(b"CDF"):
+        # SciPy warns of this when it discards a damaged file, which would add to our one message.
+        warnings.filterwarnings("ignore", "Cannot close a netcdf_file", RuntimeWarning)
+        store = xarray.backends.ScipyDataStore(str(path.resolve()))
+        release = store.close  # frees the mapped pages; xarray opens the file again as needed
+    else:
+        store, release = xarray.backends.H5NetCDFStore.open(str(path.resolve())), None
+    dataset = xarray.open_dataset(store, decode_times=False, decode_timedelta=False, cache=False)
     names = [str(dim) for dim in dataset.dims]
     dims = [find(name, names, "--group", str(path)) for name in options.group or ()]
     experiments: list[Snapshots] = []

@@ -51,9 +51,8 @@ class _Member:
         with archive.open(info) as stream:
             old = npy.read_magic(stream) == (1, 0)
             header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-            self.shape, self._fortran, self.dtype = header(stream)
+            self.shape, self.column_major, self.dtype = header(stream)
             self._header_bytes = stream.tell()
-        self.slowest_axis = len(self.shape) - 1 if self._fortran else 0
 
     @cached_property
     def _array(self) -> RawArray:
@@ -63,8 +62,8 @@ class _Member:
                 f"{self._path}: {name!r} holds Python objects, which are never loaded. Store it "
                 "as a numeric array."
             )
-        if info.file_size < self._header_bytes + prod(self.shape) * self.dtype.itemsize:
-            raise EOFError(f"{name} is shorter than its shape says")
+        if info.file_size != self._header_bytes + prod(self.shape) * self.dtype.itemsize:
+            raise ValueError(f"the size of {name} does not fit its shape")
         packed = info.compress_type != zipfile.ZIP_STORED
         file, start = RawFile(None if packed else self._path), 0
         with self._archive.open(info) as stream:  # reading to the end verifies the checksum
@@ -74,8 +73,8 @@ class _Member:
         if not packed:  # an entry starts with 30 bytes, which end in the lengths of two more parts
             start = info.header_offset + 30
             start += sum(file.read(start - 4, (2,), "<u2").tolist())
-        shape = self.shape[::-1] if self._fortran else self.shape
+        shape = self.shape[::-1] if self.column_major else self.shape
         return RawArray(file, start + self._header_bytes, shape, self.dtype)
 
     def __getitem__(self, key: tuple[Any, ...]) -> Any:
-        return self._array[key[::-1]].T if self._fortran else self._array[key]
+        return self._array[key[::-1]].T if self.column_major else self._array[key]

@@ -78,7 +78,7 @@ def _stack(file: tifffile.TiffFile, path: Path) -> tuple[Any, str]:
     shape, labels, page = series.shape, series.axes, series.keyframe
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise InputError(
-            f"{path} uses a compression that needs another package. Run `pip install imagecodecs`."
+            f"{path} uses a compression that cannot be decoded. Save it without compression."
         )
     if len(file.series) > 1:
         if any(other.shape != page.shape for other in file.series):

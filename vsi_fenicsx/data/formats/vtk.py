@@ -62,7 +62,7 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
         wanted = options.facet_tags not in (None, "none")
         tags = tags_from(options.facet_tags, mesh.points.shape[1], notes) if wanted else None
     fields = {name: found[key] for name, key in chosen.items()}
-    return [mesh_snapshots(mesh, fields, tags, source, notes)]
+    return [mesh_snapshots(mesh, fields, tags, options, source, notes)]
 
 
 def _beside(path: Path, name: str) -> Path:

@@ -1,6 +1,7 @@
 """Decode one .vtu file. meshio refuses the version that DOLFINx writes, and VTK is very large."""
 
 import base64
+import codecs
 import lzma
 import re
 import zlib
@@ -25,6 +26,8 @@ class VtuFile:
     def __init__(self, path: Path) -> None:
         check_held(path.stat().st_size, str(path))
         self._path, content = path, path.read_bytes()
+        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            content = re.sub(r"^<\?xml.*?>", "", content.decode("utf-16")).encode()
         self._appended, self._raw = b"", False
         if tail := re.search(rb"<AppendedData([^>]*)>\s*_", content):  # raw bytes are not XML
             self._appended, self._raw = content[tail.end() :], b"raw" in tail[1]

@@ -1,5 +1,6 @@
 """XDMF time series on one mesh. DOLFINx writes these, but cannot read their functions back."""
 
+import json
 from collections import defaultdict
 from functools import partial
 from math import prod
@@ -16,6 +17,7 @@ from vsi_fenicsx.data.meshes import (
     CELLS,
     StoredField,
     StoredMesh,
+    StoredTags,
     checked_mesh,
     chosen_fields,
     components,
@@ -45,15 +47,15 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
             if _is_elsewhere(wanted)
             else document.tags(wanted, dim, notes)
         )
-    return [mesh_snapshots(mesh, fields, tags, source, notes)]
+    return [mesh_snapshots(mesh, fields, tags, options, source, notes)]
 
 
 def _is_elsewhere(wanted: str | None) -> bool:
     return (wanted or "").lower().endswith((".xdmf", ".xmf"))
 
 
-def tags_from(path: str | None, dim: int, notes: list[str]) -> tuple[Array, Any]:
-    """The midpoints and values of the tagged facets in an XDMF file of their own."""
+def tags_from(path: str | None, dim: int, notes: list[str]) -> StoredTags:
+    """The facet tags in an XDMF file of their own."""
     if not path or not _is_elsewhere(path) or not Path(path).is_file():
         raise InputError(f"No such XDMF file: {path}. Give --facet-tags the file of the tags.")
     with reading(path):
@@ -66,7 +68,8 @@ def tags_from(path: str | None, dim: int, notes: list[str]) -> tuple[Array, Any]
 class _Document:
     def __init__(self, path: Path) -> None:
         self._path, self._folder = path, path.resolve().parent
-        self._grids = list(parse(path).iter("Grid"))
+        self._tree = parse(path)
+        self._grids = list(self._tree.iter("Grid"))
         self._files: dict[str, Any] = {}
 
     def mesh(self) -> StoredMesh:
@@ -112,8 +115,8 @@ class _Document:
             fields.update(components(name, field, prod(_shape(items[0])[1:]), dim))
         return fields
 
-    def tags(self, wanted: str | None, dim: int, notes: list[str]) -> tuple[Array, Any] | None:
-        """The midpoints and values of tagged facets."""
+    def tags(self, wanted: str | None, dim: int, notes: list[str]) -> StoredTags | None:
+        """The facet tags that `wanted` names, or the only ones."""
         sets = {
             attribute.attrib["Name"]: (grid, attribute)
             for grid in self._grids
@@ -136,7 +139,9 @@ class _Document:
         if len(corners) != len(values):
             raise ValueError(f"{len(values)} tags for {len(corners)} facets")
         notes.append(f"The boundary is tagged by {name!r}.")
-        return self._points(placed)[corners].mean(axis=1), values
+        named = self._tree.find(".//Information[@Name='tag_names']")
+        names = {} if named is None else json.loads(named.attrib["Value"])
+        return StoredTags(self._points(placed)[corners].mean(axis=1), values, names)
 
     def _frame(self, items: tuple[Element, ...], frame: int) -> Array:
         return self._array(items[frame])

@@ -16,7 +16,10 @@ from vsi_fenicsx.data.tables.numbers import decimal_sign, elapsed_seconds, is_nu
 from vsi_fenicsx.data.tables.samples import Samples
 from vsi_fenicsx.errors import InputError
 
-_LABEL = re.compile(r"(experiment|replicate|rep|run|trial|well|batch|condition|group)[ _]?(id|no)?")
+_LABEL = re.compile(
+    r"(experiment|replicate|rep|run|trial|well|batch|condition|treatment|group)[ _]?(id|no)?"
+)
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
 _COUNTER = re.compile(r"id|index|row|frame|(node|point|sample)[ _]?(id)?|unnamed: \d+")
 
 
@@ -25,6 +28,9 @@ def experiments(table: Table, options: ReadOptions, usual_decimal: str | None) -
     source = table.source
     stored = _coordinate_columns(table, options)
     numeric = [name for name, cells in table.columns.items() if is_numeric(cells)]
+    for name in table.columns:
+        if name not in numeric:
+            _refuse_summary(table, name)
     telling = [name for name in (*stored.values(), *numeric) if name in numeric]
     decimal = options.decimal or decimal_sign(table, telling, usual_decimal)
     table, conditioned = filtered(table, options.where or (), decimal)
@@ -111,6 +117,14 @@ def _refuse(table: Table, name: str, faulty: Any, fix: str) -> None:
         )
 
 
+def _refuse_summary(table: Table, name: str) -> None:
+    """A closing row of totals has a time and a position too, and would pass for a sample."""
+    cells = table.columns[name]
+    for cell in cells[-3:].tolist():
+        if _SUMMARY.fullmatch(cell.casefold()) and (cells == cell).sum() == 1:
+            _refuse(table, name, cells == cell, "Remove that row: it is not a sample")
+
+
 def _split(table: Table, groups: list[str], decimal: str) -> Mapping[str, Any]:
     """The rows of each group by its title, in an order that does not depend on theirs."""
     if not groups:
@@ -144,12 +158,11 @@ def _refuse_mixture(
 ) -> None:
     """Stop where the rows seem to come from several experiments."""
     repeat = samples.first_repeat()
-    labels = [name for name in (others if repeat else spare) if _named(_LABEL, name)]
-    if repeat and not labels:
-        labels = [
-            name for name in others if len(set(table.columns[name].tolist())) ** 2 <= len(rows)
-        ]
-    labels = [name for name in labels if len(set(table.columns[name][rows].tolist())) > 1]
+    labels = []
+    for name in others if repeat else [name for name in spare if _named(_LABEL, name)]:
+        count = len(set(table.columns[name][rows].tolist()))
+        if count > 1 and (_named(_LABEL, name) or count**2 <= len(rows)):
+            labels.append(name)
     if not repeat and not labels:
         return
     cause = f"its rows differ in {listing(labels)}"

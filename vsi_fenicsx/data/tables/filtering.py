@@ -40,7 +40,7 @@ def filtered(table: Table, where: Iterable[str], decimal: str) -> tuple[Table, s
 def label(cell: str, decimal: str) -> float | str:
     """What a cell is compared by, so that 10 and 10.0 are the same label."""
     value = number(cell, decimal)
-    return cell if value is None or np.isnan(value) else value
+    return " ".join(cell.split()) if value is None or np.isnan(value) else value
 
 
 def _meets(table: Table, name: str, sign: str, wanted: str, decimal: str) -> Any:

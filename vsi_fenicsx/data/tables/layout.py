@@ -36,11 +36,12 @@ def heading(cell: str) -> str:
 def header_score(cells: Sequence[str], options: ReadOptions) -> tuple[int, int]:
     """How much a row looks like the header: its coordinates, then its words."""
     names = [name for name in map(heading, cells) if name]
+    words = [name for name in names if name[0].isalpha()]
     stated = [*filter(None, [options.time]), *(options.coords or ())]
     usual = [*([] if options.time else ["t"]), *([] if options.coords else AXES)]
     known = sum(bool(matches(wanted, names)) for wanted in stated)
-    known += sum(any(find_axis(axis, [name], "") for name in names) for axis in usual)
-    return (known if len(names) > 1 else 0), sum(name[0].isalpha() for name in names)
+    known += sum(any(find_axis(axis, [name], "") for name in words) for axis in usual)
+    return (known if len(names) > 1 else 0), len(words)
 
 
 def find_header(rows: Sequence[Row], options: ReadOptions) -> tuple[tuple[int, int], int]:
@@ -74,7 +75,7 @@ def collect(rows: Iterable[Row], options: ReadOptions, source: str, *, padded: b
         notes.append(f"The header is on line {top[index][0]}; the text above it is passed over.")
     body = _body(chain(top[index + 1 :], remaining), header, source, padded, notes)
     lines, blocks = [], []
-    for batch in batched(body, 2**14):
+    for batch in batched(body, 2**9):
         lines.append(np.array([line for line, _ in batch]))
         blocks.append(np.strings.strip(np.array([cells for _, cells in batch], dtype=TEXT)))
     if not blocks:
@@ -95,11 +96,11 @@ def _body(
     width, started = len(header), False
     for line, cells in rows:
         text = "".join(cells).strip()
-        if not text or (cells[0].lstrip().startswith("#") and not cells[0].startswith("#N/A")):
-            continue
+        if not text or (text[0] == "#" and not (len(cells) == width and _has_number(cells[1:]))):
+            continue  # a comment, but not a row whose label is #1
         if text[0].isalpha() and [heading(cell) for cell in cells[:width]] == header:
             continue  # files that were joined end to end
-        if not started and not any(cell.strip().lstrip("+-−.,")[:1].isdigit() for cell in cells):
+        if not started and not _has_number(cells):
             notes.append(f"Line {line}, {listing(filter(None, cells))}, is taken for units.")
             continue
         started = True
@@ -112,3 +113,7 @@ def _body(
                 )
             cells = (cells + [""] * width)[:width]
         yield line, cells
+
+
+def _has_number(cells: Iterable[str]) -> bool:
+    return any(cell.strip().lstrip("+-−.,")[:1].isdigit() for cell in cells)
