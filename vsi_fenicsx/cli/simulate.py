@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from vsi_fenicsx.data.snapshots import Snapshots
 
 _SHARED = ("library", "degree", "tolerance", "solver", "petsc_options", "cells")
+_FORECAST_ONLY = ("history", "max_steps")
 _SIMULATION_ONLY = ("size", "start", "dt", "steps", "seed", "seeding", "scheme", "resume")
 
 
@@ -63,6 +64,8 @@ def register(commands: Any) -> None:
         const=0,
         help="denoise this frame of --initial (counted from 0), and forecast the later ones",
     )
+    add("--history", metavar="K", type=int, help="earlier frames that denoise it (default 6)")
+    add("--max-steps", metavar="K", type=int, help="between two frames of a forecast (default 500)")
 
     add = parser.add_argument_group("solver").add_argument
     add("--solver", choices=("direct", "iterative"), help="iterative suits 3-D (default direct)")
@@ -96,7 +99,10 @@ def run(options: argparse.Namespace) -> None:
     }
     own = {key: given[key] for key in _SIMULATION_ONLY if key in given}
     initial = _initial(options)
+    extra = {key: given[key] for key in _FORECAST_ONLY if key in given}
     if options.forecast is None:
+        if extra:
+            raise InputError("--history and --max-steps apply only with --forecast.")
         if options.dim:
             own["size"] = _for_each_axis(own.get("size", 40.0), options.dim)
         data = simulate(options.model, initial=initial, out=options.out, **shared, **own)
@@ -108,7 +114,7 @@ def run(options: argparse.Namespace) -> None:
         if own:
             raise InputError(f"A forecast follows the data: leave out --{next(iter(own))}.")
         data = forecast(
-            options.model, initial, start_frame=options.forecast, out=options.out, **shared
+            options.model, initial, start_frame=options.forecast, out=options.out, **shared, **extra
         )
     for note in data.notes:
         print(note)

@@ -39,7 +39,7 @@ class Setting:
         rim = "natural" if isinstance(data, MeshSnapshots) else "dirichlet"
         self.kinds = boundary_kinds(data.boundaries, equations.boundaries, boundaries, rim)
         self.periodic = periodic_axes(self.kinds)
-        self.notes: list[str] = []
+        self.notes = list(equations.notes)
         periods = [self._period(i) if i in self.periodic else None for i in range(data.dim)]
         self.observations = Observations(data, periods, noise_levels(equations.settings), frame)
         for name in equations.coefficients:

@@ -1,5 +1,6 @@
 """Turn a model's name, a result or a mapping into equations whose terms are in a library."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import isfinite
@@ -25,6 +26,7 @@ class Equations:
     Attributes:
         fields: Every field that terms may use. Those without coefficients are known inputs.
         absent_libraries: Libraries that a result names, but that are not installed.
+        notes: What was assumed, for the user.
     """
 
     coefficients: Coefficients
@@ -33,6 +35,7 @@ class Equations:
     boundaries: Mapping[str, str] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
     absent_libraries: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -58,10 +61,12 @@ def as_equations(
     *,
     library: LibraryLike | None = None,
     parameters: Mapping[str, float] | None = None,
+    available: Sequence[str] = (),
 ) -> Equations:
     """The equations of `model`, with `library` added to the installed ones that it names.
 
     A key of `parameters` is a benchmark model's parameter, or "FIELD:TERM" for a coefficient.
+    Any of the `available` fields that a term's name mentions becomes an input.
     """
     named = {key: value for key, value in (parameters or {}).items() if ":" not in key}
     if isinstance(model, str) and model in PARAMETERS:
@@ -83,10 +88,19 @@ def as_equations(
             model.settings,
             tuple(name for name in model.libraries if name not in installed),
         )
+        if equations.absent_libraries and library is None:
+            note = (
+                f"{', '.join(equations.absent_libraries)} was not loaded, so terms have their "
+                "installed meanings. If it redefines any, give it with --library."
+            )
+            equations = replace(equations, notes=(note,))
     else:
         equations = Equations(_checked(model), tuple(model), _library([], library))
     changes = {key: value for key, value in (parameters or {}).items() if ":" in key}
-    return replace(equations, coefficients=_checked(_changed(equations.coefficients, changes)))
+    coefficients = _checked(_changed(equations.coefficients, changes))
+    words = {w for terms in coefficients.values() for t in terms for w in re.findall(r"\w+", t)}
+    fields = dict.fromkeys([*equations.fields, *(name for name in available if name in words)])
+    return replace(equations, coefficients=coefficients, fields=tuple(fields))
 
 
 def _read(path: str | PathLike[str]) -> Result:

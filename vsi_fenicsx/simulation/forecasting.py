@@ -43,6 +43,7 @@ def forecast(
     cells: int | Sequence[int] | None = None,
     degree: int | None = None,
     tolerance: float = 1e-4,
+    max_steps: int = 500,
     solver: str = "direct",
     petsc_options: PetscOptions | None = None,
     out: PathLike | None = None,
@@ -60,6 +61,7 @@ def forecast(
         cells: Along each axis. By default, enough for the pattern.
         degree: Of the elements: 2, or that of the mesh data.
         tolerance: Of the error in one step, relative to each field's spread.
+        max_steps: Between two frames. Equations that need more are reported as failing.
 
     Returns:
         Snapshots like `data`, from `start_frame` on. They are NaN where the mesh does not reach.
@@ -71,21 +73,22 @@ def forecast(
     data = one_experiment(data)
     check_count("start_frame", start_frame, -len(data.times), len(data.times) - 1)
     check_count("history", history, 0, 1000)
+    check_count("max_steps", max_steps, 1, 10**9)
     check_count("degree", degree, 1, MAX_DEGREE)
     check_positive("tolerance", tolerance)
     if out is not None:
         check_output(out, type(data), WORLD)
-    equations = as_equations(result, library=library, parameters=parameters)
+    equations = as_equations(result, library=library, parameters=parameters, available=data.names)
     setting = Setting(equations, data, boundaries, start_frame % len(data.times))
 
     def run(scene: Scene) -> tuple[Snapshots, list[Frame]]:
-        # Half the default's points: exact for the linear terms, and ample for the rest.
+        # Fewer points than by default: exact for linear terms, and ample for the rest.
         rule = {"quadrature_degree": 2 * scene.domain.degree + 2}
         system = System(scene.domain, equations, scene.conditions, rule)
         stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
         names, frames = [*system.names, *system.inputs], list[Frame]()
         try:
-            _march(stages, setting, scene, frames, history, tolerance)
+            _march(stages, setting, scene, frames, history, tolerance, max_steps)
         except ComputationError as error:
             error.frames = _like_data(setting, scene, names, frames) if frames else None  # type: ignore[attr-defined]
             if frames and out is not None:
@@ -154,11 +157,12 @@ def _march(
     frames: list[Frame],
     history: int,
     tolerance: float,
+    max_steps: int,
 ) -> None:
     """Append each frame of the forecast to `frames`."""
     system, times = solver.system, setting.data.times[setting.frame :].tolist()
     state = State(times[0], system.pack(scene.start))
-    watch = Watch(solver, state, _limits(setting))
+    watch = Watch(solver, state, _limits(setting), max_steps)
     state = assimilated_start(solver, watch, setting, history, tolerance) or state
     frames.append(frame_of(system, state))
     progress = Progress("Forecasting", times[-1] - times[0])

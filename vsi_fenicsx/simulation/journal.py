@@ -84,7 +84,11 @@ class Journal:
             "has_rate": state.rate is not None,
             "linearisation": at and [at.weight, at.time, at.waste],
         }
-        arrays = {"values": state.values, "rate": state.rate, "linearised": at and at.values}
+        arrays = {
+            "values": state.values,
+            "rate": state.rate,
+            "linearised": at.values if at else None,
+        }
         self._write(
             "checkpoint.npz",
             header=json.dumps(header),

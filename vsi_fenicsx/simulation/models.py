@@ -4,6 +4,7 @@ from math import isfinite
 
 import numpy as np
 from numpy.polynomial import polynomial
+from numpy.typing import NDArray
 
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.errors import InputError
@@ -75,7 +76,7 @@ def _parameters(name: str, given: dict[str, float]) -> dict[str, float]:
     return PARAMETERS[name] | given
 
 
-def _monomials(coefficients: Array) -> dict[str, float]:
+def _monomials(coefficients: NDArray[np.floating]) -> dict[str, float]:
     return {
         str(Monomial(FIELDS[:1] * i + FIELDS[1:] * j)): value
         for (i, j), value in np.ndenumerate(coefficients)

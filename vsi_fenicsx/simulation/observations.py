@@ -13,9 +13,9 @@ from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots, Sna
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import WORLD, together
 from vsi_fenicsx.simulation.lattice import Lattice
+from vsi_fenicsx.simulation.nodes import Indices
 from vsi_fenicsx.simulation.smoothing import Filter, Smoother
 from vsi_fenicsx.simulation.splines import Sampling
-from vsi_fenicsx.simulation.system import Component
 
 
 def noise_levels(settings: Mapping[str, Any]) -> dict[str, float]:
@@ -73,11 +73,11 @@ class Observations:
         return np.concatenate(self.comm.allgather(nodal[: self.data.domain.owned]))[self._order]
 
     @cached_property
-    def _order(self) -> Array:
+    def _order(self) -> Indices:
         assert isinstance(self.data, MeshSnapshots)
         domain = self.data.domain
         points = np.concatenate(self.comm.allgather(domain.points[: domain.owned]))
-        return np.argsort(points @ np.sqrt([2, 3, 5][: domain.dim]))  # type: ignore[return-value]
+        return np.argsort(points @ np.sqrt([2, 3, 5][: domain.dim]))
 
     @cached_property
     def axes(self) -> tuple[Array, ...]:
@@ -132,7 +132,7 @@ class Observations:
         if spread <= 1e-9 * np.nanmax(np.abs(values)):
             return np.zeros(self.data.dim)
         thirds = [
-            Sampling(self.smoother.modes, self.sites(frame), 3 * unit)(amplitudes)
+            Sampling(self.smoother.modes, self.sites(frame), (3 * unit).tolist())(amplitudes)
             for unit in np.eye(self.data.dim, dtype=int)
         ]
         return np.array([np.mean((t[~np.isnan(values)] / spread) ** 2) for t in thirds]) ** (1 / 6)
@@ -153,15 +153,14 @@ class NodalData:
         self.frame = lru_cache(16 * len(observations.data.names))(self._frame)
         self._sampling = lru_cache(None)(self._new_sampling)
 
-    def __call__(self, component: Component, time: float) -> Array:
-        """Interpolated in time by a cubic, and held outside the data's times."""
-        name = component if isinstance(component, str) else component[0]
+    def __call__(self, name: str, time: float, axis: int | None = None) -> Array:
+        """A field or its slope: cubic in time, and held outside the data's times."""
         frames = self.observations.around(name, time)
         times = self.observations.data.times[frames]
         at = np.clip(time, times.min(), times.max())
         weights = [np.prod([(at - b) / (a - b) for b in times if b != a]) for a in times]
         return np.sum(
-            [w * self.frame(component, i) for w, i in zip(weights, frames, strict=True) if w], 0
+            [w * self.frame(name, i, axis) for w, i in zip(weights, frames, strict=True) if w], 0
         )
 
     def variance(self, name: str) -> float:
@@ -170,30 +169,26 @@ class NodalData:
             return self.observations.noise.get(name, 0.0) ** 2
         return self.observations.filter(name).variance
 
-    def _frame(self, component: Component, frame: int) -> Array:
-        if not isinstance(component, str):
-            name, axis = component
-            axes = range(self.observations.data.dim) if axis is None else [axis]
-            return -np.sum([self._smooth(name, frame, a) for a in axes], axis=0)
-        if component not in self._raw:
-            return self._smooth(component, frame)
+    def _frame(self, name: str, frame: int, axis: int | None = None) -> Array:
+        if axis is not None or name not in self._raw:
+            return self._smooth(name, frame, axis)
         data, comm = self.observations.data, self.observations.comm
         with together(comm):
-            values = data.read(component, frame)  # type: ignore[attr-defined]
+            values = data.read(name, frame)  # type: ignore[attr-defined]
         if self._lattice is not None:
             # A periodic lattice may end with a twin of the first sample.
             indices = zip(self._lattice.indices, values.shape, strict=True)
             values = values[tuple(i % n for i, n in indices)]
         if comm.allreduce(int(np.isnan(values).sum())):
-            return np.where(np.isnan(values), self._smooth(component, frame), values)
+            return np.where(np.isnan(values), self._smooth(name, frame), values)
         return values
 
-    def _smooth(self, name: str, frame: int, curvature: int | None = None) -> Array:
-        values = self._sampling(curvature)(self.observations.amplitudes(name, frame))
+    def _smooth(self, name: str, frame: int, slope: int | None = None) -> Array:
+        values = self._sampling(slope)(self.observations.amplitudes(name, frame))
         return values if self._lattice is None else values[self._lattice.indices]
 
-    def _new_sampling(self, curvature: int | None) -> Sampling:
+    def _new_sampling(self, slope: int | None) -> Sampling:
         data = self.observations.data
         where = self._lattice.axes if self._lattice else data.domain.points  # type: ignore[attr-defined]
-        orders = [2 * (axis == curvature) for axis in range(data.dim)]
+        orders = [int(axis == slope) for axis in range(data.dim)]
         return Sampling(self.observations.smoother.modes, where, orders)

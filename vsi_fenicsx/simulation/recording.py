@@ -120,7 +120,7 @@ def _identity(system: System, state: State, schedule: Schedule) -> tuple[dict[st
             name: {term: float(constant.value) for term, constant in terms.items()}
             for name, terms in system.coefficients.items()
         },
-        "form": system.residual.signature(),
+        "forms": [form.signature() for terms in system.columns.values() for form in terms.values()],
         "periodic": system.conditions.periodic,
     }
     columns = [system.unpack(state.values)]

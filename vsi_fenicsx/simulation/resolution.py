@@ -35,9 +35,8 @@ def cells_for(setting: Setting, wavenumbers: Array, degree: int) -> tuple[Counts
 def data_wavenumbers(setting: Setting) -> Array:
     """Along each axis, the highest wavenumber of the fields in the starting frame. Collective."""
     seen, frame = setting.observations, setting.frame
-    return np.max(
-        [seen.wavenumbers(n, frame) for n in setting.equations.fields if seen.has(n, frame)], axis=0
-    )
+    names = [name for name in setting.equations.fields if seen.has(name, frame)]
+    return np.array([seen.wavenumbers(name, frame) for name in names]).max(axis=0)
 
 
 def solution_wavenumbers(lattice: Lattice, fields: Sequence[Array]) -> Array:

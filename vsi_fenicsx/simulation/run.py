@@ -25,8 +25,6 @@ SCHEMES = ("euler", "tr-bdf2")
 MAX_NODES, MAX_VALUES, MAX_STEPS = 10**8, 2 * 10**9, 10**6
 _SIZE, _START, _DT, _STEPS = 40.0, 10.0, 0.25, 20
 _CELLS = (400, 64, 24)  # by dimension
-# A run to the first frame has only to make a pattern; recorded frames should be accurate.
-_TOLERANCES = {"euler": 1e-2, "tr-bdf2": 1e-4}
 
 
 def simulate(
@@ -73,7 +71,7 @@ def simulate(
             substeps of a step that had to be cut are frames too. "tr-bdf2" is of second order,
             and chooses its own steps between frames.
         tolerance: Of TR-BDF2's error in one step, relative to each field's spread. TR-BDF2 also
-            makes the run to `start`. By default 1e-4, or 1e-2 with the scheme "euler".
+            makes the run to `start`. By default 1e-4, or 1e-2 for "euler" from a random start.
         solver: "direct", or "iterative" for large 3-D runs.
         petsc_options: Passed to SNES, as "-ksp_type bcgs" or {"ksp_type": "bcgs"}.
         out: A file to write. Until then, frames go to a journal beside it, from which the same
@@ -96,7 +94,6 @@ def simulate(
     check_count("steps", steps, 0, MAX_STEPS)
     check_positive("dt", dt)
     check_positive("tolerance", tolerance)
-    equations = as_equations(model, library=library, parameters=parameters)
     data = None
     if initial is not None:
         if cells is not None or size is not None or seeding != "smooth":
@@ -104,6 +101,8 @@ def simulate(
                 "--initial sets the grid and the start: leave out --cells, --size and --seeding."
             )
         data = one_experiment(initial)
+    available = () if data is None else data.names
+    equations = as_equations(model, library=library, parameters=parameters, available=available)
     if out is not None:
         check_output(
             out, MeshSnapshots if isinstance(data, MeshSnapshots) else GridSnapshots, WORLD
@@ -124,7 +123,9 @@ def simulate(
         scene = native_scene(equations, data, degree, boundaries, times[-1])
     system = System(scene.domain, equations, scene.conditions)
     stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
-    schedule = Schedule(origin, tuple(times.tolist()), scheme, tolerance or _TOLERANCES[scheme])
+    # A run from a random start to the first frame has only to make a pattern.
+    tolerance = tolerance or (1e-2 if data is None and scheme == "euler" else 1e-4)
+    schedule = Schedule(origin, tuple(times.tolist()), scheme, tolerance)
     return record(stages, scene, schedule, out, resume)
 
 

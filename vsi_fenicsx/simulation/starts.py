@@ -59,7 +59,7 @@ def seeded_scene(
         + deviation * random_field(lattice.axes, length, rng, conditions.periodic)[lattice.indices]
         for name in equations.fields
     }
-    scene = Scene(lattice.domain, conditions, start, lattice, axes)
+    scene = Scene(lattice.domain, conditions, start, lattice, axes, equations.notes)
     return _after_model1(scene, solver) if seeding == "paper" else scene
 
 

@@ -112,7 +112,7 @@ def tr_bdf2(solver: StageSolver, state: State, end: float, tolerance: float) -> 
         if h < 1e-10 * span or time == state.time:
             raise _stalled(solver, first, state, h)
         spread, size = _spread(solver, state.values)
-        accuracy = 0.1 * tolerance * np.min(spread / size, where=size > 0, initial=1.0)
+        accuracy = 0.1 * tolerance * np.min(spread[size > 0] / size[size > 0], initial=1.0)
         attempt = tr_bdf2_step(solver, state, time, accuracy)
         if attempt is None:
             step = h / 4

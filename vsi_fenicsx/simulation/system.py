@@ -22,9 +22,9 @@ type Component = str | Auxiliary
 
 
 class KnownValues(Protocol):
-    """Gives a field or an auxiliary field at the domain's nodes, at any time. Collective."""
+    """Gives a field, or its slope along an axis, at the domain's nodes at any time. Collective."""
 
-    def __call__(self, component: Component, time: float) -> Array: ...
+    def __call__(self, name: str, time: float, axis: int | None = None) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Conditions:
     Attributes:
         periodic: The axes whose two sides are one.
         fixed: Which of the domain's nodes take their values from `known`. None if no rank has any.
+            There, an auxiliary field gets the slope of its field, which noise harms much less
+            than the curvature.
         known: The source of those values, and of the input fields.
     """
 
@@ -82,6 +84,7 @@ class System:
             name: {term: dolfinx.fem.Constant(domain.mesh, value) for term, value in terms.items()}
             for name, terms in equations.coefficients.items()
         }
+        self._slopes: dict[tuple[str, int], dolfinx.fem.Function] = {}
         self._build_forms(dict(quadrature or exact_quadrature(domain)))
         self.inputs = {n: f for n, f in self.inputs.items() if f in self.residual.coefficients()}
         self._prescribed = dolfinx.fem.Function(self.space)
@@ -140,10 +143,13 @@ class System:
                 for integral in (self.coefficients[name][label] * form).integrals()
             ]
         )
-        residual = sum((u[i] - self.history[i]) * w[i] * dx for i in range(len(self.names)))
+        residual = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names))) * dx
         for i, (name, axis) in enumerate(self.auxiliaries, len(self.names)):
             axes = range(self.domain.dim) if axis is None else [axis]
             residual += (u[i] * w[i] - sum(variables[name].dx(a) * w[i].dx(a) for a in axes)) * dx
+            for a in axes if self.conditions.fixed is not None else ():
+                slope = self._slopes.setdefault((name, a), dolfinx.fem.Function(self.domain.space))
+                residual += slope * variables.normal[a] * w[i] * variables.ds()(metadata=quadrature)
         self.residual = residual if self.rate.empty() else residual - self.weight * self.rate
 
     def _dirichlet(self) -> list[dolfinx.fem.DirichletBC]:
@@ -155,7 +161,11 @@ class System:
         marks.scatter_reverse(dolfinx.la.InsertMode.add)
         marks.scatter_forward()
         nodes = np.flatnonzero(marks.array).astype(np.int32)
-        return [dolfinx.fem.dirichletbc(self._prescribed, nodes)]
+        dofs = nodes[:, None] * len(self.components) + np.arange(len(self.names), dtype=np.int32)
+        return [
+            dolfinx.fem.dirichletbc(self._prescribed.sub(i), dofs[:, i].copy())
+            for i in range(len(self.names))
+        ]
 
     def move_to(self, time: float) -> None:
         """Set the time, the input fields and the Dirichlet values. Collective."""
@@ -165,8 +175,10 @@ class System:
             return
         for name, function in self.inputs.items():
             function.x.array[:] = known(name, time)
+        for (name, axis), function in self._slopes.items():
+            function.x.array[:] = np.where(self.conditions.fixed, known(name, time, axis), 0)  # type: ignore[arg-type]
         if self.bcs:
-            self.put(self._prescribed, self.pack({c: known(c, time) for c in self.components}))
+            self.put(self._prescribed, self.pack({name: known(name, time) for name in self.names}))
 
     def pack(self, nodal: Mapping[Any, Array]) -> Array:
         """Values from arrays over the domain's nodes. Components left out are zero."""

@@ -16,7 +16,7 @@ from vsi_fenicsx.simulation.splines import Sampling
 from vsi_fenicsx.simulation.stepping import BlowUpError
 from vsi_fenicsx.simulation.symbol import IllPosedError
 
-_STATUS = {IllPosedError: "ill-posed", BlowUpError: "blow-up"}
+_STATUS: dict[type, str] = {IllPosedError: "ill-posed", BlowUpError: "blow-up"}
 
 
 def validate(
@@ -38,7 +38,7 @@ def validate(
     if len(data.times) < 2:
         raise InputError(f"{data.source} has one frame. Validation needs a later one to forecast.")
     check_count("start_frame", start_frame, 0, len(data.times) - 2)
-    equations = as_equations(result, library=library)
+    equations = as_equations(result, library=library, available=data.names)
     report: dict[str, Any] = {
         "status": "ok",
         "message": "",

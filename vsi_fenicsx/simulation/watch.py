@@ -22,9 +22,17 @@ class Watch:
     Args:
         limits: The magnitude at which each field has blown up. By default, so many times its
             first size that round-off has swallowed the start.
+        max_steps: The most steps that one call of `follow` may take.
     """
 
-    def __init__(self, solver: StageSolver, first: State, limits: Array | None = None) -> None:
+    def __init__(
+        self,
+        solver: StageSolver,
+        first: State,
+        limits: Array | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self._max_steps = max_steps
         self._system = solver.system
         self._symbol = Symbol(solver.system)
         self._limits = _GROWTH * self._sizes(first) if limits is None else limits
@@ -40,6 +48,12 @@ class Watch:
         try:
             for count, state in enumerate(steps, 1):  # noqa: B020
                 self._check_size(state)
+                if count == self._max_steps and state.time < end:
+                    raise ComputationError(
+                        f"After {count} steps the solution is only at t = {state.time:.6g} of "
+                        f"{end:.6g}: it changes far faster than the frames follow each other. "
+                        "Check the coefficients, or raise --max-steps."
+                    )
                 if count % _STEPS == 0:
                     if state.time - mark < (end - mark) / 100:
                         raise ComputationError(
