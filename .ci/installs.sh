@@ -25,7 +25,7 @@ uninstall() {
 
 main_job() {
     rm -rf job && mkdir job && pushd job >/dev/null
-    vsi simulate model1 --cells 32 --start 5 --dt 0.5 --steps 4 --out data.npz
+    vsi simulate model1 --cells 32 --start 5 --dt 0.02 --steps 4 --out data.npz
     mpirun -n 2 vsi identify data.npz --method paper --json result.json --report report.html
     python "$checkout/.ci/check_install.py" result.json
     grep -q '<html' report.html
@@ -41,7 +41,7 @@ main_job
 
 echo "-- A git URL"
 uninstall
-python -m pip install "vsi_fenicsx[dolfinx] @ git+file://$checkout"
+python -m pip install "vsi_fenicsx[dolfinx] @ git+file://localhost$checkout"
 main_job
 
 echo "-- The image's install step, \`pip install .\`, beside a DOLFINx that pip does not know"
@@ -49,6 +49,7 @@ echo "-- The image's install step, \`pip install .\`, beside a DOLFINx that pip 
 uninstall h5py
 mkdir foreign
 mv "$packages"/{dolfinx,dolfinx_solver,dolfinx_solver_real.libs,petsc4py,slepc4py} foreign
+mv "$packages"/{basix,fenics_basix.libs} foreign # DOLFINx finds them by a relative path
 rm -r "$packages"/dolfinx_solver_real-*.dist-info
 export PYTHONPATH=$scratch/foreign
 fingerprint() {
