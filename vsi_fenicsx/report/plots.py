@@ -124,7 +124,7 @@ def draw_loss(axes: Axes, equation: Equation, by_iteration: bool) -> None:
         style: dict[str, Any] = {"markersize": 11, "fillstyle": "none", "markeredgewidth": 2}
         label = f"selected: {len(equation.terms)} term{'s' * (len(equation.terms) != 1)}"
         axes.plot(*chosen[-1], "o", color=ORANGE, label=label, **style)
-        axes.legend(frameon=False)
+        axes.legend(borderpad=0.7)
     if np.isfinite(losses).any():
         axes.set_yscale("log")
     axes.set(xlabel="iteration" if by_iteration else "number of terms", ylabel="relative loss")
