@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from vsi_fenicsx.assembly.splines import Splines, along_axes, kron, row_products
@@ -23,7 +24,7 @@ class GridFit:
         self._designs = [basis.dense(axis) for basis, axis in zip(bases, axes, strict=True)]
         self._roots = [np.linalg.inv(np.linalg.qr(d, mode="r")) for d in self._designs]
         self._inverses = [r @ (d @ r).T for r, d in zip(self._roots, self._designs, strict=True)]
-        self._last: tuple[Array, _NormalEquations] | None = None
+        self._last: tuple[NDArray[np.bool_], _NormalEquations] | None = None
 
     def __call__(self, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients of the fit, and of a fit to unit white noise at the same samples."""
@@ -40,7 +41,7 @@ class GridFit:
         )
         return fit, noise
 
-    def _gram(self, missing: Array) -> sparse.csr_array:
+    def _gram(self, missing: NDArray[np.bool_]) -> sparse.csr_array:
         few_missing = missing.mean() < 0.5
         indices = np.nonzero(missing if few_missing else ~missing)
         points = np.column_stack([axis[i] for axis, i in zip(self._axes, indices, strict=True)])
@@ -99,7 +100,7 @@ class _NormalEquations:
         self._factor = linalg.cholesky_banded(bands, overwrite_ab=True, check_finite=False)
 
     @cached_property
-    def _order(self) -> Array:
+    def _order(self) -> NDArray[np.intp]:
         """A numbering with a narrow band: the longest axis outermost, and rings folded flat."""
         sizes = [basis.size for basis in self._bases]
         order = np.arange(np.prod(sizes)).reshape(sizes)

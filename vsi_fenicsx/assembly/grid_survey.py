@@ -132,8 +132,8 @@ def _misfit(design: Array, lines: Array) -> tuple[Array, float]:
     complete = present.all(axis=1)
     if complete.mean() > 0.3:
         basis = np.linalg.qr(design)[0]
-        residuals = lines[complete] - lines[complete] @ basis @ basis.T
-        return residuals, len(residuals) * (design.shape[0] - design.shape[1])
+        left = lines[complete] - lines[complete] @ basis @ basis.T
+        return left, len(left) * (design.shape[0] - design.shape[1])
     chosen = np.flatnonzero(present.mean(axis=1) >= np.median(present.mean(axis=1)))
     residuals, freedom = [], 0.0
     for i in chosen[:: max(1, len(chosen) // 16)]:

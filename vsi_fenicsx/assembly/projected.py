@@ -54,7 +54,7 @@ class ProjectedFields:
             if basis.fold is None and degree >= DEGREE:
                 # The weak form of μ at a closed wall. It spares the wall's rows the noisy slope.
                 end_weights = weights.min() * np.diff(v)[[0, -1], None]
-                curvature[[0, -1]] += [[-1], [1]] * basis.dense(x[[0, -1]], 1) / end_weights
+                curvature[[0, -1]] += np.c_[[-1, 1]] * basis.dense(x[[0, -1]], 1) / end_weights
             self._values.append(basis.dense(x[rows]))
             self._curvatures.append(curvature[rows])
 

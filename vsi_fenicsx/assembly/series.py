@@ -88,7 +88,9 @@ def assemble_series(
 
 def _mixed(survey: Survey, name: str, fresh: Array, kept: Array) -> Array:
     share = survey.persistence.get(name, 0.0)
-    return survey.noise[name] * (np.sqrt(1 - share) * fresh + np.sqrt(share) * kept)
+    # Even exact data gets a trace, which shows how sharply each term reacts to short waves.
+    size = max(survey.noise[name], 1e-9 * survey.spread[name])
+    return size * (np.sqrt(1 - share) * fresh + np.sqrt(share) * kept)
 
 
 def _finite(rows: Array) -> Array:

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.interpolate import BSpline
 
@@ -48,7 +49,7 @@ class Splines:
     """A basis. Column `fold[i]` is the sum of the B-splines i that map to it."""
 
     knots: Array
-    fold: Array | None = None
+    fold: NDArray[np.intp] | None = None
     degree: int = DEGREE
 
     @property

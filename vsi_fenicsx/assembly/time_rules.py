@@ -4,7 +4,7 @@ Between two frames, the change in ∫ w u equals the time integral of the right-
 approximates that integral from the frames, and a test function is a weight for each interval.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,7 @@ RULES = (*_STENCILS, BACKWARD_EULER)
 
 @dataclass(frozen=True)
 class TimeTests:
-    """Rows of tests, acting on `summary @ frames`. White noise gives uncorrelated rows.
+    """Rows of tests, acting on `summary @ frames`.
 
     Attributes:
         summary: The combinations of frames that are kept. Their number is bounded.
@@ -28,45 +28,70 @@ class TimeTests:
         integrals: For each rule, gives the tested right-hand side.
         frequency: The squared angular frequency of each test.
         local: An orthogonal matrix from the tests to rows that are each local in time.
+        skipped: The intervals that the tests avoid.
     """
 
+    times: Array
     summary: Array
     difference: Array
     integrals: Mapping[str, Array]
     frequency: Array
     local: Array
+    skipped: tuple[int, ...] = ()
+
+    @property
+    def keeps_frames(self) -> bool:
+        """Whether the summary is the frames themselves, which the two methods below need."""
+        return bool(np.all(self.summary.diagonal() == 1)) and len(self.summary) == len(self.times)
+
+    def avoiding(self, intervals: Sequence[int], count: int) -> "TimeTests":
+        """At most `count` tests that vanish on these intervals."""
+        return time_tests(self.times, count, len(self.times), intervals)
+
+    def by_interval(self) -> "TimeTests":
+        """A test for each interval. Unlike the waves, these rows share noise."""
+        count = len(self.times) - 1
+        integrals = {rule: interval_rule(self.times, rule).toarray() for rule in RULES}
+        change, frequency = np.diff(self.summary, axis=0), np.full(count, np.median(self.frequency))
+        return TimeTests(self.times, self.summary, change, integrals, frequency, np.eye(count))
 
 
-def time_tests(times: Array, count: int) -> TimeTests:
-    """At most `count` tests: the slowest sine waves that vanish at the first and last frames."""
+def time_tests(times: Array, count: int, most_kept: int, skipped: Sequence[int] = ()) -> TimeTests:
+    """At most `count` slow waves, to which white noise gives uncorrelated rows.
+
+    More frames than `most_kept` are summarised by the few combinations that the tests need.
+    """
     steps = np.diff(times)
-    middles = (times[:-1] + steps / 2 - times[0]) / steps.sum()
-    if count >= len(steps):
-        weights = np.eye(len(steps))
-    else:
-        waves = np.sin(np.pi * np.outer(middles, np.arange(1, count + 1)))
-        weights = linalg.orth(waves, rcond=1e-6).T
+    weights = (
+        np.delete(np.eye(len(steps)), skipped, axis=0)
+        if count >= len(steps) - len(skipped)
+        else _sines(times, count, skipped)
+    )
     change = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(steps), len(times)))
     rules = {rule: interval_rule(times, rule) for rule in RULES}
-    a, b = weights @ change, weights @ rules["trapezoid"]
+    a, b = weights @ change, weights @ rules["quintic"]
     frequency, mixing = linalg.eigh(a @ a.T, b @ b.T)
     tests = mixing.T @ weights
-    integrals = {rule: tests @ matrix for rule, matrix in rules.items()}
-    profile = integrals["trapezoid"]
-    _, local = linalg.eigh(profile @ (np.arange(len(times)) * profile).T)
     difference = tests @ change
-    summary = np.eye(len(times))
-    if len(times) > 2 * len(tests):
-        summary = linalg.orth(
-            np.vstack([difference * steps.mean(), *integrals.values()]).T, 1e-11
-        ).T
+    integrals = {rule: tests @ matrix for rule, matrix in rules.items()}
+    profile = integrals["quintic"]
+    _, local = linalg.eigh(profile @ (np.arange(len(times)) * profile).T)
+    if len(times) <= max(2 * len(tests), most_kept):
+        summary = np.eye(len(times))
+    else:
+        needed = np.vstack([difference * steps.mean(), *integrals.values()])
+        summary = linalg.orth(needed.T, 1e-11).T
+    integrals = {rule: matrix @ summary.T for rule, matrix in integrals.items()}
     return TimeTests(
-        summary,
-        difference @ summary.T,
-        {rule: matrix @ summary.T for rule, matrix in integrals.items()},
-        frequency,
-        local.T,
+        times, summary, difference @ summary.T, integrals, frequency, local.T, tuple(skipped)
     )
+
+
+def _sines(times: Array, count: int, skipped: Sequence[int]) -> Array:
+    middles = ((times[:-1] + times[1:]) / 2 - times[0]) / np.ptp(times)
+    waves = np.sin(np.pi * np.outer(middles, np.arange(1, count + 1)))
+    waves[list(skipped)] = 0.0
+    return linalg.orth(waves, rcond=1e-6).T
 
 
 def interval_rule(times: Array, rule: str) -> sparse.csr_array:

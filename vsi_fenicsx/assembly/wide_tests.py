@@ -112,7 +112,7 @@ def box_tests(bases: Sequence[Splines], periodic: Sequence[bool], blind: Mask) -
         axis, end = j // 2, -(j % 2)
         if not periodic[axis]:
             reach = bases[axis].dense(bases[axis].breaks[[end]])[0] > _ROUND_OFF
-            across = [i for i in range(len(bases)) if i != axis]
+            across = tuple(i for i in range(len(bases)) if i != axis)
             touching[side] = np.broadcast_to(np.expand_dims(reach, across), usable.shape)
     return SpaceTests(bases, usable, touching)
 
@@ -134,11 +134,8 @@ def mesh_tests(
         local = sparse.csr_array(matrix.to_scipy(ghosted=True))[:, : tests.shape[1]]
         grams.append(comm.allreduce(tests @ local @ tests.T))
     touching = {}
-    for name, tag in domain.boundaries.items():
-        nodes = dolfinx.fem.locate_dofs_topological(
-            domain.space, domain.dim - 1, domain.facet_tags.find(tag)
-        )
-        reach = comm.allreduce((tests[:, nodes] > _ROUND_OFF).sum(axis=1))
+    for name in domain.boundaries:
+        reach = comm.allreduce((tests[:, domain.boundary_nodes(name)] > _ROUND_OFF).sum(axis=1))
         touching[name] = reach.reshape(restriction.shape) > 0
     masses = grams[0].diagonal().reshape(restriction.shape)
     usable = clear_of(bases, blind) & (masses > 1e-4 * masses.max())

@@ -55,6 +55,12 @@ class Domain:
         """Coordinates of this rank's nodes, ghosts included."""
         return self.space.tabulate_dof_coordinates()[:, : self.dim]
 
+    def boundary_nodes(self, name: str) -> NDArray[np.int32]:
+        """This rank's nodes on one boundary, ghosts included. Collective."""
+        facets = self.facet_tags.find(self.boundaries[name])
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        return dolfinx.fem.locate_dofs_topological(self.space, self.dim - 1, facets)
+
     def lattice_indices(self, axes: Sequence[Array]) -> tuple[NDArray[np.intp], ...]:
         """For each axis, the index of the coordinate nearest to each of this rank's nodes."""
         return tuple(

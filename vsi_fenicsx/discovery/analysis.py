@@ -7,11 +7,18 @@ import numpy as np
 
 from vsi_fenicsx.assembly.series import Series
 from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.discovery.assembling import Assembled
 from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.preparation import Assembled
 from vsi_fenicsx.discovery.problem import Problem, Target
-from vsi_fenicsx.discovery.time_choice import SMOOTH, Trial, best_rule, misfits
+from vsi_fenicsx.discovery.time_choice import (
+    SMOOTH,
+    Trial,
+    best_rule,
+    long_intervals,
+    misfits,
+    unresolved_intervals,
+)
 from vsi_fenicsx.discovery.views import TimeRule, View
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.selection.priors import Priors
@@ -46,7 +53,7 @@ class Finding:
         """Of the 95 % intervals: scatter, discretisation, and doubt between the frames."""
         selection = self.selection
         return np.linalg.norm(
-            [selection.half_widths, selection.systematic, self.time_error], axis=0
+            [selection.half_widths, selection.systematic, self.time_error / 2], axis=0
         )
 
 
@@ -58,16 +65,47 @@ class Analysis:
         self._series: list[Series] = [a.series for a in assembled if a.series is not None]
         self.walls = [self._assumed_walls(series) for series in self._series]
         self._views = [self._view(i) for i in range(len(assembled))]
-        automatic = method.time_rule == "auto"
-        self.rule = SMOOTH if automatic else TimeRule(method.time_rule)
+        # Gaps would blur the choice of rule, so they wait until there is a model to judge them by.
+        self._avoid([long_intervals(series.time.times) for series in self._series])
+        self.rule = SMOOTH if method.time_rule == "auto" else TimeRule(method.time_rule)
         self.trials = [self._trial(target) for target in assembled[0].targets]
-        times = [np.asarray(a.plan.data.times)[list(a.plan.survey.frames)] for a in assembled]
-        step = float(np.median(np.concatenate([np.diff(t) for t in times])))
-        for _ in range(3 if automatic else 0):
-            previous, self.rule = self.rule, best_rule(self._views, self.trials, step)
-            if self.rule.name == previous.name and abs(self.rule.step - previous.step) < step / 500:
-                break
+        if method.time_rule == "auto":
+            self._settle_rule()
+        unresolved = [
+            unresolved_intervals(view, i, self.trials, self.rule) if view.time.keeps_frames else []
+            for i, view in enumerate(self._views)
+        ]
+        if self._avoid(unresolved):
             self.trials = [self._trial(trial.target) for trial in self.trials]
+
+    @property
+    def skipped(self) -> list[tuple[float, float]]:
+        """The times between which the equations were not tested."""
+        tests = [series.time for series in self._series]
+        return [(time.times[i], time.times[i + 1]) for time in tests for i in time.skipped]
+
+    def _avoid(self, intervals: Sequence[Sequence[int]]) -> bool:
+        """Test all but these intervals of each experiment. Returns whether that is a change."""
+        changed = False
+        for i, (series, skipped) in enumerate(zip(self._series, intervals, strict=True)):
+            if series.time.keeps_frames and tuple(skipped) != series.time.skipped:
+                time = series.time.avoiding(skipped, self.assembled[i].plan.time_tests)
+                self._series[i] = replace(series, time=time)
+                self._views[i], changed = self._views[i].tested_by(time), True
+        return changed
+
+    def _settle_rule(self) -> None:
+        step = float(np.median(np.concatenate([np.diff(s.time.times) for s in self._series])))
+        for _ in range(3):
+            previous, self.rule = (
+                self.rule,
+                best_rule(self._views, self.trials, step, self.assembled[0].plan.nodal),
+            )
+            if self.rule == previous:
+                return
+            self.trials = [self._trial(trial.target) for trial in self.trials]
+            if self.rule.name == previous.name and abs(self.rule.step - previous.step) < step / 100:
+                return
 
     def _assumed_walls(self, series: Series) -> set[str]:
         """The boundaries said to be natural, and all open ones if there is too little inside."""
@@ -100,8 +138,8 @@ class Analysis:
 
     def _trial(self, target: Target) -> Trial:
         experiments = self._rows(target, self.rule)
-        fit = quick_selection(experiments, target.priors)
-        return Trial(target, fit, model_weighting(experiments, fit))
+        fit, *twins = quick_selection(experiments, target.priors)
+        return Trial(target, fit, model_weighting(experiments, fit), twins)
 
     def may_be_nodal(self) -> bool:
         """Whether the data looks like a simulation's, whose own elements might fit it better."""
@@ -109,30 +147,23 @@ class Analysis:
             return True
         squares = [misfits(self._views, trial, self.rule).sum(axis=1) for trial in self.trials]
         return any(
-            residual - 1.2 * noise > _WORTH_EXPLAINING * self._null_loss(trial)
-            for (residual, noise), trial in zip(squares, self.trials, strict=True)
+            left - 1.2 * noise > _WORTH_EXPLAINING * all_ for left, noise, all_, _ in squares
         )
-
-    def _null_loss(self, trial: Trial) -> float:
-        rows = self._rows(trial.target, self.rule, ())
-        return trial.weighting.system(rows, Priors()).fit(()).loss
 
     def is_beaten_by(self, other: "Analysis") -> bool:
         """Whether another discretisation, with the same tests, has better or smaller models."""
         advantage = 0.0
+        views = [v.tested_by(mine.time) for v, mine in zip(other._views, self._views, strict=True)]
         for mine, theirs in zip(self.trials, other.trials, strict=True):
-            (before, noise), (after, other_noise) = (
-                misfits(side._views, replace(trial, weighting=mine.weighting), side.rule).sum(
-                    axis=1
-                )
-                for side, trial in ((self, mine), (other, theirs))
-            )
-            floor = 0.1 * noise + 1e-16 * self._null_loss(mine) + np.finfo(float).tiny
+            before, noise, change, _ = misfits(self._views, mine, self.rule).sum(axis=1)
+            rival = replace(theirs, weighting=mine.weighting)
+            after, other_noise, *_ = misfits(views, rival, other.rule).sum(axis=1)
+            floor = 0.1 * noise + 1e-16 * change + np.finfo(float).tiny
             errors = np.maximum([before - noise, after - other_noise], -floor / 2) + floor
             advantage += np.log(errors[0] / errors[1])
             advantage += 0.5 * (len(mine.fit.subset) - len(theirs.fit.subset))
         # Only a simulation follows a stepping rule; other data needs clear evidence.
-        return advantage > (0.0 if other.rule != SMOOTH else 1.5 * len(self.trials))
+        return advantage > (0.0 if self.rule != SMOOTH else 1.5 * len(self.trials))
 
     def _fluxes(self, target: Target) -> list[int]:
         return [i for i, j in enumerate(target.free) if self.assembled[0].on_boundary[j]]
@@ -148,10 +179,12 @@ class Analysis:
                     found.append((i, name, View(series, edge, self._problem.fields)))
         for trial in self.trials if found else ():
             inside, fluxes = self._rows(trial.target, self.rule), self._fluxes(trial.target)
+            # A wall that only one of two equal models needs would decide between them unfairly.
+            models = [replace(trial, fit=fit) for fit in (trial.fit, *trial.twins)]
             found = [
                 (i, name, edge)
                 for i, name, edge in found
-                if is_wall(edge, i, trial, inside, fluxes, self.rule)
+                if all(is_wall(edge, i, model, inside, fluxes, self.rule) for model in models)
             ]
         for i, name, _ in found:
             self.walls[i].add(name)
@@ -165,7 +198,7 @@ class Analysis:
     def _finding(self, trial: Trial) -> Finding:
         target = trial.target
         experiments = self._rows(target, self.rule)
-        start = quick_selection(experiments, target.priors)
+        start = trial.fit if trial.fit.subset else quick_selection(experiments, target.priors)[0]
         selection = select(experiments, start, target.priors, self._method.seed)
         fit, width = selection.fit, len(target.free) + 1
         first, weight = experiments[0], selection.weighting.weights[0]

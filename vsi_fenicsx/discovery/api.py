@@ -58,8 +58,8 @@ def identify(
     if not isinstance(method, WideMethod | PaperMethod):
         require_choice("method", method, tuple(_METHODS))
         method = _METHODS[method]()
-    request = {"terms": terms, "equations": equations, "inputs": inputs, "boundary": boundary}
-    request |= {"region": region, "window": window}
+    request: dict[str, Any] = {"terms": terms, "equations": equations, "inputs": inputs}
+    request |= {"boundary": boundary, "region": region, "window": window}
     problem, libraries = _problem(data, library, prior or Prior(), request)
     require_varying_fields(problem)
     if isinstance(method, PaperMethod):
@@ -103,8 +103,8 @@ def regression_system(
     window: tuple[float, float] | None = None,
 ) -> RegressionSystem | None:
     """The paper's Ξ and y in full, on rank 0; None on the other ranks. Collective."""
-    request = {"terms": terms, "equations": None, "inputs": (), "boundary": "auto"}
-    request |= {"region": region, "window": window}
+    request: dict[str, Any] = {"terms": terms, "equations": None, "inputs": ()}
+    request |= {"boundary": "auto", "region": region, "window": window}
     return gather_system(_problem(data, library, Prior(), request)[0])
 
 

@@ -57,8 +57,8 @@ def is_wall(
         ]
 
     inner, outer = factors(inside, plain, columns), factors([rows], [weight], slice(None))
-    alone = System(*inner, Priors()).fit(range(len(trial.fit.subset)))
-    joint = System(*map(_stacked, inner, outer), Priors())
+    alone = System(inner[0], inner[1], Priors()).fit(range(len(trial.fit.subset)))
+    joint = System(_stacked(inner[0], outer[0]), _stacked(inner[1], outer[1]), Priors())
     vector = joint.fit(joint.live).vector(len(columns))
     strain = np.sum((inner[0] @ vector) ** 2) - np.sum((inner[1] @ vector) ** 2) - alone.excess
     misfit, noise = (np.sum((factor @ vector) ** 2) for factor in outer)
@@ -67,5 +67,6 @@ def is_wall(
     # Noise at a wall is larger than the weights expect, and is concentrated in fewer rows.
     squares = (weight * scale) ** 2 * rows.noise_power(vector)
     chance = 0.1 * noise + 4 * np.sqrt(4 / 3 * np.sum(squares**2))
-    size = np.sum((outer[0] * vector) ** 2, axis=0).max()
+    sizes = np.sum((outer[0] * vector) ** 2, axis=0)
+    size = min(sizes.max(), 25 * sizes[-1])  # terms that cancel can be far larger than their sum
     return misfit - noise + max(strain, 0) < 4 * usual + chance + _TOLERANCE**2 * size

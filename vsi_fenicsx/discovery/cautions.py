@@ -6,7 +6,7 @@ import numpy as np
 
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
 from vsi_fenicsx.discovery.analysis import Finding
-from vsi_fenicsx.discovery.preparation import Plan
+from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
 from vsi_fenicsx.discovery.views import TimeRule
@@ -37,7 +37,8 @@ def data_cautions(plans: Sequence[Plan], rule: TimeRule) -> list[str]:
                 )
             elif needed > 3 * tests:
                 cautions.append(
-                    f"The pattern is under-resolved in space by the test functions along {name}: it "
+                    f"The pattern is under-resolved in space by the test functions along {name}: "
+                    "it "
                     "has more features than they can follow. Fit a crop of the data instead."
                 )
         if len(survey.frames) == 2 and rule == SMOOTH:
@@ -85,7 +86,10 @@ def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterabl
     )
     if share > _UNEXPLAINED:
         who = "no candidate explains" if selected else "these terms do not explain"
-        yield f"{who} a residual of {np.sqrt(share):.0%} of the time derivative, which is not noise. {advice}"
+        yield (
+            f"{who} a residual of {np.sqrt(share):.0%} of the time derivative, which is not "
+            f"noise. {advice}"
+        )
     elif selected and fit.subset:
         # Terms that stand in for a missing one leave an error not much smaller than their gain.
         weak = [names[j] for j, gain in selection.gains.items() if gain < _CLEAR_GAIN * left]
@@ -103,7 +107,8 @@ def _resolution(finding: Finding, names: Sequence[str]) -> Iterable[str]:
         shifts = np.where(excess, finding.time_error / (np.abs(fit.coefficients) + 1e-300), 0)
         yield (
             f"the data is under-resolved in time: another way to interpolate between frames moves "
-            f"{names[fit.subset[np.argmax(shifts)]]} by {shifts.max():.0%}. Record more often, or use --refine."
+            f"{names[fit.subset[np.argmax(shifts)]]} by {shifts.max():.0%}. Record more often, or "
+            "use --refine."
         )
 
 
@@ -115,11 +120,15 @@ def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[s
         vague = _joined([names[j] for j in np.compress(loose, fit.subset)])
         yield f"the data is too noisy or too scarce to fix {vague} to within {_WIDE_INTERVAL:.0%}."
     if fit.freedom > len(fit.subset) + 2:
-        yield "there is too much noise: it is most of some terms, whose coefficients may come out too small."
+        yield (
+            "there is too much noise: it is most of some terms, whose coefficients may come out "
+            "too small."
+        )
     faintest = selection.criterion.threshold / (selection.null.loss or 1.0)
     if selected and faintest > _HIDDEN_TERM:
         yield (
-            f"there is too much noise to see a term that adds less than {min(np.sqrt(faintest), 1):.0%} to the "
+            "there is too much noise to see a term that adds less than "
+            f"{min(np.sqrt(faintest), 1):.0%} to the "
             "time derivative, so the equation may be incomplete."
         )
 
@@ -128,7 +137,7 @@ def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
     selection = finding.selection
     chosen, named = set(selection.fit.subset), set()
     swaps: dict[tuple[int, ...], list[str]] = {}
-    for twin in selection.twins[:_TWINS_NAMED]:
+    for twin in (fit.subset for fit in selection.twins[:_TWINS_NAMED]):
         theirs = " with ".join(names[j] for j in sorted(set(twin) - chosen))
         swaps.setdefault(tuple(sorted(chosen - set(twin))), []).append(theirs)
         named |= chosen ^ set(twin)

@@ -101,7 +101,7 @@ class PaperMethod:
             require_choice("alpha, if not a list of numbers,", self.alpha, ("cv",))
         else:
             object.__setattr__(self, "alpha", tuple(np.atleast_1d(self.alpha).tolist()))
-            for alpha in self.alpha or [None]:
+            for alpha in self.alpha or [np.nan]:
                 _require_not_negative("alpha", alpha)
         _require_not_negative("epsilon", self.epsilon)
         if self.penalty is not None:

@@ -3,19 +3,16 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from mpi4py import MPI  # isort: skip
-import dolfinx
 import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots
+from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.analysis import Analysis, Finding
 from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.preparation import Plan
+from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.parallel import on_root, together
 from vsi_fenicsx.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.fits import Fit
 
@@ -35,6 +32,7 @@ def wide_result(
         **plans[0].settings(),
         "time_rule": analysis.rule.name,
         "hidden_step": analysis.rule.step,
+        "skipped_intervals": np.array(analysis.skipped).tolist(),
         "debias": method.debias,
         "seed": method.seed,
         "decisions": _decisions(problem, analysis, kinds),
@@ -91,7 +89,8 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
     plan, rule = analysis.assembled[0].plan, analysis.rule
     survey = plan.survey
     levels = [
-        f"{name} {survey.noise[name]:.2g} ({100 * survey.noise[name] / (survey.spread[name] or 1):.2g} %)"
+        f"{name} {survey.noise[name]:.2g} "
+        f"({100 * survey.noise[name] / (survey.spread[name] or 1):.2g} %)"
         for name in problem.fields
     ]
     time = "backward Euler steps" if rule.name == BACKWARD_EULER else f"the {rule.name} rule"
@@ -108,6 +107,8 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
     )
     if lost:
         decisions.append(f"Frames left out for their gaps: {lost}.")
+    if analysis.skipped:
+        decisions.append(f"Intervals left out as too long to interpolate: {len(analysis.skipped)}.")
     return list(dict.fromkeys(decisions))
 
 
@@ -117,45 +118,3 @@ def _grouped(sides: Mapping[str, str]) -> str:
         f"{', '.join(name for name in sides if sides[name] == kind)} {kind}{unused.get(kind, '')}"
         for kind in dict.fromkeys(sides.values())
     )
-
-
-def fixed_sides(plan: Plan, comm: MPI.Comm) -> set[str]:
-    """The boundaries where no field changes by more than its noise. Collective."""
-    data, survey = plan.data, plan.survey
-
-    def sums(places: Mapping[str, Any]) -> Array:
-        """For each field and side, the sum of squared changes and their number."""
-        first, *later = (survey.frames[i] for i in (0, len(survey.frames) // 2, -1))
-        table = np.zeros((len(data.names), len(places), 2))
-        for row, name in zip(table, data.names, strict=True):
-            start = data.read(name, first)
-            for change in (data.read(name, frame) - start for frame in later):
-                row += [
-                    (np.nansum(change[p] ** 2), np.isfinite(change[p]).sum())
-                    for p in places.values()
-                ]
-        return table
-
-    if isinstance(data, MeshSnapshots):
-        domain = data.domain
-        nodes = {
-            name: dolfinx.fem.locate_dofs_topological(
-                domain.space, data.dim - 1, domain.facet_tags.find(tag)
-            )
-            for name, tag in domain.boundaries.items()
-        }
-        with together(comm):
-            mine = sums({name: found[found < domain.owned] for name, found in nodes.items()})
-        table = comm.allreduce(mine)
-    elif isinstance(data, GridSnapshots):
-        faces = {
-            side: (*[slice(None)] * (j // 2), -(j % 2)) for j, side in enumerate(data.boundaries)
-        }
-        table = on_root(lambda: sums(faces), comm)
-    else:
-        return set()
-    allowed = np.array(
-        [[6 * survey.noise[n] ** 2 + (1e-6 * survey.spread[n]) ** 2] for n in data.names]
-    )
-    still = np.all((table[..., 0] <= allowed * table[..., 1]) & (table[..., 1] > 0), axis=0)
-    return {name for name, fixed in zip(data.boundaries, still, strict=True) if fixed}

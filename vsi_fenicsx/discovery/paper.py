@@ -1,10 +1,10 @@
-"""The published method, from a checked request to a result, and its system for those who want it."""
+"""The published method, from a checked request to a result, and its system in full."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
-import dolfinx
 import numpy as np
 from scipy.special import stdtrit
 
@@ -62,12 +62,9 @@ def _experiments(problem: Problem) -> Iterator[tuple[NativeFields, FusedForm, Ma
         domain = source.domain
         with together(problem.comm):
             used = problem.inside(domain.points).copy()
-        for name, tag in domain.boundaries.items():
+        for name in domain.boundaries:
             if problem.boundary[name] not in ("auto", "natural"):
-                facets = domain.facet_tags.find(tag)
-                used[dolfinx.fem.locate_dofs_topological(domain.space, domain.dim - 1, facets)] = (
-                    False
-                )
+                used[domain.boundary_nodes(name)] = False
         used = used[: domain.owned]
         if problem.comm.allreduce(int(used.sum())) == 0:
             raise InputError(f"The region holds no node of {data.source}. Widen it.")
@@ -90,7 +87,9 @@ def gather_system(problem: Problem) -> RegressionSystem | None:
     table = table[np.lexsort(keys.T[::-1])]
     xi, y = np.split(table[:, first:], [len(problem.terms)], axis=1)
     by_field = dict(zip(problem.fields, y.T, strict=True))
-    return RegressionSystem(tuple(problem.names), xi, by_field, *table.T[:2], table[:, 2:first])
+    return RegressionSystem(
+        tuple(problem.names), xi, by_field, table[:, 0], table[:, 1], table[:, 2:first]
+    )
 
 
 def identify_paper(problem: Problem, method: PaperMethod) -> Result:
@@ -109,8 +108,8 @@ def identify_paper(problem: Problem, method: PaperMethod) -> Result:
             folds = merge_factors(
                 folds, np.array([triangular(rows[strips == s]) for s in range(_FOLDS)])
             )
-    folds = problem.comm.reduce(folds, merge_factors)
-    return on_root(lambda: _result(problem, method, targets, folds), problem.comm)
+    merged: Any = problem.comm.reduce(folds, merge_factors)
+    return on_root(lambda: _result(problem, method, targets, merged), problem.comm)
 
 
 def _result(problem: Problem, method: PaperMethod, targets: list[Target], folds: Array) -> Result:
@@ -136,9 +135,11 @@ def _result(problem: Problem, method: PaperMethod, targets: list[Target], folds:
             )
         elif model.loss > _EXACT * null:
             warnings.append(
-                f"{target.field}: the residual is {100 * np.sqrt(model.loss / null):.2g} % of the time "
+                f"{target.field}: the residual is {100 * np.sqrt(model.loss / null):.2g} % of the "
+                "time "
                 "derivative. The published method is reliable only for noise-free backward Euler "
-                "steps on this very mesh, and its intervals leave out its bias. Prefer the default method."
+                "steps on this very mesh, and its intervals leave out its bias. Prefer the "
+                "default method."
             )
     boundaries = {name: kind.replace("auto", "natural") for name, kind in problem.boundary.items()}
     settings = {"method": "paper", **asdict(method), "chosen": chosen}

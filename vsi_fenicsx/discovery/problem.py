@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from vsi_fenicsx.assembly.coverage import Samples
 from vsi_fenicsx.assembly.fused import FusedForm
@@ -82,7 +83,7 @@ class Problem:
         absent = {f"flux({name})" for name in self.boundary if name not in data.boundaries}
         return [Term(t.name, _nothing) if t.name in absent else t for t in self.terms]
 
-    def inside(self, points: Array) -> Array:
+    def inside(self, points: Array) -> NDArray[np.bool_]:
         """Which of the (n, dim) points lie in the region."""
         if self.region is None:
             return np.ones(len(points), dtype=bool)
@@ -118,7 +119,8 @@ class Problem:
             kept |= self.named[field]
         for name in sorted(excluded & (kept | set(fixed))):
             raise InputError(
-                f"The term {name} is both required and ruled out for {field}. Remove it from one list."
+                f"The term {name} is both required and ruled out for {field}. Remove it from one "
+                "list."
             )
         for name, value in fixed.items():
             low, high = bounds.get(name, (-np.inf, np.inf))
@@ -185,7 +187,8 @@ def make_problem(
     for data in experiments[1:]:
         if set(data.names) != set(first.names) or data.dim != first.dim:
             raise InputError(
-                f"{data.source} has {', '.join(data.names)} in {data.dim}-D, but {first.source} has "
+                f"{data.source} has {', '.join(data.names)} in {data.dim}-D, but {first.source} "
+                "has "
                 f"{', '.join(first.names)} in {first.dim}-D. Make them agree with --fields."
             )
     fields = first.names

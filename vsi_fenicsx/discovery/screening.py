@@ -35,7 +35,8 @@ def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple
     enough = present >= max(_LEAST_SAMPLES, 0.25 * np.quantile(present, 0.75))
     if enough.sum() < 2:
         raise InputError(
-            f"{data.source} has {enough.sum()} frames with {_LEAST_SAMPLES} or more samples of every "
+            f"{data.source} has {enough.sum()} frames with {_LEAST_SAMPLES} or more samples of "
+            "every "
             "field, but needs 2. Leave out any field that is all NaN, with --fields."
         )
     return np.asarray(frames)[enough].tolist(), bool(missing[enough].any())

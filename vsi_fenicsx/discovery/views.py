@@ -1,11 +1,13 @@
 """Regression rows from an assembled experiment, for one choice of tests and of time rule."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from vsi_fenicsx.assembly.series import Series
+from vsi_fenicsx.assembly.time_rules import TimeTests
 from vsi_fenicsx.assembly.wide_tests import Mask
 from vsi_fenicsx.discovery.problem import Target
 from vsi_fenicsx.selection.modes import Modes
@@ -27,7 +29,7 @@ class View:
     """The waves that the `chosen` tests of a series make. On rank 0."""
 
     def __init__(self, series: Series, chosen: Mask, fields: tuple[str, ...]) -> None:
-        self._series, self._fields = series, fields
+        self.time, self._fields = series.time, fields
         centres = series.space.centres.reshape(*chosen.shape, -1)
         self.modes = Modes(series.space.gram_factors(chosen), centres)
         self._waves = self.modes.of_tests(series.columns)
@@ -35,9 +37,15 @@ class View:
         sizes = np.einsum("twc,twc->wc", series.columns[0], series.columns[0])
         self._waves[..., sizes[chosen.ravel()].sum(axis=0) < 1e-24 * sizes.sum(axis=0)] = 0.0
 
+    def tested_by(self, time: TimeTests) -> "View":
+        """The same waves in space, with other tests in time."""
+        view = copy(self)
+        view.time = time
+        return view
+
     def rows(self, target: Target, rule: TimeRule, only: Sequence[int] | None = None) -> Rows:
         """[Ξ | y] of one equation, with all of its free terms or `only` some."""
-        time, width = self._series.time, self._waves.shape[-1]
+        time, width = self.time, self._waves.shape[-1]
         integral = time.integrals[rule.name] + rule.step / 2 * time.difference
         terms = list(target.free) if only is None else [target.free[i] for i in only]
         mass = width - len(self._fields) + self._fields.index(target.field)

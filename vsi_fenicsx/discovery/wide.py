@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from vsi_fenicsx.assembly.fixed_sides import fixed_sides
 from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.discovery.analysis import Analysis
+from vsi_fenicsx.discovery.assembling import assemble
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.outcome import fixed_sides, wide_result
-from vsi_fenicsx.discovery.preparation import Plan, assemble, make_plan
+from vsi_fenicsx.discovery.outcome import wide_result
+from vsi_fenicsx.discovery.planning import Plan, make_plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.parallel import on_root, together
 from vsi_fenicsx.result import Result
@@ -26,7 +28,7 @@ def identify_wide(problem: Problem, method: WideMethod) -> Result:
     open_choice = method.representation == "auto" and all(map(_can_be_nodal, plans))
     if open_choice and on_root(lambda: analyses[0].may_be_nodal(), comm):
         analyses += _analysed(problem, [replace(plan, nodal=True) for plan in plans], method)
-    fixed = fixed_sides(plans[0], comm)
+    fixed = fixed_sides(plans[0].data, plans[0].survey, comm)
 
     def conclude() -> Result:
         analysis = analyses[
@@ -41,8 +43,10 @@ def identify_wide(problem: Problem, method: WideMethod) -> Result:
 def _analysed(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> list[Analysis]:
     """The analysis on rank 0, and nothing on the other ranks."""
     assembled = [assemble(problem, plan, method, i) for i, plan in enumerate(plans)]
+    analyses = []
     with together(problem.comm):
-        analyses = [Analysis(problem, assembled, method)] if problem.comm.rank == 0 else []
+        if problem.comm.rank == 0:
+            analyses.append(Analysis(problem, assembled, method))
     return analyses
 
 

@@ -52,6 +52,7 @@ class System:
         self.sizes = column_sizes(signal)
         self.signal = triangular(np.vstack([signal / self.sizes, _RIDGE * np.eye(self.width)]))
         self.noise = noise / self.sizes
+        self._complexity = np.array([priors.complexity.get(j, 0.0) for j in range(self.width)])
         self.live = [j for j in range(self.width - 1) if signal[:, j].any() or j in priors.kept]
 
     def fit(self, subset: Iterable[int]) -> Fit:
@@ -65,55 +66,56 @@ class System:
 
     def corrected(self, subset: Sequence[int]) -> tuple[Array, Array]:
         """A matrix and target whose plain least squares is the corrected one, in scaled units."""
-        matrix, target, *_ = self._corrected(np.array([[*subset, -1]]))
+        columns = [[*subset, -1]]
+        matrix, target, *_ = _corrected(self.signal.T[columns], self.noise.T[columns])
         return matrix[0], target[0]
 
     def curvature(self, subset: Sequence[int]) -> Array:
         """The matrix T, in the data's units, for which the corrected loss has Hessian 2 TᵀT."""
         return self.corrected(subset)[0] * self.sizes[list(subset)]
 
-    def _corrected(self, columns: Array) -> tuple[Array, Array, Array, Array]:
-        """For each row of `columns`, which ends in y: T, t, the least loss, and noise shares."""
-        r = np.linalg.qr(self.signal.T[columns].swapaxes(1, 2), mode="r")
-        upper, explained, rest = r[:, :-1, :-1], r[:, :-1, -1], r[:, -1, -1]
-        noise = self.noise.T[columns]
-        directions, sizes, images = np.linalg.svd(
-            np.linalg.solve(upper.swapaxes(1, 2), noise[:, :-1]), full_matrices=False
-        )
-        # Everything is measured from the plain solution, so that no small loss is a difference.
-        plain = np.einsum("mij,mi->mj", directions, explained)
-        shares = np.minimum(sizes**2, _MOST_NOISE)
-        left = noise[:, -1] - np.einsum("mj,mjk->mk", np.sqrt(shares) * plain, images)
-        pull = np.sqrt(shares) * np.einsum("mjk,mk->mj", images, left)
-        roots = np.sqrt(1 - shares)
-        least = rest**2 - np.sum(left**2, axis=1) - np.sum((pull / roots) ** 2, axis=1)
-        matrix = roots[:, :, None] * (directions.swapaxes(1, 2) @ upper)
-        return matrix, roots * plain - pull / roots, least, shares
-
     def _fit_equal(self, subsets: Sequence[Subset]) -> list[Fit]:
         columns = np.array([[*subset, -1] for subset in subsets])
-        matrices, targets, least, shares = self._corrected(columns)
+        return self.fit_stack(self.signal.T[columns], self.noise.T[columns], subsets)
+
+    def fit_stack(self, signal: Array, noise: Array, subsets: Sequence[Subset]) -> list[Fit]:
+        """Fits of equally large subsets, each given as its own scaled (columns then y, rows)."""
+        matrices, targets, least, shares = _corrected(signal, noise)
         scaled = np.linalg.solve(matrices, targets[:, :, None])[:, :, 0]
-        units = self.sizes[-1] / self.sizes[columns[:, :-1]]
+        indices = np.array(subsets, dtype=int)
+        units = self.sizes[-1] / self.sizes[indices]
         for i, subset in enumerate(subsets if self.priors.bounds else ()):
             low, high = self.priors.limits(subset) / units[i]
             if np.any(scaled[i] < low) or np.any(scaled[i] > high):
                 scaled[i] = bounded(matrices[i], targets[i], low, high)
                 least[i] += np.sum((matrices[i] @ scaled[i] - targets[i]) ** 2)
-        models = np.einsum("mj,mjk->mk", scaled, self.signal.T[columns[:, :-1]])
-        losses = np.sum((self.signal[:, -1] - models) ** 2, axis=1)
-        freedoms, square = np.sum(1 / (1 - shares), axis=1), self.sizes[-1] ** 2
-        return [
-            Fit(
-                subset,
-                scaled[i] * units[i],
-                losses[i] * square,
-                least[i] * square,
-                freedoms[i],
-                sum(self.priors.complexity.get(j, 0.0) for j in subset),
-            )
-            for i, subset in enumerate(subsets)
+        residuals = signal[:, -1] - np.einsum("mj,mjk->mk", scaled, signal[:, :-1])
+        figures = [
+            np.sum(residuals**2, axis=1) * self.sizes[-1] ** 2,
+            least * self.sizes[-1] ** 2,
+            np.sum(1 / (1 - shares), axis=1),
+            self._complexity[indices].sum(axis=1),
         ]
+        rows = zip(subsets, scaled * units, np.transpose(figures).tolist(), strict=True)
+        return [Fit(subset, coefficients, *numbers) for subset, coefficients, numbers in rows]
+
+
+def _corrected(signal: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
+    """For each system of a stack: T, t, the least loss, and each direction's share of noise."""
+    r = np.linalg.qr(signal.swapaxes(1, 2), mode="r")
+    upper, explained, rest = r[:, :-1, :-1], r[:, :-1, -1], r[:, -1, -1]
+    directions, sizes, images = np.linalg.svd(
+        np.linalg.solve(upper.swapaxes(1, 2), noise[:, :-1]), full_matrices=False
+    )
+    # Everything is measured from the plain solution, so that no small loss is a difference.
+    plain = np.einsum("mij,mi->mj", directions, explained)
+    shares = np.minimum(sizes**2, _MOST_NOISE)
+    left = noise[:, -1] - np.einsum("mj,mjk->mk", np.sqrt(shares) * plain, images)
+    pull = np.sqrt(shares) * np.einsum("mjk,mk->mj", images, left)
+    roots = np.sqrt(1 - shares)
+    least = rest**2 - np.sum(left**2, axis=1) - np.sum((pull / roots) ** 2, axis=1)
+    matrix = roots[:, :, None] * (directions.swapaxes(1, 2) @ upper)
+    return matrix, roots * plain - pull / roots, least, shares
 
 
 def bounded(matrix: Array, target: Array, low: Array, high: Array) -> Array:

@@ -1,16 +1,18 @@
 """The default selection of one equation: weigh the rows, search, and judge the answer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, criterion, unexplained
 from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.lack_of_fit import local_misfit
+from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.subsets import MOST_TERMS, search
 from vsi_fenicsx.selection.triangular import Array
+from vsi_fenicsx.selection.twins import find_twins, swaps
 from vsi_fenicsx.selection.uncertainty import selection_frequencies, spread
 from vsi_fenicsx.selection.weighting import (
     Weighting,
@@ -21,7 +23,6 @@ from vsi_fenicsx.selection.weighting import (
 
 _RESAMPLED_MODELS = 24
 _QUICK_TERMS = 20
-_TWIN_SHARE = 0.5
 _NOTICEABLE = 1e-4  # as a share of the time derivative's square
 _WIDTHS = (1.5, 4.0, 10.0)
 
@@ -35,6 +36,7 @@ class Selection:
         path: The best model of each size, smallest first.
         null: The model with no terms.
         unexplained: The part of the chosen model's loss that is not noise.
+        twins: Models of the same size that the data likes as well.
     """
 
     fit: Fit
@@ -47,6 +49,7 @@ class Selection:
     weighting: Weighting
     system: System
     unexplained: float
+    twins: list[Fit]
 
     @property
     def gains(self) -> dict[int, float]:
@@ -67,19 +70,6 @@ class Selection:
         return np.sqrt(error * np.sum(inverse**2, axis=1))
 
     @property
-    def twins(self) -> list[Subset]:
-        """Models that trade some terms for as many others, and that the data likes as well."""
-        margin = self.criterion.threshold + _TWIN_SHARE * self.unexplained
-        chosen = self.fit
-        return [
-            fit.subset
-            for fit, _ in self.ranked
-            if len(fit.subset) == len(chosen.subset)
-            and fit.subset != chosen.subset
-            and fit.excess < chosen.excess + margin
-        ]
-
-    @property
     def is_improvable(self) -> bool:
         """Whether a few more terms would remove most of an error too large for discretisation."""
         size, least = len(self.fit.subset), self.fit.excess
@@ -94,8 +84,8 @@ def row_count(experiments: Sequence[Rows]) -> int:
     return sum(rows.signal[..., 0].size for rows in experiments)
 
 
-def quick_selection(experiments: Sequence[Rows], priors: Priors) -> Fit:
-    """A model good enough to weigh the rows and to test assumptions with.
+def quick_selection(experiments: Sequence[Rows], priors: Priors) -> list[Fit]:
+    """A model good enough to weigh the rows and to test assumptions with, then its twins.
 
     Heavy noise in short waves can shrink a fit to nothing, and the weights that follow keep it
     there. A fit that explains little is therefore tried again from longer waves.
@@ -104,8 +94,10 @@ def quick_selection(experiments: Sequence[Rows], priors: Priors) -> Fit:
     for width in _WIDTHS:
         system = (weighting := first_weighting(experiments, width)).system(experiments, priors)
         null, fits = system.fit(()), _candidates(system, rows, [], _QUICK_TERMS)
-        fit = criterion(fits, null.loss, rows, None, weighting.noise_scale).choose(fits)
-        tried.append((fit.excess / null.excess if null.excess > 0 else 1.0, fit))
+        rule = criterion(fits, null.loss, rows, None, weighting.noise_scale)
+        fit = rule.choose(fits)
+        models = [fit, *find_twins(experiments, weighting, system, fits, fit, rule)[:3]]
+        tried.append((fit.excess / null.excess if null.excess > 0 else 1.0, models))
         if tried[-1][0] < 0.3:
             break
     return min(tried, key=lambda attempt: attempt[0])[1]
@@ -136,22 +128,25 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
     for candidate in sorted(fits, key=lambda f: (len(f.subset), f.excess)):
         path.setdefault(len(candidate.subset), candidate)
     path[len(fit.subset)] = fit
+    left = local_misfit(experiments, weighting, fit) * fit.loss
+    left = max(left, unexplained(fit, rows, weighting.noise_scale))
     return Selection(
         fit,
         spread(blocks, system, fit, rows).half_widths,
-        selection_frequencies(blocks, priors, contenders, rule.choose, seed),
+        selection_frequencies(blocks, system, contenders, rule.choose, seed),
         ranked,
         list(path.values()),
         null,
         rule,
         weighting,
         system,
-        unexplained(fit, rows, weighting.noise_scale),
+        left,
+        find_twins(experiments, weighting, system, allowed, fit, replace(rule, unexplained=left)),
     )
 
 
 def _candidates(system: System, rows: int, starts: Sequence[Fit], largest: int) -> list[Fit]:
-    subsets = search(system, [fit.subset for fit in starts], min(largest, max(rows // 3, 1)))
+    subsets = search(system, [fit.subset for fit in starts], rows, min(largest, max(rows // 3, 1)))
     return system.fit_all(subsets)
 
 
@@ -162,10 +157,11 @@ def _with_neighbours(system: System, fits: list[Fit], rule: Criterion) -> list[F
     """
     known = {fit.subset for fit in fits}
     while True:
-        best = set(rule.choose(fits).subset)
-        smaller = [best - {j} for j in best - set(system.priors.kept)]
-        near = {tuple(sorted(rest | {j})) for rest in smaller for j in system.live}
-        near = (near | {tuple(sorted(rest)) for rest in smaller}) - known
+        best = rule.choose(fits).subset
+        smaller = {
+            tuple(j for j in best if j != old) for old in set(best) - set(system.priors.kept)
+        }
+        near = (smaller | swaps(system, best)) - known
         if not near:
             return fits
         known |= near

@@ -36,7 +36,9 @@ class Spectrum:
     @classmethod
     def flat(cls, experiments: int) -> "Spectrum":
         """The same variance for every wave."""
-        return cls(np.all(_POWERS == 0, axis=1) * 1.0, (1.0, 1.0), 1.0, np.ones(experiments))
+        return cls(
+            np.all(_POWERS == 0, axis=1).astype(float), (1.0, 1.0), 1.0, np.ones(experiments)
+        )
 
     def variance(self, rows: Rows, experiment: int) -> Array:
         """The variance of each row, as (time waves, space waves)."""
@@ -87,7 +89,7 @@ def band_means(values: Array, labels: tuple[NDArray[np.intp], NDArray[np.intp]])
 
 def band_sizes(labels: tuple[NDArray[np.intp], NDArray[np.intp]]) -> Array:
     """The number of rows in its band, for every row."""
-    return np.outer(*(np.bincount(label)[label] for label in labels))
+    return np.outer(*(np.bincount(label)[label].astype(float) for label in labels))
 
 
 def fit_spectrum(experiments: Sequence[Rows], squares: Sequence[Array]) -> Spectrum:

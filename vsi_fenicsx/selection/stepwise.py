@@ -49,7 +49,7 @@ def stepwise(factor: Array, priors: Priors, alphas: Sequence[float], epsilon: fl
     """The model of each iteration. The last is the answer."""
     candidates = factor.shape[1] - 1
     history = [ordinary(factor, range(candidates), priors)]
-    floor = _LOSS_FLOOR * factor[:, -1] @ factor[:, -1] + np.finfo(float).tiny
+    floor = float(_LOSS_FLOOR * np.sum(factor[:, -1] ** 2) + np.finfo(float).tiny)
 
     def reduced(model: Model, alpha: float) -> Model | None:
         sizes = {

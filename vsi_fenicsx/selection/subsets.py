@@ -13,7 +13,7 @@ _BEAM = 4  # subsets of each size whose neighbours are all tried
 _KEPT = 8  # subsets of each size that are returned
 
 
-def search(system: System, starts: Iterable[Subset] = (), largest: int = MOST_TERMS) -> set[Subset]:
+def search(system: System, starts: Iterable[Subset], rows: int, largest: int) -> set[Subset]:
     """Good subsets of every size up to `largest` free terms, and the one with all terms.
 
     A subset's neighbours may be among the best of their own size, and then have theirs tried in
@@ -25,6 +25,7 @@ def search(system: System, starts: Iterable[Subset] = (), largest: int = MOST_TE
     if len(kept) == len(live):
         return {tuple(live)}
     matrix, target = system.corrected(live)
+    negligible = 1e-6 + 2 * len(live) * system.fit(live).loss / system.sizes[-1] ** 2 / rows
     top = min(len(live), len(kept) + largest)
     found: dict[int, dict[Subset, float]] = {size: {} for size in range(len(kept), top + 1)}
     seeds = [tuple(live.index(j) for j in subset if j in live) for subset in starts]
@@ -37,12 +38,12 @@ def search(system: System, starts: Iterable[Subset] = (), largest: int = MOST_TE
                 if len(neighbour) in found:
                     found[len(neighbour)][neighbour] = loss
         expanded |= pending
-        # Once the remaining terms together gain next to nothing, a wide search is wasted.
+        # Once the remaining terms together gain no more than chance, a wide search is wasted.
         best = {size: min(losses.values(), default=np.inf) for size, losses in found.items()}
         pending = {
             subset
             for size, losses in found.items()
-            for subset in _best(losses, 1 if best[size] < 1e-5 * best[len(kept)] else _BEAM)
+            for subset in _best(losses, 1 if best[size] < negligible else _BEAM)
         } - expanded
         if len(expanded) > 60 * _BEAM * len(found):
             break

@@ -1,4 +1,4 @@
-"""Intervals and selection frequencies from blocks of rows, since single rows are not independent."""
+"""Intervals and selection frequencies, from blocks of rows as single rows are correlated."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.priors import Subset
 from vsi_fenicsx.selection.triangular import Array, triangular
 from vsi_fenicsx.selection.weighting import Blocks
 
@@ -61,29 +61,31 @@ def spread(blocks: Blocks, system: System, fit: Fit, rows: int) -> Spread:
 
 def selection_frequencies(
     blocks: Blocks,
-    priors: Priors,
+    system: System,
     candidates: Sequence[Subset],
     choose: Callable[[Sequence[Fit]], Fit],
     seed: int,
 ) -> Array:
     """For each column, the share of resamples of the blocks in which `choose` selects it."""
-    used = sorted({j for subset in candidates for j in subset})
-    place = {j: i for i, j in enumerate(used)}
-    narrow = Blocks(
-        *(
-            np.array([triangular(block[:, [*used, -1]]) for block in part])
-            for part in (blocks.signal, blocks.noise)
-        )
-    )
-    limits = Priors(
-        bounds={place[j]: bound for j, bound in priors.bounds.items() if j in place},
-        complexity={place[j]: priors.complexity.get(j, 0.0) for j in used},
-    )
-    subsets = [tuple(place[j] for j in subset) for subset in candidates]
-    rng, count = np.random.default_rng(seed), len(blocks.signal)
-    frequencies = np.zeros(blocks.signal.shape[-1] - 1)
-    for _ in range(RESAMPLES):
-        # Smooth weights, as in the Bayesian bootstrap, never lose the only block that sees a flux.
-        system = narrow.system(limits, count * rng.dirichlet(np.ones(count)))
-        frequencies[[used[i] for i in choose(system.fit_all(subsets)).subset]] += 1
+    used = [*sorted({j for subset in candidates for j in subset}), system.width - 1]
+    whole = triangular(system.signal[:, used])
+    orthonormal = np.linalg.inv(whole) / system.sizes[used, None]
+    # Smooth weights, as in the Bayesian bootstrap, never lose the only block that sees a flux.
+    count = len(blocks.signal)
+    weights = count * np.random.default_rng(seed).dirichlet(np.ones(count), RESAMPLES)
+
+    def resampled(part: Array, floor: float) -> Array:
+        # The columns are made orthonormal first, so their products lose no digits.
+        columns = part[..., used] @ orthonormal
+        sizes, axes = np.linalg.eigh(np.tensordot(weights, columns.swapaxes(1, 2) @ columns, 1))
+        return whole.T @ (axes * np.sqrt(np.maximum(sizes, floor))[:, None])
+
+    signal, noise = resampled(blocks.signal, 1e-6), resampled(blocks.noise, 0.0)
+    fits = []
+    for subset in candidates:
+        places = [*map(used.index, subset), -1]
+        fits.append(system.fit_stack(signal[:, places], noise[:, places], [subset] * RESAMPLES))
+    frequencies = np.zeros(system.width - 1)
+    for resample in zip(*fits, strict=True):
+        frequencies[list(choose(resample).subset)] += 1
     return frequencies / RESAMPLES

@@ -100,9 +100,12 @@ def _whitening(experiments: Sequence[Rows], vector: Array, terms: int) -> Weight
         sum(np.sum(w**2 * square) for w, square in zip(weights, part, strict=True))
         for part in (residuals, noises)
     )
-    residual *= count / max(count - terms, 1)
     return Weighting(
-        spectrum, weights, min(float(np.sqrt(residual / noise)), _MOST_HIDDEN) if noise > 0 else 1.0
+        spectrum,
+        weights,
+        min(float(np.sqrt(residual / noise * count / max(count - terms, 1))), _MOST_HIDDEN)
+        if noise > 0
+        else 1.0,
     )
 
 
@@ -113,13 +116,10 @@ class Blocks:
     signal: Array
     noise: Array
 
-    def system(self, priors: Priors, counts: Array | None = None) -> System:
-        """The system in which each block appears `counts` times."""
-        roots = None if counts is None else np.sqrt(counts).repeat(self.signal.shape[1])
-        signal, noise = (
-            triangular(part.reshape(-1, part.shape[-1]), roots)
-            for part in (self.signal, self.noise)
-        )
+    def system(self, priors: Priors) -> System:
+        """The system of all blocks."""
+        width = self.signal.shape[-1]
+        signal, noise = (triangular(part.reshape(-1, width)) for part in (self.signal, self.noise))
         return System(signal, noise, priors)
 
 

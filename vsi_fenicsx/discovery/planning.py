@@ -1,4 +1,4 @@
-"""Choose how one experiment is discretised, and assemble it."""
+"""Choose how one experiment is discretised."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,35 +8,31 @@ import numpy as np
 
 from vsi_fenicsx.assembly.coverage import Samples, blind_intervals
 from vsi_fenicsx.assembly.fitting import most_gapped_splines
-from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.grid_survey import MOST_DETAIL, survey_grid
 from vsi_fenicsx.assembly.mesh_survey import survey_mesh
 from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.assembly.point_survey import survey_points
-from vsi_fenicsx.assembly.projected import ProjectedFields
-from vsi_fenicsx.assembly.series import Series, assemble_series
-from vsi_fenicsx.assembly.splines import DEGREE, Splines, extended_splines, fitting_splines
+from vsi_fenicsx.assembly.splines import DEGREE, Splines, extended_splines
 from vsi_fenicsx.assembly.survey import Survey
-from vsi_fenicsx.assembly.time_rules import time_tests
-from vsi_fenicsx.assembly.wide_tests import Mask, Restriction, box_tests, mesh_tests
+from vsi_fenicsx.assembly.wide_tests import Mask
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots
+from vsi_fenicsx.data.snapshots import AXES, PointSnapshots
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.problem import Problem, Target
-from vsi_fenicsx.discovery.screening import require_finite_columns, usable_frames
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import together
+
+type Counts = tuple[int, ...]
 
 # These bound rank 0's memory and time, whatever the size of the data.
 _MOST_TESTS = {1: 400, 2: 6400, 3: 4100}
 _MOST_TESTS_OF_ANY_SHAPE = 1800  # their modes need a dense eigenproblem
 _MOST_ROWS = 24_000
 _LEAST_TIME_TESTS = 10
+_MOST_TIME_TESTS = 500
 _MOST_NODES = 3e7
 _LEAST_INTERVALS = {1: 24, 2: 16, 3: 10}
-_NOISE_ROWS = 6000  # fewer rows than this get several draws of noise, as one would be erratic
-_MOST_DRAWS = 16
-_FAINT_NOISE = 3e-3  # below this share of a field's spread, noise biases no column by 1e-5
 
 
 @dataclass(frozen=True)
@@ -45,9 +41,9 @@ class Plan:
 
     data: Samples
     survey: Survey
-    test_intervals: tuple[int, ...]
-    spline_intervals: tuple[int, ...]
-    cells: tuple[int, ...]
+    test_intervals: Counts
+    spline_intervals: Counts
+    cells: Counts
     degree: int
     time_tests: int
     nodal: bool
@@ -88,41 +84,60 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     if isinstance(data, MeshSnapshots) and method.representation == "spline":
         raise InputError("Data on a mesh stays in its own space: leave the representation at auto.")
 
-    splines = np.maximum(np.ceil(1.15 * np.array(survey.detail)).astype(int), 8)
+    # Scattered points have no grid; what they can resolve is known only from the fit to them.
+    scattered = isinstance(data, PointSnapshots)
     samples = np.array([len(axis.samples) for axis in survey.axes])
-    if isinstance(data, PointSnapshots):
-        splines = np.array(survey.detail)
-        samples = 2 * (splines + DEGREE)
-    splines = np.minimum(splines, np.minimum(samples - 1, MOST_DETAIL[dim]))
-    if survey.gaps and not nodal:
-        splines = np.minimum(splines, [max(axis.most_intervals, 1) for axis in survey.axes])
-        splines = _within(splines, most_gapped_splines(dim), DEGREE)
-    splines = _per_axis("spline_intervals", method.spline_intervals, splines)
-
+    samples = 2 * (np.array(survey.detail) + DEGREE) if scattered else samples
+    splines = _spline_intervals(survey, samples, 1.0 if scattered else 1.15, method)
     odd_shape = survey.gaps or isinstance(data, MeshSnapshots) or problem.region is not None
-    tests = np.maximum(
-        np.ceil(1.3 * np.array(survey.pattern)), _LEAST_INTERVALS[dim] * (1 + odd_shape)
-    )
-    tests = np.maximum(np.minimum(tests, (samples - 1) // 2), 2).astype(int)
-    most = min(_MOST_TESTS[dim], _MOST_TESTS_OF_ANY_SHAPE if odd_shape else np.inf)
-    tests = _per_axis("test_intervals", method.test_intervals, _within(tests, most, 1))
-
+    tests = _test_intervals(survey, samples, odd_shape, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
     degree = DEGREE if dim < 3 else 3
-    cells = _per_axis("cells", method.cells, np.ceil((1.8 if dim < 3 else 1.5) * splines / degree))
-    cells = tests * np.ceil(cells / tests).astype(int)
-    if np.prod(tests + 1.0) > 4 * most or np.prod(degree * cells + 1.0) > _MOST_NODES:
-        raise InputError(
-            f"More than {4 * most:.0f} test functions or {_MOST_NODES:.0e} nodes were asked for. "
-            "Ask for fewer intervals or cells."
-        )
-    if np.any(splines > np.maximum(samples, 4)) or np.prod(splines + 0.0) > _MOST_NODES:
-        raise InputError("There are more spline intervals than samples. Ask for fewer.")
-    rows = _MOST_ROWS / len(problem.experiments) / np.prod(tests + 1)
-    count = min(method.time_tests or max(int(rows), _LEAST_TIME_TESTS), len(frames) - 1, 500)
-    sizes = [tuple(numbers.tolist()) for numbers in (tests, splines, cells)]
-    plan = Plan(data, survey, *sizes, degree, count, nodal, np.zeros(tests, dtype=bool))  # type: ignore[call-arg, arg-type]
+    cells = _cells(splines, tests, degree, method)
+    rows = _MOST_ROWS / len(problem.experiments) / np.prod(np.add(tests, 1))
+    count = min(method.time_tests or max(int(rows), _LEAST_TIME_TESTS), _MOST_TIME_TESTS)
+    plan = Plan(data, survey, tests, splines, cells, degree, count, nodal, np.zeros(tests, bool))
     return _with_blind_spots(plan, problem)
+
+
+def _spline_intervals(survey: Survey, samples: Any, margin: float, method: WideMethod) -> Counts:
+    dim = len(samples)
+    counts = np.maximum(np.ceil(margin * np.array(survey.detail)).astype(int), 8)
+    counts = np.minimum(counts, np.minimum(samples - 1, MOST_DETAIL[dim]))
+    if survey.gaps:
+        counts = np.minimum(counts, [max(axis.most_intervals, 1) for axis in survey.axes])
+        counts = _within(counts, most_gapped_splines(dim), DEGREE)
+    chosen = _per_axis("spline_intervals", method.spline_intervals, counts)
+    most = 2 * most_gapped_splines(dim) if survey.gaps else _MOST_NODES
+    if np.any(chosen > np.maximum(samples, 4)) or np.prod(chosen, dtype=float) > most:
+        raise InputError(
+            f"There can be one spline interval a sample, and {most:.0e} in all. Ask for fewer."
+        )
+    return chosen
+
+
+def _test_intervals(survey: Survey, samples: Any, odd_shape: bool, method: WideMethod) -> Counts:
+    """A little finer than the pattern, as the weights can widen the tests but not narrow them."""
+    dim = len(samples)
+    least = _LEAST_INTERVALS[dim] * (2 if odd_shape else 1)  # narrow tests fit between holes
+    counts = np.maximum(np.ceil(1.3 * np.array(survey.pattern)), least)
+    counts = np.maximum(np.minimum(counts, (samples - 1) // 2), 2).astype(int)
+    most = min(_MOST_TESTS[dim], _MOST_TESTS_OF_ANY_SHAPE if odd_shape else np.inf)
+    chosen = _per_axis("test_intervals", method.test_intervals, _within(counts, most, 1))
+    if np.prod(np.add(chosen, 1.0)) > 4 * most:
+        raise InputError(
+            f"The limit here is {4 * most:.0f} test functions. Ask for fewer intervals."
+        )
+    return chosen
+
+
+def _cells(splines: Counts, tests: Counts, degree: int, method: WideMethod) -> Counts:
+    """Whole cells in each interval of the tests, with more nodes than the fit has splines."""
+    wanted = np.maximum(1.8 * np.array(splines) / degree - 0.3 * np.array(tests), 1).astype(int)
+    cells = tests * np.ceil(np.divide(_per_axis("cells", method.cells, wanted), tests))
+    if np.prod(degree * cells + 1) > _MOST_NODES:
+        raise InputError(f"The limit is {_MOST_NODES:.0e} nodes. Ask for fewer cells.")
+    return tuple(map(int, cells))
 
 
 def _survey(
@@ -155,10 +170,10 @@ def _within(counts: Any, most: float, extra: int) -> Any:
     return counts
 
 
-def _per_axis(name: str, given: int | Sequence[int] | None, default: Any) -> Any:
+def _per_axis(name: str, given: int | Sequence[int] | None, default: Any) -> Counts:
     if given is not None and np.size(given) not in (1, len(default)):
         raise InputError(f"{name} needs one number, or one for each of the {len(default)} axes.")
-    return default if given is None else np.broadcast_to(given, len(default))
+    return tuple(map(int, default if given is None else np.broadcast_to(given, len(default))))
 
 
 def _with_blind_spots(plan: Plan, problem: Problem) -> Plan:
@@ -179,65 +194,3 @@ def _with_blind_spots(plan: Plan, problem: Problem) -> Plan:
         survey = replace(survey, frames=tuple(survey.frames[i] for i in kept))
     count = min(plan.time_tests, len(survey.frames) - 1)
     return replace(plan, survey=survey, blind=blind, time_tests=count)
-
-
-@dataclass(frozen=True)
-class Assembled:
-    """An assembled experiment. `series` is on rank 0 alone."""
-
-    plan: Plan
-    series: Series | None
-    targets: list[Target]
-    on_boundary: list[bool]
-
-
-def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Assembled:
-    """Assemble the experiment at `index` as planned. Collective."""
-    data, survey, tests, comm = plan.data, plan.survey, plan.tests, problem.comm
-    source: NativeFields | ProjectedFields
-    noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
-    if isinstance(data, MeshSnapshots) or (plan.nodal and isinstance(data, GridSnapshots)):
-        source = NativeFields(data, comm)
-    else:
-        axes = survey.axes
-        bases = [fitting_splines(a, n) for a, n in zip(axes, plan.spline_intervals, strict=True)]
-        vertices = [axis.breaks(n) for axis, n in zip(axes, plan.cells, strict=True)]
-        source = ProjectedFields(data, bases, vertices, plan.degree, comm)
-        if isinstance(data, GridSnapshots):
-            noise *= np.sqrt(
-                np.prod([b.size / len(a.samples) for b, a in zip(bases, axes, strict=True)])
-            )
-    form = FusedForm(source.domain, problem.fields, problem.terms_on(data), source.quadrature)
-    targets = problem.targets(form)
-    restriction = Restriction(source.domain, tests, source.lattice)
-    if isinstance(data, MeshSnapshots):
-        space = mesh_tests(source.domain, tests, restriction, plan.blind)
-    else:
-        space = box_tests(tests, [axis.period is not None for axis in survey.axes], plan.blind)
-    if not space.usable.any():
-        raise InputError(
-            f"{data.source}: no test function fits between the gaps or inside the region. Widen the "
-            "region, or narrow the tests with a larger --test-intervals."
-        )
-    time = time_tests(np.asarray(data.times)[list(survey.frames)], plan.time_tests)
-    debias = method.debias and noise > _FAINT_NOISE
-    rows = len(problem.experiments) * space.usable.sum() * len(time.frequency)
-    draws = int(np.clip(_NOISE_ROWS // rows, 1, _MOST_DRAWS)) if debias else 1
-    first = _MOST_DRAWS * (method.seed * len(problem.experiments) + index)
-    sums = assemble_series(
-        source,
-        form,
-        restriction,
-        survey,
-        data.times,
-        time,
-        debias=debias,
-        seeds=range(first, first + draws),
-    )
-    series = None
-    with together(comm):
-        if sums is not None:
-            sums[:, :, ~space.usable.ravel()] = 0.0
-            require_finite_columns(sums[0], problem.names, data.source)
-            series = Series(sums, space, time)
-    return Assembled(plan, series, targets, form.on_boundary)

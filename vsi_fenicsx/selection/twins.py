@@ -1,0 +1,74 @@
+"""Other models of the same size that the data cannot tell from the chosen one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vsi_fenicsx.selection.criterion import Criterion
+from vsi_fenicsx.selection.fits import Fit, System
+from vsi_fenicsx.selection.priors import Subset
+from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.weighting import Weighting
+
+_ERROR_SHARE = 0.4
+_RECOVERED = 0.01  # a twin loses at most this share of what the term that it replaces gained
+_DISCRETISATION = 1e-6  # a share of the time derivative's square too small to decide anything
+
+
+def swaps(system: System, subset: Subset) -> set[Subset]:
+    """Every subset with one term that is free to go traded for another."""
+    return {
+        tuple(sorted({*subset, new} - {old}))
+        for old in set(subset) - set(system.priors.kept)
+        for new in set(system.live) - set(subset)
+    }
+
+
+def find_twins(
+    experiments: Sequence[Rows],
+    weighting: Weighting,
+    system: System,
+    fits: Sequence[Fit],
+    chosen: Fit,
+    rule: Criterion,
+) -> list[Fit]:
+    """The twins among `fits` and the swaps of `chosen`, plainest first.
+
+    The weights suit the chosen model. They judge a twin with other derivatives unfairly, by its
+    noise in short waves, so such swaps are tried again on the long waves that carry the signal.
+    """
+    if not chosen.subset:
+        return []
+    margin = rule.threshold + _ERROR_SHARE * rule.unexplained + _DISCRETISATION * rule.null_loss
+    twins = {
+        fit.subset: fit
+        for fit in fits
+        if len(fit.subset) == len(chosen.subset) and fit.excess < chosen.excess + margin
+    }
+    smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
+    least = smooth.fit(chosen.subset).excess
+    gains = {j: smooth.fit(set(chosen.subset) - {j}).excess - least for j in chosen.subset}
+    for fit in smooth.fit_all(swaps(system, chosen.subset) - set(twins)):
+        [dropped] = set(chosen.subset) - set(fit.subset)
+        one, other = sorted(_noise(system, model) for model in (fit, chosen))
+        if fit.excess - least < _RECOVERED * gains[dropped] and other > 2 * one:
+            twins[fit.subset] = fit
+    twins.pop(chosen.subset, None)
+    return sorted(twins.values(), key=lambda fit: (fit.complexity, fit.subset))
+
+
+def _noise(system: System, fit: Fit) -> float:
+    return float(np.sum((system.noise @ (system.sizes * fit.vector(system.width))) ** 2))
+
+
+def _long_waves(experiments: Sequence[Rows], weighting: Weighting, fit: Fit) -> Weighting:
+    weights = []
+    for rows, weight in zip(experiments, weighting.weights, strict=True):
+        squares = rows.modes.wavenumber
+        fitted = rows.signal[..., list(fit.subset)] @ fit.coefficients
+        power = np.sum((weight * fitted) ** 2, axis=0) + np.finfo(float).tiny
+        bulk = np.quantile(squares, 0.8, weights=power, method="inverted_cdf")
+        cut = 2 * max(bulk, np.sort(squares)[:3].max(), np.finfo(float).tiny)
+        weights.append(weight / (1 + (squares / cut) ** 3))
+    return replace(weighting, weights=weights)
