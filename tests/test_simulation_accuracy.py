@@ -132,6 +132,21 @@ def test_units_do_not_matter(length, time, value):
     assert np.abs(run(length, time, value) - run(1, 1, 1)).max() < 1e-11
 
 
+def test_fields_may_differ_vastly_in_size():
+    def run(a, b):
+        x = np.linspace(0, 20, 81)
+        model = {
+            "C1": {"lap(C1)": 1, "1": 0.1 * a, "C1": -1, "C1^2*C2": 1 / (a * b)},
+            "C2": {"lap(C2)": 40, "1": 0.9 * b, "C1^2*C2": -1 / a**2},
+        }
+        start = frame(x, C1=a * (1 + 0.3 * np.cos(np.pi * x / 5)), C2=np.full(81, 0.9 * b))
+        fields = vsi.simulate(model, initial=start, dt=0.25, steps=12).fields
+        return np.array([fields["C1"] / a, fields["C2"] / b])
+
+    for a, b in [(1e6, 1e-6), (1e-6, 1e6)]:
+        assert np.abs(run(a, b) - run(1, 1)).max() < 1e-11
+
+
 def test_every_frame_is_one_euler_step_even_where_steps_are_cut():
     start = frame(np.arange(5.0), u=np.full(5, 0.5))
     # u − dt (u + u²) = 0.5 has no real root at dt = 0.4.

@@ -21,10 +21,17 @@ from vsi_fenicsx.simulation.system import System
 type PetscOptions = str | Mapping[str, Any]
 
 ROUND_OFF = 1e-14
-_COMMON = {"snes_linesearch_type": "basic", "snes_max_it": 25, "ksp_type": "gmres"}
+_COMMON = {"snes_linesearch_type": "basic", "snes_max_it": 25}
 SOLVERS: dict[str, dict[str, Any]] = {
-    "direct": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "ksp_max_it": 30},
+    # Flexible GMRES needs one solve with the factors fewer than plain GMRES.
+    "direct": {
+        "ksp_type": "fgmres",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "ksp_max_it": 30,
+    },
     "iterative": {
+        "ksp_type": "gmres",
         "pc_type": "asm",
         "sub_pc_type": "ilu",
         "ksp_gmres_restart": 100,
@@ -192,6 +199,9 @@ class StageSolver:
         if not np.isfinite(update) or (len(earlier) >= 4 and update > max(*earlier[-3:], 1e-9)):
             return reasons.DIVERGED_DTOL
         contraction = update / earlier[-1] if earlier and earlier[-1] else 1.0
+        if self.linearisation and earlier and 1e-10 < update < 1e-2 and contraction > 0.2:
+            # Old factors can fail a small field while a large one hides it from GMRES.
+            self.linearisation.waste += 5
         remaining = update * min(max(2 * contraction, self._forcing), 1)
         at_round_off = bool(earlier) and update < 1e-10 and contraction > 0.3
         if solved and (remaining <= self._tolerance or at_round_off):

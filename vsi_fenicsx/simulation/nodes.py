@@ -23,6 +23,12 @@ def bounding_box(domain: Domain) -> tuple[Array, Array]:
     return np.min(low, axis=0), np.max(high, axis=0)
 
 
+def smallest_cell(domain: Domain) -> float:
+    """The least diameter of any cell. Collective."""
+    cells = np.arange(domain.mesh.topology.index_map(domain.dim).size_local, dtype=np.int32)
+    return domain.comm.allreduce(domain.mesh.h(domain.dim, cells).min(initial=np.inf), MPI.MIN)
+
+
 def block_space(
     domain: Domain, width: int, periodic: Sequence[int] = ()
 ) -> tuple[dolfinx.fem.FunctionSpace, Indices, Indices]:

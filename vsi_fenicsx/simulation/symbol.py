@@ -7,7 +7,7 @@ continuously on its start. The symbol is read off the weak form, so this holds f
 
 from itertools import combinations, product
 
-from mpi4py import MPI  # isort: skip
+from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.errors import ComputationError
 from vsi_fenicsx.jit import compiling
-from vsi_fenicsx.simulation.nodes import bounding_box
+from vsi_fenicsx.simulation.nodes import bounding_box, smallest_cell
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.system import System
 
@@ -63,8 +63,7 @@ class Symbol:
         # A scramble of the position picks the same cells on any number of ranks.
         scramble = ((middles - low) / (high - low)) @ (1e4 * np.sqrt([2, 3, 5][: domain.dim])) % 1
         self._cells = local[scramble < _SAMPLES / cells.size_global]
-        smallest = domain.comm.allreduce(mesh.h(domain.dim, local).min(initial=np.inf), MPI.MIN)
-        self._wavenumber, self._width = np.pi * domain.degree / smallest, width
+        self._wavenumber, self._width = np.pi * domain.degree / smallest_cell(domain), width
 
     def check(self, state: State) -> None:
         """Raise `IllPosedError` if the equations are ill-posed at `state`. Collective."""
@@ -107,8 +106,9 @@ class Symbol:
         n = len(self._system.names)
         matrix = sum((-1j * k) ** p * (1j * k) ** q * part for (p, q), part in parts.items())
         assert isinstance(matrix, np.ndarray)
-        # An auxiliary field's row says μ + (its part in the fields) = 0.
-        symbol = matrix[:, :n, :n] - matrix[:, :n, n:] @ matrix[:, n:, :n]
+        # Each auxiliary field's row gives it in terms of the fields.
+        masses = np.diagonal(matrix[:, n:, n:], axis1=1, axis2=2)[:, :, None]
+        symbol = matrix[:, :n, :n] - matrix[:, :n, n:] @ (matrix[:, n:, :n] / masses)
         rates = np.linalg.eigvals(np.nan_to_num(symbol, nan=0, posinf=0, neginf=0))
         growth = rates.real.max(axis=1)
         growth[np.abs(growth) < 1e-13 * np.abs(rates).max(axis=1)] = 0

@@ -15,7 +15,7 @@ from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.library.terms import Expression, Term, Variables
 from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
 from vsi_fenicsx.simulation.equations import Equations
-from vsi_fenicsx.simulation.nodes import block_space
+from vsi_fenicsx.simulation.nodes import block_space, smallest_cell
 
 type Auxiliary = tuple[str, int | None]
 type Component = str | Auxiliary
@@ -143,13 +143,18 @@ class System:
                 for integral in (self.coefficients[name][label] * form).integrals()
             ]
         )
+        ds = variables.ds()(metadata=quadrature)
+        # Gives an auxiliary field's rows the units of its field's, as Krylov methods add them up.
+        area = dolfinx.fem.Constant(self.domain.mesh, smallest_cell(self.domain) ** 2)
         residual = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names))) * dx
         for i, (name, axis) in enumerate(self.auxiliaries, len(self.names)):
             axes = range(self.domain.dim) if axis is None else [axis]
-            residual += (u[i] * w[i] - sum(variables[name].dx(a) * w[i].dx(a) for a in axes)) * dx
+            stiffness = sum(variables[name].dx(a) * w[i].dx(a) for a in axes)
+            definition = (u[i] * w[i] - stiffness) * dx
             for a in axes if self.conditions.fixed is not None else ():
                 slope = self._slopes.setdefault((name, a), dolfinx.fem.Function(self.domain.space))
-                residual += slope * variables.normal[a] * w[i] * variables.ds()(metadata=quadrature)
+                definition += slope * variables.normal[a] * w[i] * ds
+            residual += area * definition
         self.residual = residual if self.rate.empty() else residual - self.weight * self.rate
 
     def _dirichlet(self) -> list[dolfinx.fem.DirichletBC]:
