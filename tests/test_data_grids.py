@@ -82,7 +82,7 @@ def test_any_axis_order_and_direction(tmp_path_factory, name, data):
     path = tmp_path_factory.mktemp("grid") / name
     WRITERS[name](path, {**stored, "u": sampled(stored, order)})
     with pytest.MonkeyPatch.context() as patch:  # as if the file were large
-        patch.setattr(raw, "PIECE_BYTES", data.draw(st.sampled_from([8, 100, 1000, 10**6])))
+        patch.setattr(raw, "_PIECE_BYTES", data.draw(st.sampled_from([8, 100, 1000, 10**6])))
         patch.setattr(frames, "_BLOCK_BYTES", data.draw(st.sampled_from([8, 750, 10**6])))
         assert_exact(vsi.load(path), axes=axes)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from vsi_fenicsx.errors import ComputationError
 
-PIECE_BYTES = 2**21
+_PIECE_BYTES = 2**21
 
 
 class RawFile:
@@ -69,7 +69,7 @@ class RawArray:
         if kept == shape[1:]:
             return self._file.read(offset + rows.start * stride, (len(rows), *kept), self.dtype)
         result = np.empty((len(rows), *kept), self.dtype)
-        if (count := PIECE_BYTES // stride) < 2:
+        if (count := _PIECE_BYTES // stride) < 2:
             for i, row in enumerate(rows):
                 result[i] = self._gather(shape[1:], key[1:], offset + row * stride)
             return result

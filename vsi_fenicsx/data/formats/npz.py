@@ -10,12 +10,13 @@ from typing import Any
 from numpy.lib import format as npy
 
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.raw import PIECE_BYTES, RawArray, RawFile
+from vsi_fenicsx.data.raw import RawArray, RawFile
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
 from vsi_fenicsx.errors import InputError
 
 FORMAT_VERSION = 1
+_UNPACK_BYTES = 2**20
 
 
 def check_version(version: int, source: object) -> None:
@@ -67,7 +68,7 @@ class _Member:
         packed = info.compress_type != zipfile.ZIP_STORED
         file, start = RawFile(None if packed else self._path), 0
         with self._archive.open(info) as stream:  # reading to the end verifies the checksum
-            while piece := stream.read(PIECE_BYTES):
+            while piece := stream.read(_UNPACK_BYTES):
                 if packed:
                     file.write(piece, stream.tell() - len(piece))
         if not packed:  # an entry starts with 30 bytes, which end in the lengths of two more parts
