@@ -1,7 +1,6 @@
 """Forecasts and validation, on data from analytic solutions and from the spectral reference."""
 
 import json
-import sys
 
 from mpi4py import MPI  # isort: skip
 import dolfinx
@@ -49,6 +48,11 @@ def masked_forecast():
     return vsi.forecast(FOURTH, masked(), start_frame=6, **options)
 
 
+def masked_line():
+    data = on_grid(lambda t, x: np.where(x < 2.7, np.nan, np.exp(-0.75 * t) * np.cos(x)), X)
+    return vsi.simulate(FOURTH, initial=data, steps=1, parameters={"u:flux(xmax)": 0.1})
+
+
 def test_a_crop_takes_its_boundary_from_the_data():
     data = on_grid(wave, X, Y)
     cropped = result(FOURTH["u"], boundaries=dict.fromkeys(data.boundaries, "unknown"))
@@ -64,9 +68,11 @@ def test_a_mask_has_a_rim_and_a_dead_pixel_has_none_on_any_number_of_ranks(run_p
     assert np.nanmax(np.abs(predicted - on_grid(wave, X, Y).fields["u"][6:])) < 1e-3
     assert np.isnan(predicted[:, 24, 16]).all() and np.isfinite(predicted[:, 5, 5]).all()
     assert np.isnan(predicted).mean() < 0.17
-    done = run_python(__file__, "u.npz", ranks=3)
+    done = run_python(__file__, ranks=3)
     assert done.returncode == 0, done.stderr
     np.testing.assert_allclose(np.load(tmp_path / "u.npz")["u"], predicted, atol=1e-6)
+    line = np.load(tmp_path / "line.npz")["u"]
+    np.testing.assert_allclose(line, masked_line().fields["u"], atol=1e-12)
 
 
 def test_points_that_change_between_frames(tmp_path):
@@ -216,4 +222,5 @@ def test_reference_data_at_one_percent_noise(shared):
 
 
 if __name__ == "__main__":
-    vsi.save(masked_forecast(), sys.argv[1])
+    vsi.save(masked_forecast(), "u.npz")
+    vsi.save(masked_line(), "line.npz")

@@ -1,10 +1,13 @@
 """The part of a box that data covers, as a domain whose rim is a boundary of its own."""
 
 from collections.abc import Sequence
+from itertools import product
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
+import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
@@ -56,13 +59,9 @@ def covered_domain(edges: Sequence[Array], degree: int, covered: Mask) -> Domain
     """The covered cells of `grid_domain`, with its sides and the rim as boundaries. Collective."""
     if not covered.any():
         raise InputError("The data's gaps leave no whole cell. Start from a frame with fewer gaps.")
-    box, dim = grid_domain(edges, degree, WORLD), len(edges)
-    if covered.all():
-        return box
-    cells = np.arange(box.mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    middles = dolfinx.mesh.compute_midpoints(box.mesh, dim, cells)
-    place = tuple(np.searchsorted(e, middles[:, i]) - 1 for i, e in enumerate(edges))
-    mesh = dolfinx.mesh.create_submesh(box.mesh, dim, cells[covered[place]])[0]
+    if covered.all() and len(edges) > 1:
+        return grid_domain(edges, degree, WORLD)
+    mesh, dim = _mesh_of(edges, covered), len(edges)
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)
@@ -74,8 +73,24 @@ def covered_domain(edges: Sequence[Array], degree: int, covered: Mask) -> Domain
     return Domain(
         dolfinx.fem.functionspace(mesh, ("Lagrange", degree)),
         dolfinx.mesh.meshtags(mesh, dim - 1, facets, values),
-        {name: i + 1 for i, name in enumerate(names)},
+        {name: i + 1 for i, name in enumerate(names) if name != RIM or not covered.all()},
     )
+
+
+def _mesh_of(edges: Sequence[Array], covered: Mask) -> dolfinx.mesh.Mesh:
+    """A balanced mesh of the covered cells. Collective."""
+    dim = len(edges)
+    first = np.argwhere(covered)[: None if WORLD.rank == 0 else 0]
+    corners = np.array(list(product((0, 1), repeat=dim)))[:, ::-1]  # Basix varies x first
+    vertices, cells = np.unique(
+        (first[:, None] + corners).reshape(-1, dim), axis=0, return_inverse=True
+    )
+    points = np.column_stack([e[i] for e, i in zip(edges, vertices.T, strict=True)])
+    cell = ("interval", "quadrilateral", "hexahedron")[dim - 1]
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+    # Without ghost cells, DOLFINx takes the borders between ranks for ends of a 1-D mesh.
+    ghosted = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    return dolfinx.mesh.create_mesh(WORLD, cells.reshape(-1, 2**dim), geometry, points, ghosted)
 
 
 def nodes_on(domain: Domain, boundaries: Sequence[str]) -> Mask | None:

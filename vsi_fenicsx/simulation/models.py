@@ -78,7 +78,7 @@ def _parameters(name: str, given: dict[str, float]) -> dict[str, float]:
 
 def _monomials(coefficients: NDArray[np.floating]) -> dict[str, float]:
     return {
-        str(Monomial(FIELDS[:1] * i + FIELDS[1:] * j)): value
+        str(Monomial(FIELDS[:1] * i + FIELDS[1:] * j)): float(value)
         for (i, j), value in np.ndenumerate(coefficients)
     }
 

@@ -10,6 +10,7 @@ import numpy as np
 from vsi_fenicsx.atomic import PathLike
 from vsi_fenicsx.data.snapshots import Array, Snapshots
 from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.library.loading import installed_names
 from vsi_fenicsx.progress import Progress
 from vsi_fenicsx.simulation.journal import Frame, Journal, JournalError
 from vsi_fenicsx.simulation.newton import StageSolver
@@ -120,9 +121,11 @@ def _identity(system: System, state: State, schedule: Schedule) -> tuple[dict[st
             name: {term: float(constant.value) for term, constant in terms.items()}
             for name, terms in system.coefficients.items()
         },
-        "forms": [form.signature() for terms in system.columns.values() for form in terms.values()],
         "periodic": system.conditions.periodic,
     }
+    if set(system.equations.library.names) - set(installed_names()):
+        # A user's file can change a term and keep its name.
+        settings["forms"] = [f.signature() for c in system.columns.values() for f in c.values()]
     columns = [system.unpack(state.values)]
     fixed, known = system.conditions.fixed, system.conditions.known
     if known is not None:

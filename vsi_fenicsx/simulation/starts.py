@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Array, side_names
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import WORLD
+from vsi_fenicsx.simulation.coverage import covered_domain
 from vsi_fenicsx.simulation.equations import Equations, as_equations
 from vsi_fenicsx.simulation.lattice import Lattice, along_axes
 from vsi_fenicsx.simulation.models import FIELDS
@@ -49,7 +48,8 @@ def seeded_scene(
             + ("" if equations.inputs else " Or run without, with --boundary natural.")
         )
     conditions = Conditions(periodic_axes(kinds))
-    lattice = Lattice(grid_domain(axes, degree, WORLD), axes)
+    everywhere = np.ones([len(axis) - 1 for axis in axes], dtype=bool)
+    lattice = Lattice(covered_domain(axes, degree, everywhere), axes)
     deviation, length = SEEDINGS[seeding]
     longest = max(axis[-1] for axis in axes)
     length = max(min(length, longest / 8), longest / _MAX_LENGTHS_A_SIDE[len(axes) - 1])

@@ -68,6 +68,7 @@ class System:
         quadrature: Mapping[str, Any] | None = None,
     ) -> None:
         self.domain, self.conditions = domain, conditions or Conditions()
+        self.equations = equations
         self.terms = equations.terms(domain.dim, tuple(domain.boundaries))
         self.names = tuple(self.terms)
         self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
