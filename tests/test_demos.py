@@ -1,0 +1,32 @@
+"""Each demo runs under mpirun, and recovers its equation."""
+
+import pytest
+from conftest import ROOT
+from equations import assert_equations
+
+import vsi_fenicsx as vsi
+
+CHEMOTAXIS = {
+    "n": {"lap(n)": 0.3, "div(n/(1+c)^2*grad(c))": -5, "n": 0.2, "n^2": -0.2},
+    "c": {"lap(c)": 1, "n": 1, "c": -1},
+}
+DEMOS = {
+    "model1_turing": ("model1", vsi.benchmark_model("model1")),
+    "model2_flux": ("model2", vsi.benchmark_model("model2", jn=0.15)),
+    "model3_cahn_hilliard": ("model3", vsi.benchmark_model("model3")),
+    "model4_allen_cahn": ("model4", vsi.benchmark_model("model4")),
+    "hole_flux": ("hole_flux", {"u": {"lap(u)": 0.8, "u": -0.15, "flux(well)": 0.5}}),
+    "pattern_3d": ("pattern_3d", {"u": {"lap(u)": 0.5, "u": -2, "u^2": 6, "u^3": -4}}),
+    "chemotaxis": ("chemotaxis", CHEMOTAXIS),
+    "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
+}
+
+
+@pytest.mark.parametrize("demo", sorted(path.stem for path in (ROOT / "demos").glob("*.py")))
+def test_demo(demo, run_python, tmp_path):
+    name, truth = DEMOS[demo]
+    run = run_python(ROOT / "demos" / f"{demo}.py", ranks=2)
+    assert run.returncode == 0, run.stderr
+    result = vsi.load_result(tmp_path / "output" / f"{name}.json")
+    assert_equations(result, truth, 0.02)
+    assert not result.warnings
