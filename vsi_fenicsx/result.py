@@ -42,7 +42,7 @@ class Equation:
             nothing was resampled.
         path: The best model of each size, smallest first; for stepwise elimination, the model
             of each iteration, in order.
-        rivals: Other models that fit nearly as well, best first.
+        rivals: The best models that lack some of the selected terms, best first.
     """
 
     terms: Mapping[str, Estimate]

@@ -1,7 +1,6 @@
 """Assemble every term, and every field's mass column, in one pass over the mesh."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
@@ -32,7 +31,7 @@ class FusedForm:
     """One linear form whose test function has a component for each column. Collective.
 
     The columns are the terms, then ∫ w u for each field u. Set `fields`, `auxiliaries` and
-    `time`, ghosts included, then call `assemble`.
+    `time`, ghosts included, then call `assemble`. `separate` has each term's own form.
     """
 
     def __init__(
@@ -49,20 +48,14 @@ class FusedForm:
         masses = [Term(name, _mass(name)) for name in names]
         self.width = len(terms) + len(masses)
         columns = dolfinx.fem.functionspace(domain.mesh, _blocked(domain, self.width))
-        w = ufl.TestFunction(columns)
-        scalar = variables_on(
-            domain, ufl.TestFunction(domain.space), self.fields, self.time, self._auxiliary
-        )
-        forms = [
-            weak_form(term, replace(scalar, w=w[j]), domain, quadrature)
-            for j, term in enumerate([*terms, *masses])
-        ]
-        self.on_boundary = [on_boundary_only(form) for form in forms[: len(terms)]]
-        self.complexity = [
-            complexity(f, set(self.auxiliaries.values())) for f in forms[: len(terms)]
-        ]
-        self._scalar = scalar
-        fused = ufl.Form([integral for form in forms for integral in form.integrals()])
+        w, fused_w = ufl.TestFunction(domain.space), ufl.TestFunction(columns)
+        variables = variables_on(domain, w, self.fields, self.time, self._auxiliary)
+        forms = [weak_form(term, variables, domain, quadrature) for term in [*terms, *masses]]
+        self.separate = forms[: len(terms)]
+        self.on_boundary = [on_boundary_only(form) for form in self.separate]
+        self.complexity = [complexity(f, set(self.auxiliaries.values())) for f in self.separate]
+        parts = [ufl.replace(form, {w: fused_w[j]}) for j, form in enumerate(forms)]
+        fused = ufl.Form([integral for part in parts for integral in part.integrals()])
         try:
             self._form = compile_form(fused, domain.comm)
         except ComputationError:
@@ -81,10 +74,10 @@ class FusedForm:
 
     def _blame(self, error: Exception) -> Exception:
         """Find the term that does not compile. The constant term tells if nothing does."""
-        for term in (None, *self.terms):
-            probe = term or Term("1", lambda v: v.w * ufl.dx)
+        plainest = ufl.TestFunction(self.domain.space) * ufl.dx
+        for term, form in zip((None, *self.terms), (plainest, *self.separate), strict=True):
             try:
-                compile_form(weak_form(probe, self._scalar, self.domain), self.domain.comm)
+                compile_form(form, self.domain.comm)
             except Exception as cause:
                 if term is None:
                     break
@@ -96,7 +89,7 @@ class FusedForm:
 
     def conservative(self) -> list[bool]:
         """For each term, whether it changes a field's total only through the boundary."""
-        return [is_conservative(t, weak_form(t, self._scalar, self.domain)) for t in self.terms]
+        return list(map(is_conservative, self.terms, self.separate))
 
     def assemble(self) -> Array:
         """What this rank's cells give each of its nodes, ghosts included. No communication."""

@@ -33,7 +33,7 @@ class Series:
     Attributes:
         columns: As (1 + draws, time summaries, tests, columns). First come those of the data, less
             the bias that noise gives nonlinear terms. The rest show how they change when fresh
-            noise of the data's own kind is added, scaled so that their squares add up to one draw's.
+            noise of the data's own kind is added, scaled so that their squares add to one draw's.
     """
 
     columns: Array

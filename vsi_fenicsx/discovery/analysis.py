@@ -152,16 +152,22 @@ class Analysis:
 
     def is_beaten_by(self, other: "Analysis") -> bool:
         """Whether another discretisation, with the same tests, has better or smaller models."""
-        advantage = 0.0
         views = [v.tested_by(mine.time) for v, mine in zip(other._views, self._views, strict=True)]
+        advantage = 0.0
         for mine, theirs in zip(self.trials, other.trials, strict=True):
-            before, noise, change, _ = misfits(self._views, mine, self.rule).sum(axis=1)
-            rival = replace(theirs, weighting=mine.weighting)
-            after, other_noise, *_ = misfits(views, rival, other.rule).sum(axis=1)
-            floor = 0.1 * noise + 1e-16 * change + np.finfo(float).tiny
-            errors = np.maximum([before - noise, after - other_noise], -floor / 2) + floor
-            advantage += np.log(errors[0] / errors[1])
             advantage += 0.5 * (len(mine.fit.subset) - len(theirs.fit.subset))
+            # Each model's weights flatter it, so both get a say where the rows are the same.
+            same = self.skipped == other.skipped
+            judges = [mine.weighting, *([theirs.weighting] if same else [])]
+            for weighting in judges:
+                before = misfits(self._views, replace(mine, weighting=weighting), self.rule)
+                after = misfits(views, replace(theirs, weighting=weighting), other.rule)
+                residual, noise, change, _ = np.column_stack(
+                    [before.sum(axis=1), after.sum(axis=1)]
+                )
+                floor = 0.1 * noise.min() + 1e-16 * change[0] + np.finfo(float).tiny
+                errors = np.maximum(residual - noise, -floor / 2) + floor
+                advantage += np.log(errors[0] / errors[1]) / len(judges)
         # Only a simulation follows a stepping rule; other data needs clear evidence.
         return advantage > (0.0 if self.rule != SMOOTH else 1.5 * len(self.trials))
 

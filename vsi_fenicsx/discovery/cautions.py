@@ -19,6 +19,11 @@ _CLEAR_GAIN = 8.0  # a term stands out if it gains this many times the error tha
 _HIDDEN_TERM = 1e-3  # if a term must gain more than this share, real ones go unseen
 _SAMPLES_AN_INTERVAL = 1.7
 _TWINS_NAMED = 6
+# Refinement knows these warnings, and this advice, by their words.
+STILL = "it does not change in time beyond its noise"
+TWO_FRAMES = "two frames cannot show what happened between them"
+WIDE_TESTS = "under-resolved in space by the test functions"
+REFINE = ", or use --refine"
 
 
 def data_cautions(plans: Sequence[Plan], rule: TimeRule) -> list[str]:
@@ -37,15 +42,11 @@ def data_cautions(plans: Sequence[Plan], rule: TimeRule) -> list[str]:
                 )
             elif needed > 3 * tests:
                 cautions.append(
-                    f"The pattern is under-resolved in space by the test functions along {name}: "
-                    "it "
-                    "has more features than they can follow. Fit a crop of the data instead."
+                    f"The pattern is {WIDE_TESTS} along {name}: it has more features than they "
+                    "can follow. Fit a crop of the data instead."
                 )
         if len(survey.frames) == 2 and rule == SMOOTH:
-            cautions.append(
-                "The data may be under-resolved in time: two frames cannot show what happened "
-                "between them. Add frames."
-            )
+            cautions.append(f"The data may be under-resolved in time: {TWO_FRAMES}. Add frames.")
     return cautions
 
 
@@ -66,8 +67,8 @@ def _signal(finding: Finding) -> list[str]:
     selection = finding.selection
     if finding.still:
         return [
-            "it does not change in time beyond its noise. A steady state fixes only the ratios of "
-            "the terms, so no equation can be read from it. Record a transient."
+            f"{STILL}. A steady state fixes only the ratios of the terms, so no equation can be "
+            "read from it. Record a transient."
         ]
     if not selection.fit.subset and not finding.target.fixed:
         return [
@@ -94,7 +95,7 @@ def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterabl
         # Terms that stand in for a missing one leave an error not much smaller than their gain.
         weak = [names[j] for j, gain in selection.gains.items() if gain < _CLEAR_GAIN * left]
         if weak or selection.is_improvable:
-            doubt = f", and {_joined(weak)} may only imitate it" if weak else ""
+            doubt = f", and {joined(weak)} may only imitate it" if weak else ""
             yield f"no candidate explains a small residual that is not noise{doubt}. {advice}"
 
 
@@ -107,8 +108,8 @@ def _resolution(finding: Finding, names: Sequence[str]) -> Iterable[str]:
         shifts = np.where(excess, finding.time_error / (np.abs(fit.coefficients) + 1e-300), 0)
         yield (
             f"the data is under-resolved in time: another way to interpolate between frames moves "
-            f"{names[fit.subset[np.argmax(shifts)]]} by {shifts.max():.0%}. Record more often, or "
-            "use --refine."
+            f"{names[fit.subset[np.argmax(shifts)]]} by {shifts.max():.0%}. "
+            f"Record more often{REFINE}."
         )
 
 
@@ -117,7 +118,7 @@ def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[s
     fit = selection.fit
     loose = finding.half_widths > _WIDE_INTERVAL * np.abs(fit.coefficients)
     if loose.any():
-        vague = _joined([names[j] for j in np.compress(loose, fit.subset)])
+        vague = joined([names[j] for j in np.compress(loose, fit.subset)])
         yield f"the data is too noisy or too scarce to fix {vague} to within {_WIDE_INTERVAL:.0%}."
     if fit.freedom > len(fit.subset) + 2:
         yield (
@@ -127,7 +128,7 @@ def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[s
     faintest = selection.criterion.threshold / (selection.null.loss or 1.0)
     if selected and faintest > _HIDDEN_TERM:
         yield (
-            "there is too much noise to see a term that adds less than "
+            "noise and misfit would hide a term that adds less than "
             f"{min(np.sqrt(faintest), 1):.0%} to the "
             "time derivative, so the equation may be incomplete."
         )
@@ -156,8 +157,9 @@ def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
         if j not in named and (share < _STABLE if j in chosen else share > 0.4)
     ]
     if unsure:
-        yield f"the choice of terms is unstable: only some resamples select {_joined(unsure)}."
+        yield f"the choice of terms is unstable: only some resamples select {joined(unsure)}."
 
 
-def _joined(names: Sequence[str]) -> str:
+def joined(names: Sequence[str]) -> str:
+    """Names as a list in a sentence."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -50,21 +50,26 @@ def wide_result(
 
 def _equation(problem: Problem, finding: Finding) -> Equation:
     target, selection = finding.target, finding.selection
-    null = selection.null.loss or 1.0
+    noise = selection.fit.loss - selection.fit.excess
+
+    def loss(fit: Fit) -> float:
+        # Models amplify noise differently. With the chosen one's for all, only their fit differs.
+        error = max(fit.excess + noise, 0.1 * selection.fit.loss)
+        return min(error / (max(selection.null.excess + noise, selection.fit.loss) or 1.0), 1.0)
 
     def candidate(fit: Fit) -> Candidate:
         return Candidate(
-            target.coefficients(problem.names, fit.subset, fit.coefficients), fit.loss / null
+            target.coefficients(problem.names, fit.subset, fit.coefficients), loss(fit)
         )
 
     fit, (points, residual) = selection.fit, finding.residual
     shown = slice(None, None, -(-len(points) // _MAP_POINTS))
     frequencies = dict(zip(target.free, selection.frequencies.tolist(), strict=True))
     frequencies |= dict.fromkeys(target.fixed, 1.0)
-    rivals = [other for other, _ in selection.ranked if other.subset != fit.subset]
+    rivals = [other for other, _ in selection.ranked if not set(fit.subset) <= set(other.subset)]
     return Equation(
         target.estimates(problem.names, fit.subset, fit.coefficients, finding.half_widths),
-        fit.loss / null,
+        loss(fit),
         {problem.names[j]: frequencies[j] for j in sorted(frequencies)},
         tuple(map(candidate, selection.path)),
         tuple(map(candidate, rivals[:_RIVALS])),
@@ -88,14 +93,14 @@ def _kinds(
 def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]) -> list[str]:
     plan, rule = analysis.assembled[0].plan, analysis.rule
     survey = plan.survey
-    levels = [
-        f"{name} {survey.noise[name]:.2g} "
-        f"({100 * survey.noise[name] / (survey.spread[name] or 1):.2g} %)"
-        for name in problem.fields
-    ]
+    shares = {
+        name: 100 * survey.noise[name] / (survey.spread[name] or 1) for name in problem.fields
+    }
+    levels = [f"{name} {survey.noise[name]:.2g} ({share:.2g} %)" for name, share in shares.items()]
     time = "backward Euler steps" if rule.name == BACKWARD_EULER else f"the {rule.name} rule"
     if rule.step:
-        time += f", over {'backward' if rule.step > 0 else 'forward'} Euler steps of {abs(rule.step):.2g}"
+        direction = "backward" if rule.step > 0 else "forward"
+        time += f", over {direction} Euler steps of {abs(rule.step):.2g}"
     space = "their own elements" if plan.nodal else "a spline fit"
     decisions = [f"Noise: {', '.join(levels)}. Fields: {space}. Between frames: {time}."]
     for number, sides in enumerate(kinds, 1):

@@ -29,7 +29,7 @@ from vsi_fenicsx.selection.stepwise import (
 )
 from vsi_fenicsx.selection.triangular import column_sizes, triangular
 
-_FOLDS = 10  # strips along x, for cross-validation and intervals
+_FOLDS = 10  # chequered in space and time, so that no fold holds a whole boundary
 _EXACT = 1e-12  # a relative loss above this is more than round-off
 
 
@@ -100,13 +100,14 @@ def identify_paper(problem: Problem, method: PaperMethod) -> Result:
     folds = np.zeros((_FOLDS, width, width))
     for i, (source, form, used) in enumerate(_experiments(problem)):
         targets, (low, high) = problem.targets(form), source.bounds
-        along = (source.domain.points[: len(used), 0] - low[0]) / (high[0] - low[0])
-        strips = np.where(used, np.minimum(along * _FOLDS + 1e-6, _FOLDS - 1).astype(int), -1)
-        for rows in step_rows(source, form, problem.frames[i]):
+        places = (source.domain.points[: len(used)] - low) / (high - low)
+        patches = np.floor(places * _FOLDS + 1e-6).astype(int).sum(axis=1)
+        for step, rows in enumerate(step_rows(source, form, problem.frames[i])):
             with together(problem.comm):
                 require_finite_columns(rows[used], problem.names, source.data.source)
+            labels = np.where(used, (patches + step) % _FOLDS, -1)
             folds = merge_factors(
-                folds, np.array([triangular(rows[strips == s]) for s in range(_FOLDS)])
+                folds, np.array([triangular(rows[labels == f]) for f in range(_FOLDS)])
             )
     merged: Any = problem.comm.reduce(folds, merge_factors)
     return on_root(lambda: _result(problem, method, targets, merged), problem.comm)
@@ -167,7 +168,7 @@ def _regress(
 
 
 def _half_widths(folds: Array, model: Model, target: Target) -> Array:
-    """Of 95 % intervals, by the jackknife over strips."""
+    """Of 95 % intervals, by the jackknife over folds."""
     count = len(folds)
     refits = [
         ordinary(

@@ -134,7 +134,7 @@ def _test_intervals(survey: Survey, samples: Any, odd_shape: bool, method: WideM
 def _cells(splines: Counts, tests: Counts, degree: int, method: WideMethod) -> Counts:
     """Whole cells in each interval of the tests, with more nodes than the fit has splines."""
     wanted = np.maximum(1.8 * np.array(splines) / degree - 0.3 * np.array(tests), 1).astype(int)
-    cells = tests * np.ceil(np.divide(_per_axis("cells", method.cells, wanted), tests))
+    cells = np.array(tests) * np.ceil(np.divide(_per_axis("cells", method.cells, wanted), tests))
     if np.prod(degree * cells + 1) > _MOST_NODES:
         raise InputError(f"The limit is {_MOST_NODES:.0e} nodes. Ask for fewer cells.")
     return tuple(map(int, cells))
