@@ -87,9 +87,15 @@ def grid_domain(axes: Sequence[Array], degree: int, comm: MPI.Comm) -> Domain:
         here = np.full((len(cells), 1), comm.rank, dtype=np.int32)
         return dolfinx.graph.adjacencylist(here)._cpp_object
 
-    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), geometry, points, stay)
+    partitioner = ghosting_partitioner() if dim == 1 else stay
+    mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), geometry, points, partitioner)
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
     return Domain(space, *_tag_sides(mesh, axes))
+
+
+def ghosting_partitioner() -> object:
+    """Without ghost cells, DOLFINx takes the ends of each rank's part of a line for boundaries."""
+    return dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
 
 
 def _share(count: int, comm: MPI.Comm) -> NDArray[np.intp]:

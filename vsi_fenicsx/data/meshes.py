@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from vsi_fenicsx.data.arrays import coordinate
 from vsi_fenicsx.data.boundaries import exterior_facets, named_domain
+from vsi_fenicsx.data.domain import ghosting_partitioner
 from vsi_fenicsx.data.frames import ComputedSequence, reading
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
@@ -192,7 +193,8 @@ def _distribute(stored: StoredMesh, degree: int) -> dolfinx.mesh.Mesh:
         "Lagrange", stored.cell, degree, basix.LagrangeVariant.equispaced, shape=(dim,)
     )
     cells, points = (np.array_split(a, WORLD.size)[WORLD.rank] for a in (cells, stored.points))
-    return dolfinx.mesh.create_mesh(WORLD, cells[:, order], ufl.Mesh(element), points)
+    partitioner = ghosting_partitioner() if dim == 1 else None
+    return dolfinx.mesh.create_mesh(WORLD, cells[:, order], ufl.Mesh(element), points, partitioner)
 
 
 def _facet_tags(

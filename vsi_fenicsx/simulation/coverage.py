@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from vsi_fenicsx.data.domain import Domain, grid_domain
+from vsi_fenicsx.data.domain import Domain, ghosting_partitioner, grid_domain
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, side_names
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import WORLD
@@ -59,7 +59,7 @@ def covered_domain(edges: Sequence[Array], degree: int, covered: Mask) -> Domain
     """The covered cells of `grid_domain`, with its sides and the rim as boundaries. Collective."""
     if not covered.any():
         raise InputError("The data's gaps leave no whole cell. Start from a frame with fewer gaps.")
-    if covered.all() and len(edges) > 1:
+    if covered.all():
         return grid_domain(edges, degree, WORLD)
     mesh, dim = _mesh_of(edges, covered), len(edges)
     mesh.topology.create_connectivity(dim - 1, dim)
@@ -73,7 +73,7 @@ def covered_domain(edges: Sequence[Array], degree: int, covered: Mask) -> Domain
     return Domain(
         dolfinx.fem.functionspace(mesh, ("Lagrange", degree)),
         dolfinx.mesh.meshtags(mesh, dim - 1, facets, values),
-        {name: i + 1 for i, name in enumerate(names) if name != RIM or not covered.all()},
+        {name: i + 1 for i, name in enumerate(names)},
     )
 
 
@@ -88,8 +88,7 @@ def _mesh_of(edges: Sequence[Array], covered: Mask) -> dolfinx.mesh.Mesh:
     points = np.column_stack([e[i] for e, i in zip(edges, vertices.T, strict=True)])
     cell = ("interval", "quadrilateral", "hexahedron")[dim - 1]
     geometry = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    # Without ghost cells, DOLFINx takes the borders between ranks for ends of a 1-D mesh.
-    ghosted = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    ghosted = ghosting_partitioner()
     return dolfinx.mesh.create_mesh(WORLD, cells.reshape(-1, 2**dim), geometry, points, ghosted)
 
 

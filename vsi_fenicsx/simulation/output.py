@@ -1,6 +1,7 @@
 """Write a simulation as a grid file, as XDMF and HDF5 for ParaView, or as a table."""
 
 import csv
+import json
 import os
 import shutil
 from pathlib import Path
@@ -77,6 +78,7 @@ def write_xdmf(data: MeshSnapshots, path: Path) -> None:
             file.write_mesh(mesh)
             mesh.topology.create_connectivity(domain.dim - 1, domain.dim)
             file.write_meshtags(domain.facet_tags, mesh.geometry)
+            file.write_information("tag_names", json.dumps(dict(domain.boundaries)))
             for frame, time in enumerate(data.times):
                 for name in data.names:
                     with together(domain.comm):
