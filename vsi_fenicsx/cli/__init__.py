@@ -51,8 +51,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if _is_first_rank():
             print(f"vsi: error: {error}", file=sys.stderr)
         return error.exit_status
+    from petsc4py import PETSc
+
     from vsi_fenicsx.parallel import fail
 
+    # PETSc answers a closed pipe or a scheduler's SIGTERM with a crash report, and can hang in it.
+    PETSc.Sys.popSignalHandler()
     try:
         options.run(options)
     except KeyboardInterrupt:
