@@ -53,7 +53,9 @@ class FusedForm:
         forms = [weak_form(term, variables, domain, quadrature) for term in [*terms, *masses]]
         self.separate = forms[: len(terms)]
         self.on_boundary = [on_boundary_only(form) for form in self.separate]
-        self.complexity = [complexity(f, set(self.auxiliaries.values())) for f in self.separate]
+        self.complexity = [complexity(form) for form in self.separate]
+        helpers = set(self.auxiliaries.values())
+        self.high_order = [not helpers.isdisjoint(form.coefficients()) for form in self.separate]
         parts = [ufl.replace(form, {w: fused_w[j]}) for j, form in enumerate(forms)]
         fused = ufl.Form([integral for part in parts for integral in part.integrals()])
         try:

@@ -28,7 +28,9 @@ from vsi_fenicsx.selection.spectrum import band_means, bands
 from vsi_fenicsx.selection.weighting import model_weighting
 
 _LEAST_INNER_ROWS = 24
-_WORTH_EXPLAINING = 1e-5  # as a share of the time derivative's square
+# Shares of the time derivative's square.
+_WORTH_EXPLAINING = 1e-5
+_EXACT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -143,11 +145,11 @@ class Analysis:
 
     def may_be_nodal(self) -> bool:
         """Whether the data looks like a simulation's, whose own elements might fit it better."""
-        if self.rule != SMOOTH:
-            return True
         squares = [misfits(self._views, trial, self.rule).sum(axis=1) for trial in self.trials]
+        if self.rule != SMOOTH:
+            return any(left > _EXACT * change for left, _, change, _ in squares)
         return any(
-            left - 1.2 * noise > _WORTH_EXPLAINING * all_ for left, noise, all_, _ in squares
+            left - 1.2 * noise > _WORTH_EXPLAINING * change for left, noise, change, _ in squares
         )
 
     def is_beaten_by(self, other: "Analysis") -> bool:

@@ -22,7 +22,7 @@ def validated(
 ) -> tuple[Result, Snapshots | None]:
     """`result` with the errors of a forecast from the early frames, and that forecast."""
     data = experiments[0]
-    start, end = options.get("window") or (-np.inf, np.inf)
+    start, end = (-np.inf, np.inf) if options.get("window") is None else options["window"]
     frames = np.flatnonzero((data.times >= start) & (data.times <= end))
     last = int(frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)])
     report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}

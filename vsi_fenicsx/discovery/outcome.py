@@ -27,6 +27,7 @@ def wide_result(
     findings, plans = analysis.findings(), [part.plan for part in analysis.assembled]
     kinds = [_kinds(problem, p, w, fixed) for p, w in zip(plans, analysis.walls, strict=True)]
     each = [{**p.settings(), "boundaries": k} for p, k in zip(plans, kinds, strict=True)]
+    equations = {finding.target.field: _equation(problem, finding) for finding in findings}
     settings: dict[str, Any] = {
         "method": "wide",
         **plans[0].settings(),
@@ -35,13 +36,13 @@ def wide_result(
         "skipped_intervals": np.array(analysis.skipped).tolist(),
         "debias": method.debias,
         "seed": method.seed,
-        "decisions": _decisions(problem, analysis, kinds),
+        "decisions": _decisions(problem, analysis, kinds) + _flux_notes(problem, equations),
     }
     warnings = data_cautions(plans, analysis.rule)
     for finding in findings:
         warnings += equation_cautions(problem, finding)
     return Result(
-        {finding.target.field: _equation(problem, finding) for finding in findings},
+        equations,
         tuple(dict.fromkeys(warnings)),
         boundaries=kinds[0],
         settings=settings | ({"experiments": each} if len(plans) > 1 else {}),
@@ -115,6 +116,14 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
     if analysis.skipped:
         decisions.append(f"Intervals left out as too long to interpolate: {len(analysis.skipped)}.")
     return list(dict.fromkeys(decisions))
+
+
+def _flux_notes(problem: Problem, equations: Mapping[str, Equation]) -> list[str]:
+    return [
+        f"If {side} is the edge of a crop, flux({side}) is only the mean flow across it."
+        for side, kind in problem.boundary.items()
+        if kind == "auto" and any(f"flux({side})" in eq.terms for eq in equations.values())
+    ]
 
 
 def _grouped(sides: Mapping[str, str]) -> str:

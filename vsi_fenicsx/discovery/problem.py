@@ -97,11 +97,9 @@ class Problem:
     def targets(self, form: FusedForm) -> list[Target]:
         """The columns and priors of each equation."""
         conservative = form.conservative() if self.prior.conserved else []
-        return [self._target(field, conservative, form.complexity) for field in self.equations]
+        return [self._target(field, conservative, form) for field in self.equations]
 
-    def _target(
-        self, field: str, conservative: Sequence[bool], complexity: Sequence[float]
-    ) -> Target:
+    def _target(self, field: str, conservative: Sequence[bool], form: FusedForm) -> Target:
         names, prior = self.names, self.prior
 
         def mine(entries: Iterable[str]) -> dict[str, str]:
@@ -131,13 +129,15 @@ class Problem:
         allowed = kept if self.named is not None else set(names) - excluded
         # Sorted, so that no tie is broken by the library's order.
         free = sorted(name for name in allowed if name not in fixed)
+        columns = tuple(map(names.index, free))
         priors = Priors(
             tuple(i for i, name in enumerate(free) if name in kept),
             {i: bounds[name] for i, name in enumerate(free) if name in bounds},
-            {i: complexity[names.index(name)] for i, name in enumerate(free)},
+            {i: form.complexity[j] + form.high_order[j] for i, j in enumerate(columns)},
+            tuple(i for i, j in enumerate(columns) if form.high_order[j]),
         )
         known = {names.index(name): float(value) for name, value in fixed.items()}
-        return Target(field, tuple(map(names.index, free)), known, priors)
+        return Target(field, columns, known, priors)
 
 
 def _nothing(variables: Variables) -> Form:
@@ -243,14 +243,14 @@ def _frames(data: Samples, window: tuple[float, float] | None) -> list[int]:
     times = np.asarray(data.times)
     if not np.all(np.diff(times) > 0):
         raise InputError(f"{data.source}: the times must rise, with none repeated.")
-    start, end = window or (-np.inf, np.inf)
+    start, end = (-np.inf, np.inf) if window is None else window
     slack = 1e-9 * np.ptp(times)
     frames = np.flatnonzero((times >= start - slack) & (times <= end + slack)).tolist()
     if len(frames) < 2:
-        where = f" from t = {start:g} to {end:g}" if window else ""
+        where = f" from t = {start:g} to {end:g}" if window is not None else ""
         raise InputError(
             f"{data.source} has {len(frames)} frame{'s' * (len(frames) != 1)}{where}, but a time "
-            f"derivative needs at least 2. Give {'a wider window' if window else 'more frames'}."
+            f"derivative needs at least 2. Give {'a wider window' if where else 'more frames'}."
         )
     return frames
 

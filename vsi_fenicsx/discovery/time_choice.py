@@ -65,14 +65,6 @@ def best_rule(
         left, before = (calm @ (part[0] - part[1]) for part in (new, old))
         return significant and left < max(0.3 * before, 0.1 * calm @ new[1])
 
-    # A wrong rule makes for wrong terms, so a poor fit lets every rule use all of them.
-    residual, noise, *_ = squares(SMOOTH).sum(axis=1)
-    widest = max(len(trial.target.free) for trial in trials)
-    if residual > 3 * noise and squares(SMOOTH).shape[1] > 10 * widest * len(trials):
-        trials = [
-            replace(t, fit=replace(t.fit, subset=(*range(len(t.target.free)),))) for t in trials
-        ]
-        squares.cache_clear()
     better = [rule for rule in map(TimeRule, ("trapezoid", BACKWARD_EULER)) if beats(rule, SMOOTH)]
     best = min(better, key=excess, default=SMOOTH)
     # The loss is nearly a parabola in the step of a scheme that ran between the frames.
@@ -81,6 +73,17 @@ def best_rule(
     hidden = step / 4 * (behind - ahead) / (2 * bend) if bend > 0 else np.inf
     if abs(hidden) < 1.2 * step and beats(stepped := TimeRule(SMOOTH.name, hidden), best):
         return stepped
+    # A wrong rule makes for wrong terms, so a poor fit is tried again with all of them.
+    residual, noise, *_ = squares(best).sum(axis=1)
+    everything = [tuple(range(len(trial.target.free))) for trial in trials]
+    enough_rows = squares(best).shape[1] > 10 * sum(map(len, everything))
+    untried = [trial.fit.subset for trial in trials] != everything
+    if best == SMOOTH and residual > 3 * noise and enough_rows and untried:
+        wider = [
+            replace(t, fit=replace(t.fit, subset=all_))
+            for t, all_ in zip(trials, everything, strict=True)
+        ]
+        return best_rule(views, wider, step, simulated)
     return best
 
 

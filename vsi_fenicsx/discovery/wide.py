@@ -25,7 +25,8 @@ def identify_wide(problem: Problem, method: WideMethod) -> Result:
     comm = problem.comm
     plans = [make_plan(problem, i, method) for i in range(len(problem.experiments))]
     analyses = _analysed(problem, plans, method)
-    open_choice = method.representation == "auto" and all(map(_can_be_nodal, plans))
+    unset = method.representation == "auto" and not (method.spline_intervals or method.cells)
+    open_choice = unset and all(map(_can_be_nodal, plans))
     if open_choice and on_root(lambda: analyses[0].may_be_nodal(), comm):
         analyses += _analysed(problem, [replace(plan, nodal=True) for plan in plans], method)
     fixed = fixed_sides(plans[0].data, plans[0].survey, comm)

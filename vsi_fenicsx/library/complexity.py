@@ -1,7 +1,5 @@
 """How elaborate a term is, so that of two that fit alike the plainer one is chosen."""
 
-from collections.abc import Collection
-
 import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -9,11 +7,11 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from vsi_fenicsx.library.terms import Expression
 
 
-def complexity(form: ufl.Form, auxiliaries: Collection[Expression]) -> float:
-    """How far the form's degree in the fields is above linear, plus 1 for an auxiliary field."""
+def complexity(form: ufl.Form) -> float:
+    """How far the form's degree in the fields is above linear."""
     integrands = [integral.integrand() for integral in apply_algebra_lowering(form).integrals()]
     degree = max(map(_degree, integrands), default=0)
-    return max(degree - 1, 0) + any(field in auxiliaries for field in form.coefficients())
+    return max(degree - 1, 0)
 
 
 def _degree(node: Expression) -> float:

@@ -39,11 +39,12 @@ class Criterion:
 
     def scores(self, fits: Sequence[Fit]) -> Array:
         """The score of each fit, in units of the cost of one term."""
-        excess = np.array([fit.excess for fit in fits])
+        small = SMALL_ERROR * self.null_loss
+        # A simulator's grid error is itself a high derivative, so a faint one is not physics.
+        excess = np.array([fit.excess + small * fit.high_order for fit in fits])
         error = self.unexplained + excess - excess.min()
         # The integral of 1 / (the gain that a term needs), which rises with the error in two
         # straight pieces and then stays level.
-        small = SMALL_ERROR * self.null_loss
         knee = self.threshold + _SMALL_ERROR_COST * small
         rise = (
             _DECISIVE * self.null_loss + 2 * self.threshold + _LARGE_ERROR_COST * self.unexplained

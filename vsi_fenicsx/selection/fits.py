@@ -28,6 +28,7 @@ class Fit:
         excess: What is left of it without the part that noise explains.
         freedom: The number of terms, counting for more those that noise blurs.
         complexity: The sum of the terms' complexities.
+        high_order: How many of them have third or fourth derivatives.
     """
 
     subset: Subset
@@ -36,6 +37,7 @@ class Fit:
     excess: float
     freedom: float
     complexity: float
+    high_order: float
 
     def vector(self, width: int) -> Array:
         """The vector that turns [Ξ | y] into the residual."""
@@ -95,6 +97,7 @@ class System:
             least * self.sizes[-1] ** 2,
             np.sum(1 / (1 - shares), axis=1),
             self._complexity[indices].sum(axis=1),
+            np.isin(indices, self.priors.high_order).sum(axis=1),
         ]
         rows = zip(subsets, scaled * units, np.transpose(figures).tolist(), strict=True)
         return [Fit(subset, coefficients, *numbers) for subset, coefficients, numbers in rows]

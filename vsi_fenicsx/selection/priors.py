@@ -18,11 +18,13 @@ class Priors:
         kept: The columns that are in every model.
         bounds: (lower, upper) for some columns.
         complexity: For each column, how far it is from a plain linear term.
+        high_order: The columns with third or fourth derivatives.
     """
 
     kept: Subset = ()
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     complexity: Mapping[int, float] = field(default_factory=dict)
+    high_order: Subset = ()
 
     def limits(self, subset: Iterable[int]) -> Array:
         """The lower bounds of these columns, and their upper bounds."""
