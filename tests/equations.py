@@ -8,7 +8,8 @@ import vsi_fenicsx as vsi
 
 def assert_equations(result, truth, rel):
     """Exactly the true terms, each within `rel`."""
-    assert result.coefficients == {f: pytest.approx(t, rel=rel, abs=0) for f, t in truth.items()}
+    expected = {field: pytest.approx(terms, rel=rel, abs=0) for field, terms in truth.items()}
+    assert result.coefficients == expected, str(result)
 
 
 def arrays(data):
