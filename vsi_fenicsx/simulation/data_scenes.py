@@ -81,6 +81,15 @@ class Setting:
             for x, period in zip(self.observations.axes, self.observations.periods, strict=True)
         )
 
+    def best_left_raw(self) -> list[str]:
+        """The fields with no known noise, or with detail that the splines would lose."""
+        seen = self.observations
+        return [
+            name
+            for name in self.equations.fields
+            if not seen.noise.get(name) or seen.filter(name).noise > 1.5 * seen.noise[name]
+        ]
+
     def on_grid(self, edges: Sequence[Array], degree: int, raw: Sequence[str] = ()) -> Scene:
         """The scene on those cells of the grid with vertices `edges` that the data covers."""
         covered = covered_cells(self.observations, tuple(self.equations.coefficients), edges)

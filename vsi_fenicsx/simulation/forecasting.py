@@ -100,7 +100,7 @@ def forecast(
     if isinstance(data, MeshSnapshots):
         if cells is not None:
             raise InputError("Data on a mesh is forecast on that mesh: leave out --cells.")
-        predicted, _ = run(setting.on_mesh(degree, _best_left_raw(setting)))
+        predicted, _ = run(setting.on_mesh(degree, setting.best_left_raw()))
     elif cells is not None:
         predicted, _ = run(_on_cells(setting, _checked_cells(cells, data.dim), degree or 2))
     else:
@@ -138,16 +138,6 @@ def _on_cells(setting: Setting, counts: Sequence[int] | Any, degree: int) -> Sce
     scene = setting.on_grid(edges, degree)
     note = f"The forecast used {' x '.join(map(str, counts))} cells of degree {degree}."
     return replace(scene, notes=(*scene.notes, note))
-
-
-def _best_left_raw(setting: Setting) -> list[str]:
-    """The fields of mesh data with no known noise, or with detail that the splines would lose."""
-    seen = setting.observations
-    return [
-        name
-        for name in setting.equations.fields
-        if not seen.noise.get(name) or seen.filter(name).noise > 1.5 * seen.noise[name]
-    ]
 
 
 def _march(

@@ -32,7 +32,7 @@ class Lattice:
     def __init__(self, domain: Domain, edges: Sequence[Array]) -> None:
         self.domain, self.edges = domain, tuple(edges)
         # DOLFINx puts Lagrange nodes at the Gauss-Lobatto points.
-        inner = np.array(legendre.Legendre.basis(domain.degree).deriv().roots(), dtype=float)
+        inner = np.real(legendre.Legendre.basis(domain.degree).deriv().roots())
         self._unit = np.r_[0, (inner + 1) / 2, 1]
         self.axes = tuple(
             np.r_[(e[:-1, None] + np.outer(np.diff(e), self._unit[:-1])).ravel(), e[-1]]

@@ -163,6 +163,10 @@ class NodalData:
             [w * self.frame(name, i, axis) for w, i in zip(weights, frames, strict=True) if w], 0
         )
 
+    def keep_all_frames(self) -> None:
+        """Smooth no frame twice, for runs that pass the same times again and again."""
+        self.frame = lru_cache(None)(self._frame)
+
     def variance(self, name: str) -> float:
         """The variance of the noise in a field's values at the nodes."""
         if name in self._raw:

@@ -57,6 +57,7 @@ class System:
         columns: By field and term, the term's form: the derivative of `rate` by its coefficient.
         rate: ∫ w · f(u, time), summed over the equations.
         residual: The stage's equation, with the definitions of the auxiliary fields.
+        auxiliary_scale: The factor that those definitions carry.
         bcs: The Dirichlet conditions, which `move_to` keeps up to date.
     """
 
@@ -85,6 +86,8 @@ class System:
             name: {term: dolfinx.fem.Constant(domain.mesh, value) for term, value in terms.items()}
             for name, terms in equations.coefficients.items()
         }
+        # Gives an auxiliary field's rows the units of its field's, as Krylov methods add them up.
+        self.auxiliary_scale = smallest_cell(domain) ** 2
         self._slopes: dict[tuple[str, int], dolfinx.fem.Function] = {}
         self._build_forms(dict(quadrature or exact_quadrature(domain)))
         self.inputs = {n: f for n, f in self.inputs.items() if f in self.residual.coefficients()}
@@ -145,8 +148,7 @@ class System:
             ]
         )
         ds = variables.ds()(metadata=quadrature)
-        # Gives an auxiliary field's rows the units of its field's, as Krylov methods add them up.
-        area = dolfinx.fem.Constant(self.domain.mesh, smallest_cell(self.domain) ** 2)
+        area = dolfinx.fem.Constant(self.domain.mesh, self.auxiliary_scale)
         residual = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names))) * dx
         for i, (name, axis) in enumerate(self.auxiliaries, len(self.names)):
             axes = range(self.domain.dim) if axis is None else [axis]

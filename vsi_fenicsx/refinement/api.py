@@ -1,0 +1,37 @@
+"""The call that identification makes."""
+
+import numpy as np
+
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.errors import VsiError
+from vsi_fenicsx.library.catalogue import Library
+from vsi_fenicsx.refinement.outcome import refined_result, unrefined
+from vsi_fenicsx.refinement.search import Search
+from vsi_fenicsx.result import Result
+
+_EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is more accurate
+
+
+def refine_result(result: Result, problem: Problem, library: Library) -> Result:
+    """Fit simulated trajectories to the data, starting from a regression's result. Collective.
+
+    If that cannot be done, the result comes back with a warning that says why.
+    """
+    if _is_exact(result):
+        return unrefined(result, "Refinement: not needed, as the regression fits exactly.")
+    try:
+        # A wild candidate may overflow on its way to being caught.
+        with np.errstate(over="ignore", invalid="ignore"):
+            refined = Search(result, problem, library).run()
+    except VsiError as error:
+        warning = f"Refinement failed, so this is the regression's answer. {error}"
+        return unrefined(result, "Refinement: failed.", warning)
+    return refined_result(result, refined, problem.names)
+
+
+def _is_exact(result: Result) -> bool:
+    return not result.warnings and all(
+        np.ptp(estimate.interval) <= _EXACT * abs(estimate.coefficient)
+        for equation in result.equations.values()
+        for estimate in equation.terms.values()
+    )

@@ -1,0 +1,139 @@
+"""Which other sets of terms deserve a trial, judged by the linearised trajectory misfit."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vsi_fenicsx.refinement.beliefs import Beliefs
+from vsi_fenicsx.refinement.fitting import Quadratic, Trial, expand, linearise
+from vsi_fenicsx.refinement.level import Key
+from vsi_fenicsx.refinement.projection import whitening
+from vsi_fenicsx.selection.subsets import search
+
+_POOL = 12  # absent terms whose effect is worked out in full
+_REACH = 12  # a proposal has at most so many terms more than the present model
+_UNFITTED = 0.25  # about the share of a term's effect that no change of the start can imitate
+_COMPLEXITY_COST = 0.25
+# Misfit that is not noise has a shape, which any term may resemble. So a term is brought in only
+# if it removes more of it than is left, but is kept for far less.
+_TO_ADD, _TO_SWAP, _TO_KEEP = 1.0, 0.5, 0.1
+_NONLINEAR = 0.03  # the share of a predicted gain that may prove wrong
+_EVEN = 9.0  # models whose χ² differ by less than this fit equally well
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Weighs other models against the present one.
+
+    Attributes:
+        chance: The gain that noise can give a useless term, as in an extended BIC.
+        doubt: The gain that the simulation's own error can give it.
+    """
+
+    trial: Trial
+    beliefs: Beliefs
+    loss: float
+    chance: float
+    doubt: float
+
+    def cost(self, share: float, loss: float) -> float:
+        """What a term must gain, if it counts `share` of what a model of this loss leaves."""
+        gain = max(self.trial.loss - loss, 0)
+        left = max(self.trial.unexplained - gain, 0) + _NONLINEAR * gain
+        return self.chance + self.doubt + share * left
+
+    def merit(self, keys: Collection[Key], loss: float) -> float:
+        """By how much a model with these terms and this loss is better; negative if it is worse."""
+        mine, theirs = set(self.beliefs.adjustable(self.trial.coefficients)), set(keys)
+        extra, complexity = len(theirs) - len(mine), self.beliefs.complexity
+        price = extra * self.cost(_TO_ADD if extra > 0 else _TO_KEEP, loss)
+        if extra < 0 and mine - theirs <= set(self.beliefs.trusted):
+            price = extra * self.chance  # the regression may see more than this simulation can
+        if theirs - mine and mine - theirs:
+            price += self.cost(_TO_SWAP, loss) - self.chance + 1
+        plainer = sum(map(complexity.__getitem__, sorted(mine))) - sum(
+            map(complexity.__getitem__, sorted(theirs))
+        )
+        return self.loss - loss - price + _COMPLEXITY_COST * self.chance * plainer
+
+    def is_even(self, keys: Collection[Key], loss: float) -> bool:
+        """Whether a model with no more terms than the present one fits about as well."""
+        margin = self.cost(_TO_SWAP, loss) - self.chance + _EVEN
+        count = len(self.beliefs.adjustable(self.trial.coefficients))
+        return len(keys) <= count and loss - self.loss < margin
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Other terms, with the coefficients and the loss that the linearisation predicts."""
+
+    coefficients: dict[Key, float]
+    loss: float
+    merit: float
+
+
+def proposals(
+    trial: Trial, beliefs: Beliefs, suggested: Iterable[Key]
+) -> tuple[list[Proposal], Judge, Quadratic]:
+    """Other models, the most promising first. Collective.
+
+    Args:
+        suggested: Terms to weigh in full, whatever the screening says of them.
+    """
+    parts, present = linearise(trial), beliefs.adjustable(trial.coefficients)
+    # The gradient for an absent term is exact already; only its curvature is rough.
+    rough = expand(trial, parts, sorted(beliefs.complexity), None)
+    rough = _with_curvature(_finite_part(rough), _UNFITTED)
+    pool = [key for key in rough.keys if key not in present]
+    if len(pool) > 2 * _POOL:
+        ranked = [key for other in _ranked(rough, beliefs)[0] for key in other.coefficients]
+        wanted = [key for key in dict.fromkeys(suggested) if key in pool][: _POOL // 2]
+        pool = [key for key in dict.fromkeys([*wanted, *ranked]) if key in pool][:_POOL]
+    quadratic = expand(trial, parts, sorted([*present, *pool]), 0.5 + 1e-3 * trial.imprecision)
+    return *_ranked(quadratic, beliefs), quadratic
+
+
+def _finite_part(quadratic: Quadratic) -> Quadratic:
+    """Without the terms that have no value on this trajectory, such as log(u) where u < 0."""
+    keys, rows = quadratic.keys, np.flatnonzero(np.isfinite(np.diag(quadratic.gram)))
+    kept = [keys[i] for i in rows.tolist() if i < len(keys)]
+    return replace(quadratic, keys=kept, gram=quadratic.gram[np.ix_(rows, rows)], controls=())
+
+
+def _with_curvature(quadratic: Quadratic, share: float) -> Quadratic:
+    """With less curvature, as far as the loss then stays positive."""
+    n, gram = len(quadratic.keys), quadratic.gram.copy()
+    gain = np.sum((gram[n, :n] @ whitening(gram[:n, :n])) ** 2)
+    gram[:n, :n] *= np.clip(gain / gram[n, n], share, 1)
+    return replace(quadratic, gram=gram)
+
+
+def _ranked(quadratic: Quadratic, beliefs: Beliefs) -> tuple[list[Proposal], Judge]:
+    trial, keys, system = quadratic.trial, quadratic.keys, quadratic.system(beliefs)
+    present = tuple(i for i, key in enumerate(keys) if key in trial.coefficients)
+    n, rows = len(keys), trial.samples
+    judge = Judge(
+        trial,
+        beliefs,
+        system.fit(present).loss,
+        np.log(rows) + 2 * np.log(max(len(beliefs.complexity), 2)),
+        float(np.sum((quadratic.gram[n + 1 :, :n] @ whitening(quadratic.gram[:n, :n])) ** 2)),
+    )
+    subsets = search(system, [present], rows, len(present) + _REACH)
+    subsets |= _single_changes(present, n, system.priors.kept)
+    found = []
+    for fit in system.fit_all(subsets - {present}):
+        coefficients = {
+            keys[i]: float(c) for i, c in zip(fit.subset, fit.coefficients, strict=True)
+        }
+        found.append(Proposal(coefficients, fit.loss, judge.merit(coefficients, fit.loss)))
+    return sorted(found, key=lambda proposal: -proposal.merit), judge
+
+
+def _single_changes(
+    present: Sequence[int], count: int, kept: Sequence[int]
+) -> set[tuple[int, ...]]:
+    dropped = [set(present) - {i} for i in present if i not in kept]
+    added = [rest | {j} for rest in (set(present), *dropped) for j in range(count)]
+    return {tuple(sorted(subset)) for subset in (*dropped, *added)}

@@ -1,0 +1,107 @@
+"""What is fitted besides the coefficients: a trajectory's start, and its values at the edge.
+
+Both are corrections to the smoothed data. They lie in one vector, with a prior so weak that it
+only settles what no sample sees. A stronger one would bias the coefficients.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.refinement.algebra import Factors
+from vsi_fenicsx.refinement.experiment import Experiment
+from vsi_fenicsx.refinement.level import Model
+
+_SMOOTHING = 0.1  # waves last if they are at most about three times shorter than the pattern's
+
+
+class Metric:
+    """The prior on an experiment's starts, and a preconditioner for fitting them. Collective.
+
+    Both count in squared samples, and still lack the weight of each field.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment, level, seen = (
+            experiment,
+            experiment.level,
+            experiment.setting.observations,
+        )
+        volume = experiment.comm.allreduce(level.mass.sum())
+        self.density = experiment.readings.counts.max() / volume
+        spacings = [np.ptp(axis) / (len(axis) - 1) for axis in seen.axes]
+        # A wave as short as the samples can show costs as much as if one frame had seen it.
+        self.roughness = self._stiffness(np.array(spacings) / np.pi)
+        lowest = [np.pi / np.ptp(axis) for axis in seen.axes]
+        self._lengths = 1 / np.maximum(experiment.wavenumbers, lowest)
+        self.wavenumber = float(1 / self._lengths.min())
+        self.node_spacing = (volume / level.exchange.total) ** (1 / level.domain.dim)
+        self._factors = cache(self._new_factors)
+
+    def _stiffness(self, lengths: Array) -> sparse.csr_array:
+        parts = zip(lengths, self._experiment.level.stiffness, strict=True)
+        return self.density * sum(length**2 * matrix for length, matrix in parts)
+
+    def _new_factors(self, smoothing: float) -> Factors:
+        experiment, fields = self._experiment, len(self._experiment.names)
+        # A frame's own matrix would be singular in a gap that later frames fill.
+        samples = experiment.readings.normal(int(experiment.readings.counts[:, 0].argmax()))
+        matrix = samples[::fields, ::fields] + 0.05 * self.density * experiment.level.mass
+        matrix = matrix + self.roughness + smoothing * self._stiffness(self._lengths)
+        return Factors(sparse.csr_array(matrix), experiment.level.exchange)
+
+    def precondition(self, gradient: Array, frames: int) -> Array:
+        """As if long waves lasted through all frames, and short ones only through the first."""
+        once, smooth = (self._factors(s).solve(gradient) for s in (0.0, _SMOOTHING))
+        return once - (1 - 1 / frames) * smooth
+
+
+class Controls:
+    """The layout of the vector for one model and one run of frames. Calls are collective.
+
+    Vectors have this rank's entries along their first axis, and a column for each direction.
+
+    Attributes:
+        owners: The field that each entry belongs to.
+    """
+
+    def __init__(self, metric: Metric, model: Model, frames: int) -> None:
+        self._metric, self._exchange, level = metric, model.level.exchange, model.level
+        fields = len(level.names)
+        self._shapes = (level.exchange.owned, fields), (frames, len(level.edge), model.width)
+        self._first, self._fitted = level.exchange.owned * fields, model.owners >= 0
+        by_node = np.tile(np.arange(fields), level.exchange.owned)
+        self.owners = np.r_[by_node, np.tile(model.owners, frames * len(level.edge))]
+        # The smoothed data errs by less than one sample does, and its slope k times as much.
+        units = np.where(np.arange(model.width) < fields, 1.0, metric.wavenumber**-2)
+        self._edge_prior = np.tile(units, frames * len(level.edge))[:, None]
+        layer = metric.node_spacing ** (level.domain.dim - 1) / metric.wavenumber
+        self._edge_reach = 1 + metric.density * layer / 2
+
+    def zeros(self, directions: int) -> Array:
+        """No correction."""
+        return np.zeros((len(self.owners), directions))
+
+    def split(self, vectors: Array) -> tuple[Array, Array]:
+        """The start and the edge."""
+        parts = zip(np.split(vectors, [self._first]), self._shapes, strict=True)
+        start, edge = (part.reshape(*shape, vectors.shape[1]) for part, shape in parts)
+        return start, edge
+
+    def join(self, start: Array, edge: Array) -> Array:
+        """The inverse of `split`. What belongs to an input is left at zero."""
+        parts = start, edge * self._fitted[:, None]
+        return np.concatenate([part.reshape(-1, start.shape[-1]) for part in parts])
+
+    def prior(self, vectors: Array) -> Array:
+        """The product with the matrix of the prior's penalty."""
+        start = self._exchange.apply(self._metric.roughness, self.split(vectors)[0])
+        return np.r_[start.reshape(-1, vectors.shape[1]), self._edge_prior * vectors[self._first :]]
+
+    def precondition(self, gradients: Array) -> Array:
+        """Roughly the inverse of the misfit's second derivative, times `gradients`."""
+        start = self._metric.precondition(self.split(gradients)[0], self._shapes[1][0])
+        edge = gradients[self._first :] / (self._edge_prior * self._edge_reach)
+        return np.r_[start.reshape(-1, gradients.shape[1]), edge]

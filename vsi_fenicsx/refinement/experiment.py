@@ -1,0 +1,139 @@
+"""One experiment, prepared for fitting: its meshes, its samples and its scales."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vsi_fenicsx.assembly.coverage import present_counts
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.library.catalogue import Library
+from vsi_fenicsx.refinement.columns import Columns
+from vsi_fenicsx.refinement.level import Level
+from vsi_fenicsx.refinement.readings import Readings
+from vsi_fenicsx.result import Result
+from vsi_fenicsx.simulation.coverage import masked_samples
+from vsi_fenicsx.simulation.data_scenes import Setting
+from vsi_fenicsx.simulation.equations import Equations
+
+# By dimension: the degree, the pattern's wavenumber times the distance between nodes, the fewest
+# nodes along an axis (without and with a ragged outline), and the most in all.
+_DEGREE, _PHASE = (3, 3, 2), (0.25, 0.5, 0.7)
+_FEWEST, _FEWEST_RAGGED, _MOST = (120, 36, 12), (120, 90, 20), (3000, 110**2, 24**3)
+_MOST_OWN_NODES = (20_000, 45_000, 20_000)  # a run keeps a Jacobian for each of its steps
+_BLOW_UP = 100  # times the largest sample
+
+
+class Experiment:
+    """What all models of one experiment share. Collective.
+
+    Args:
+        sharpness: The mesh is so many times finer than the pattern in the data suggests.
+
+    Attributes:
+        can_sharpen: Whether a finer mesh is possible.
+        frames: The data's frames that are fitted. Everything else counts frames within these.
+        lag: As for `make_schedule`.
+        level: Where trajectories are fitted.
+        limits: The magnitude at which each field has blown up.
+        spreads: Each field's standard deviation.
+        noise: The standard deviation of each field's noise, as the regression saw it, or NaN.
+    """
+
+    def __init__(
+        self, result: Result, problem: Problem, library: Library, index: int, sharpness: float = 1.0
+    ) -> None:
+        data, names = problem.experiments[index], problem.equations
+        own: Mapping[str, Any] = result.settings.get("experiments", {index: {}})[index]
+        settings = {**result.settings, **own}
+        terms = problem.terms_on(data)
+        equations = Equations(
+            {name: {} for name in names},
+            problem.fields,
+            library + Library(terms),
+            own.get("boundaries", result.boundaries),
+            settings,
+        )
+        self.comm, self.names, self._inside = problem.comm, names, problem.inside
+        self.frames = _from_first_whole(problem, index)
+        self.times = np.asarray(data.times, dtype=float)[self.frames]
+        stepped = settings.get("time_rule", BACKWARD_EULER) == BACKWARD_EULER
+        self.lag = np.inf if stepped else float(settings.get("hidden_step") or 0.0)
+        self.setting = setting = Setting(equations, data, None, self.frames[0])
+        self._edges: Sequence[Array] | None = None
+        self.sharpness, self.can_sharpen = sharpness, False
+        if isinstance(data, MeshSnapshots):
+            scene = setting.on_mesh(None, setting.best_left_raw())
+        elif settings.get("representation", "nodal") == "nodal" and isinstance(data, GridSnapshots):
+            scene = setting.on_grid(setting.vertices(), 1, setting.best_left_raw())
+        else:
+            self._edges = self._resolving_edges(problem.region is not None)
+            scene = setting.on_grid(self._edges, _DEGREE[data.dim - 1])
+        self.level = Level(scene, equations, problem.inside)
+        if (nodes := self.level.exchange.total) > _MOST_OWN_NODES[data.dim - 1]:
+            raise ComputationError(
+                f"The data's own mesh has {nodes} nodes, which is too many to keep a trajectory's "
+                "derivatives. Refine a crop or a coarser copy."
+            )
+        self.readings = Readings(setting.observations, self.frames, names, self.level, self._inside)
+        if (self.readings.counts.astype(bool).sum(axis=0) < 2).any():
+            raise ComputationError("No whole cell with samples lies in the region. Widen it.")
+        self.columns = Columns(self.level, terms)
+        self.noise = np.array([setting.observations.noise.get(name, np.nan) for name in names])
+        self.limits, self.spreads = self._scales()
+
+    @cached_property
+    def finer(self) -> Level:
+        """A level of higher degree, to measure the first's error. Data's own mesh has none."""
+        if self._edges is None:
+            return self.level
+        scene = self.setting.on_grid(self._edges, self.level.domain.degree + 1)
+        return Level(scene, self.level.equations, self._inside)
+
+    @cached_property
+    def wavenumbers(self) -> Array:
+        """Along each axis, the highest wavenumber of the pattern."""
+        seen, frames = self.setting.observations, self.frames
+        picked = dict.fromkeys([frames[0], frames[len(frames) // 2], frames[-1]])
+        fields = self.setting.equations.fields
+        return np.amax(
+            [seen.wavenumbers(n, i) for n in fields for i in picked if seen.has(n, i)], 0
+        )
+
+    def _resolving_edges(self, cut: bool) -> list[Array]:
+        ends, seen = self.setting.vertices(), self.setting.observations
+        d, gridded = len(ends) - 1, isinstance(seen.data, GridSnapshots)
+        ragged = cut or (gridded and masked_samples(seen, self.names).any())
+        needed = self.wavenumbers * [np.ptp(x) for x in ends] / _PHASE[d]
+        nodes = self.sharpness * np.maximum(needed, (_FEWEST_RAGGED if ragged else _FEWEST)[d])
+        self.can_sharpen = bool(np.prod(1.2 * nodes) < _MOST[d])
+        nodes /= max((np.prod(nodes) / _MOST[d]) ** (1 / len(ends)), 1.0)
+        cells = np.ceil(nodes / _DEGREE[d] - 1e-6).astype(int)
+        return [np.linspace(x[0], x[-1], n + 1) for x, n in zip(ends, cells, strict=True)]
+
+    def _scales(self) -> tuple[Array, Array]:
+        values, count = self.readings.values, self.readings.counts.sum(axis=0)
+        sizes = np.max([np.nanmax(np.abs(v), axis=0, initial=0.0) for v in values], axis=0)
+        mean = self.comm.allreduce(sum(np.nansum(v, axis=0) for v in values)) / count
+        squares = self.comm.allreduce(sum(np.nansum((v - mean) ** 2, axis=0) for v in values))
+        sizes = np.max(self.comm.allgather(sizes), axis=0)
+        # A field that is zero throughout one experiment has no scale of its own.
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        return _BLOW_UP * sizes, np.maximum(np.sqrt(squares / count), 1e-3 * sizes)
+
+    def can_start(self, frame: int) -> bool:
+        """Whether a frame has enough of every field to start a trajectory from."""
+        counts = self.readings.counts
+        return frame == 0 or bool(np.all(counts[frame] >= 0.5 * counts[0]))
+
+
+def _from_first_whole(problem: Problem, index: int) -> list[int]:
+    """The frames from the first that has at least half as many samples as the fullest."""
+    frames = problem.frames[index]
+    present, _ = present_counts(problem.experiments[index], frames, problem.comm)
+    return list(frames[int(np.argmax(present >= 0.5 * present.max())) :])

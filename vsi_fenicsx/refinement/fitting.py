@@ -1,0 +1,216 @@
+"""Fit one model to all shots by the Gauss-Newton method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.refinement.beliefs import Beliefs
+from vsi_fenicsx.refinement.experiment import Experiment
+from vsi_fenicsx.refinement.level import Coefficients, Key
+from vsi_fenicsx.refinement.projection import Linearised
+from vsi_fenicsx.refinement.shots import Shot
+from vsi_fenicsx.selection.fits import System
+
+MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
+_HALVINGS = 5
+_NOISE_DOUBT = 1.5  # a residual's variance may be so many times the noise's, and still be noise
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A model with its shots. Its properties are collective.
+
+    Attributes:
+        weights: For each experiment, one over the variance of each field's samples.
+    """
+
+    coefficients: Coefficients
+    shots: Sequence[Shot]
+    weights: Mapping[Experiment, Array]
+
+    def of(self, experiment: Experiment) -> list[Shot]:
+        """The shots of one experiment."""
+        return [shot for shot in self.shots if shot.window.experiment is experiment]
+
+    @property
+    def samples(self) -> int:
+        """How many samples are fitted."""
+        return int(sum(experiment.readings.counts.sum() for experiment in self.weights))
+
+    @cached_property
+    def loss(self) -> float:
+        """The weighted misfit: χ², if it is noise."""
+        return float(sum(self.weights[s.window.experiment] @ s.misfit for s in self.shots))
+
+    @cached_property
+    def variances(self) -> dict[Experiment, Array]:
+        """The variance of each field's residuals, allowing for what the fitted starts absorb."""
+        variances = {}
+        for experiment in self.weights:
+            shots, counts = self.of(experiment), experiment.readings.counts
+            nodes = experiment.level.exchange.total
+            absorbed = sum(np.minimum(counts[shot.window.frames[0]], nodes) for shot in shots)
+            freedom = np.maximum(counts.sum(axis=0) - absorbed, 1)
+            variance = sum(shot.misfit for shot in shots) / freedom
+            variances[experiment] = np.maximum(variance, (1e-7 * experiment.spreads) ** 2)
+        return variances
+
+    @cached_property
+    def structure(self) -> dict[Experiment, Array]:
+        """For each field, the residuals' sum of squares that is not noise."""
+        sums = {}
+        for experiment, variance in self.variances.items():
+            residuals = [r for shot in self.of(experiment) for r in shot.residuals]
+            shared = experiment.readings.shared_variance(range(len(residuals)), residuals)
+            excess = np.fmax(shared, variance - _NOISE_DOUBT * experiment.noise**2)
+            sums[experiment] = excess * experiment.readings.counts.sum(axis=0)
+        return sums
+
+    @property
+    def unexplained(self) -> float:
+        """The part of `loss` that is not noise."""
+        return min(float(self._left.sum()), self.loss)
+
+    @cached_property
+    def imprecision(self) -> float:
+        """What no fit can remove, besides noise: `unexplained`, and the simulation's own error."""
+        doubts = sum(
+            self.weights[w.experiment] @ w.experiment.readings.squares(doubt).sum(axis=0)
+            for w in (shot.window for shot in self.shots)
+            for doubt in w.doubts
+        )
+        return self.unexplained + float(doubts)
+
+    @cached_property
+    def change(self) -> Array:
+        """For each field, the weighted squares of all that happens in the data, without noise."""
+        moved = sum(self.weights[shot.window.experiment] * shot.change for shot in self.shots)
+        return np.maximum(moved + self._left, np.finfo(float).tiny)
+
+    @property
+    def misfits(self) -> Array:
+        """For each field, the misfit that is not noise, as a share of its change."""
+        return np.sqrt(self._left / self.change)
+
+    @property
+    def _left(self) -> Array:
+        return np.sum([w * self.structure[e] for e, w in self.weights.items()], axis=0)
+
+    def reweighted(self) -> "Trial":
+        """The trial with the weights that its residuals give."""
+        return replace(self, weights={e: 1 / variance for e, variance in self.variances.items()})
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A trial's loss near its coefficients, with the starts fitted for each value of them.
+
+    Attributes:
+        gram: The sum of the shots' Gram matrices.
+        controls: For each shot, the change of its controls that goes with each row.
+    """
+
+    trial: Trial
+    keys: Sequence[Key]
+    gram: Array
+    controls: Sequence[Array]
+
+    @property
+    def values(self) -> Array:
+        """The present coefficients, zero for absent terms."""
+        return np.array([self.trial.coefficients.get(key, 0.0) for key in self.keys])
+
+    def system(self, beliefs: Beliefs) -> System:
+        """The same loss as a regression for the coefficients themselves."""
+        n = len(self.keys)
+        sizes = np.sqrt(np.maximum(np.diag(self.gram)[: n + 1], 0))
+        scaled = self.gram[: n + 1, : n + 1] / np.outer(*[np.where(sizes, sizes, 1)] * 2)
+        values, vectors = np.linalg.eigh(scaled)
+        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * sizes
+        root[:, n] = root[:, :n] @ self.values - root[:, n]
+        return System(root, np.zeros_like(root), beliefs.priors(self.keys))
+
+    def towards(self, values: Array, share: float) -> tuple[Array, list[Array]]:
+        """The coefficients and each shot's controls, a share of the way to `values`."""
+        step = share * np.r_[values - self.values, 1.0]
+        pairs = zip(self.trial.shots, self.controls, strict=True)
+        controls = [shot.controls + c[:, : len(step)] @ step[:, None] for shot, c in pairs]
+        return self.values + step[:-1], controls
+
+
+def linearise(trial: Trial) -> list[Linearised]:
+    """The derivatives of each shot. Collective."""
+    return [Linearised(shot, trial.weights[shot.window.experiment]) for shot in trial.shots]
+
+
+def expand(
+    trial: Trial, parts: Sequence[Linearised], keys: Sequence[Key], goal: float | None
+) -> Quadratic:
+    """The loss as a quadratic in `keys`, with `goal` as for `Linearised.gram`. Collective."""
+    grams, controls = zip(
+        *(p.gram(keys, goal=goal and goal / len(parts)) for p in parts), strict=True
+    )
+    # Every decision follows from this matrix, so all ranks must hold the very same one.
+    gram = trial.shots[0].window.experiment.comm.bcast(sum(grams))
+    return Quadratic(trial, keys, gram, controls)
+
+
+def fit(
+    trial: Trial,
+    beliefs: Beliefs,
+    report: Callable[[Trial], None],
+    *,
+    iterations: int,
+    tolerance: float = 2e-5,
+    share: float = 0.003,
+    to_beat: float | None = None,
+) -> tuple[Trial, bool]:
+    """Improve the coefficients and the starts. Collective.
+
+    Args:
+        report: Is called after each iteration.
+        tolerance: Stop after a step that was to gain less than this for each sample, plus `share` of the
+            trial's imprecision.
+        to_beat: A rival's loss. The weights then stay as they are, and the fit ends as soon as
+            it is clear which is better.
+
+    Returns:
+        The trial, and whether it has converged.
+    """
+    keys = beliefs.adjustable(trial.coefficients)
+    for _ in range(iterations):
+        trial = trial.reweighted() if to_beat is None else trial
+        enough = 0.05 + tolerance * trial.samples + share * trial.imprecision
+        quadratic = expand(trial, linearise(trial), keys, 0.03 * enough)
+        best = quadratic.system(beliefs).fit(range(len(keys)))
+        promised, before = trial.loss - best.loss, trial
+        trial = _line_search(quadratic, best.coefficients) or trial
+        report(trial)
+        if promised < enough:
+            return trial, True
+        decided = to_beat is not None and not to_beat < trial.loss < to_beat + 3 * promised
+        if trial is before or decided:
+            break
+    return trial, promised < 10 * enough
+
+
+def _line_search(quadratic: Quadratic, values: Array) -> Trial | None:
+    trial = quadratic.trial
+    for halvings in range(_HALVINGS + 1):
+        reached, controls = quadratic.towards(values, 0.5**halvings)
+        coefficients = {
+            **trial.coefficients,
+            **dict(zip(quadratic.keys, reached.tolist(), strict=True)),
+        }
+        try:
+            shots = [s.moved(coefficients, c) for s, c in zip(trial.shots, controls, strict=True)]
+        except ComputationError:
+            continue
+        moved = replace(trial, coefficients=coefficients, shots=shots)
+        if moved.loss < trial.loss:
+            return moved
+    return None

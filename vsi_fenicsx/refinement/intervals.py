@@ -1,0 +1,87 @@
+"""95 % intervals for the coefficients of a fitted trajectory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.refinement.fitting import Quadratic, Trial, expand, linearise
+from vsi_fenicsx.refinement.level import Key
+from vsi_fenicsx.refinement.projection import Linearised, whitening
+from vsi_fenicsx.simulation.nodes import Indices
+
+_BLOCKS = (8, 4, 3)  # along each axis, by dimension
+_PERIODS = 8
+_MOST_LEVERAGE = 0.8
+
+
+def half_widths(trial: Trial, keys: Sequence[Key]) -> Array:
+    """For each of `keys`, which are the trial's adjustable coefficients. Collective.
+
+    The scatter is the largest of that which independent noise would give, and those between
+    parts of the domain, periods of time and experiments. These grow where the misfit is
+    correlated or uneven. All allow for the fitted starts. The simulation's own error is added.
+    """
+    n = len(keys)
+    if not n:
+        return np.zeros(0)
+    parts = linearise(trial)
+    quadratic = expand(trial, parts, keys, 0.5 + 1e-3 * trial.imprecision)
+    curvature = quadratic.gram[:n, :n]
+    basis = whitening(curvature)
+    scatter = ndtri(0.975) * np.linalg.norm(basis, axis=1)
+    for table in _clusters(quadratic, parts, basis):
+        table = table[np.trace(table, axis1=1, axis2=2) > 1e-9]
+        if len(table) > 2:
+            # Only misfit that is not noise leaves so few clusters to judge the scatter by.
+            factor = stdtrit(len(table) - 1 if trial.unexplained else np.inf, 0.975)
+            scatter = np.maximum(scatter, factor * _spread(table, basis))
+    shifts = basis @ basis.T @ quadratic.gram[:n, n + 1 :]
+    # A coefficient that others can stand in for exactly is not determined at all.
+    determined = np.diag(curvature @ basis @ basis.T) > 1 - 1e-3
+    return np.where(determined, np.sqrt(scatter**2 + np.sum(shifts**2, axis=1)), np.inf)
+
+
+def _spread(table: Array, basis: Array) -> Array:
+    """The sandwich estimate, with each cluster's residuals restored for the fit's pull on them."""
+    curvatures, scores = table[:, :, :-1], table[:, :, -1]
+    leverages, vectors = np.linalg.eigh((curvatures + curvatures.swapaxes(1, 2)) / 2)
+    # The fit may have stopped a little short of the minimum, or at a bound.
+    scores = scores - curvatures @ scores.sum(axis=0)
+    along = np.einsum("cij,ci->cj", vectors, scores)
+    along /= np.sqrt(1 - np.clip(leverages, 0, _MOST_LEVERAGE))
+    return np.linalg.norm(basis @ np.einsum("cij,cj->ic", vectors, along), axis=1)
+
+
+def _clusters(quadratic: Quadratic, parts: Sequence[Linearised], basis: Array) -> list[Array]:
+    """By place, period and experiment: each cluster's curvature, then its score, whitened."""
+    experiments, n = list(quadratic.trial.weights), len(basis)
+    dim = experiments[0].level.domain.dim
+    counts = _BLOCKS[dim - 1] ** dim, _PERIODS, len(experiments)
+    places, periods, repeats = tables = [np.zeros((count, n, n + 1)) for count in counts]
+    for part, controls in zip(parts, quadratic.controls, strict=True):
+        window = part.shot.window
+        experiment, blocks = window.experiment, _blocks(part)
+        frames = part.frames(controls[:, :n], quadratic.keys) @ basis
+        members = [np.flatnonzero(blocks == block) for block in range(len(places))]
+        for i, frame in enumerate(window.frames):
+            loads = np.concatenate([part.weighed(frames, i), part.data_loads[i, ..., :1]], axis=-1)
+            sums = np.array(
+                [np.tensordot(frames[i, m], loads[m], ((0, 1), (0, 1))) for m in members]
+            )
+            places += sums
+            periods[frame * _PERIODS // len(experiment.frames)] += sums.sum(axis=0)
+            repeats[experiments.index(experiment)] += sums.sum(axis=0)
+    return [experiments[0].comm.allreduce(table) for table in tables]
+
+
+def _blocks(part: Linearised) -> Indices:
+    """The part of the data's box that each owned node lies in."""
+    experiment = part.shot.window.experiment
+    axes, points = experiment.setting.observations.axes, experiment.level.domain.points
+    count = _BLOCKS[len(axes) - 1]
+    # The small shift keeps a node on a wall in one block, whichever way round-off took it.
+    walls = [x[0] + np.ptp(x) * (np.arange(1, count) / count - 1e-7) for x in axes]
+    indices = map(np.searchsorted, walls, points[experiment.level.kept].T)
+    return np.asarray(np.ravel_multi_index(tuple(indices), (count,) * len(axes)))
