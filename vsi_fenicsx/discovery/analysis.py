@@ -167,11 +167,11 @@ class Analysis:
                 residual, noise, change, _ = np.column_stack(
                     [before.sum(axis=1), after.sum(axis=1)]
                 )
-                floor = 0.1 * noise.min() + 1e-16 * change[0] + np.finfo(float).tiny
-                errors = np.maximum(residual - noise, -floor / 2) + floor
+                floor = 0.1 * noise + 1e-16 * change[0] + np.finfo(float).tiny
+                errors = np.maximum(residual - noise, 0) + floor
                 advantage += np.log(errors[0] / errors[1]) / len(judges)
         # Only a simulation follows a stepping rule; other data needs clear evidence.
-        return advantage > (0.0 if self.rule != SMOOTH else 1.5 * len(self.trials))
+        return advantage > (0.0 if self.rule != SMOOTH else 0.5 * len(self.trials))
 
     def _fluxes(self, target: Target) -> list[int]:
         return [i for i, j in enumerate(target.free) if self.assembled[0].on_boundary[j]]

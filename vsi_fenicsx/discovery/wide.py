@@ -18,6 +18,7 @@ from vsi_fenicsx.result import Result
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
 _MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
+_MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any difference
 
 
 def identify_wide(problem: Problem, method: WideMethod) -> Result:
@@ -56,6 +57,9 @@ def _can_be_nodal(plan: Plan) -> bool:
     return (
         isinstance(data, GridSnapshots)
         and not survey.gaps
+        and all(
+            survey.noise[name] <= _MOST_NODAL_NOISE * survey.spread[name] for name in data.names
+        )
         and not any(axis.period for axis in survey.axes)
         and np.prod([len(axis) for axis in data.axes]) <= _MOST_NODAL_SAMPLES[data.dim]
     )

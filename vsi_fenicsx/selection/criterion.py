@@ -41,7 +41,7 @@ class Criterion:
         """The score of each fit, in units of the cost of one term."""
         small = SMALL_ERROR * self.null_loss
         # A simulator's grid error is itself a high derivative, so a faint one is not physics.
-        excess = np.array([fit.excess + small * fit.high_order for fit in fits])
+        excess = _credible(fits) + small * np.array([fit.high_order for fit in fits])
         error = self.unexplained + excess - excess.min()
         # The integral of 1 / (the gain that a term needs), which rises with the error in two
         # straight pieces and then stays level.
@@ -67,6 +67,17 @@ class Criterion:
     def choose(self, fits: Sequence[Fit]) -> Fit:
         """The fit with the lowest score; of equals, the first."""
         return fits[int(np.argmin(np.round(self.scores(fits), 7)))]
+
+
+def _credible(fits: Sequence[Fit]) -> Array:
+    """Each excess, raised for a model that passes only because it lets in much more noise.
+
+    Huge coefficients multiply a slight error in the noise's size into any excess at all, so one
+    that is far below zero counts as that far above.
+    """
+    loss, excess = np.transpose([(fit.loss, fit.excess) for fit in fits])
+    floor = min(excess[np.argmin(loss)], 0) - 0.25 * loss.min()
+    return floor + np.abs(excess - floor) + 0.03 * np.maximum(loss - excess - 2 * loss.min(), 0)
 
 
 def unexplained(fit: Fit, rows: int, noise_scale: float) -> float:

@@ -13,7 +13,10 @@ from vsi_fenicsx.selection.weighting import Weighting
 
 _ERROR_SHARE = 0.4
 _RECOVERED = 0.01  # a twin loses at most this share of what the term that it replaces gained
-_DISCRETISATION = 1e-6  # a share of the time derivative's square too small to decide anything
+# Shares of the time derivative's square too small to decide between terms, with the same
+# derivatives and with other ones.
+_DISCRETISATION = 1e-6
+_ROUGHLY = 3e-4
 
 
 def swaps(system: System, subset: Subset) -> set[Subset]:
@@ -47,12 +50,13 @@ def find_twins(
         if len(fit.subset) == len(chosen.subset) and fit.excess < chosen.excess + margin
     }
     smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
-    least = smooth.fit(chosen.subset).excess
+    least, null = smooth.fit(chosen.subset).excess, smooth.fit(()).loss
     gains = {j: smooth.fit(set(chosen.subset) - {j}).excess - least for j in chosen.subset}
     for fit in smooth.fit_all(swaps(system, chosen.subset) - set(twins)):
         [dropped] = set(chosen.subset) - set(fit.subset)
         one, other = sorted(_noise(system, model) for model in (fit, chosen))
-        if fit.excess - least < _RECOVERED * gains[dropped] and other > 2 * one:
+        doubt = _ROUGHLY * null + 0.5 * _noise(smooth, fit)
+        if other > 2 * one and fit.excess - least < min(_RECOVERED * gains[dropped], doubt):
             twins[fit.subset] = fit
     twins.pop(chosen.subset, None)
     return sorted(twins.values(), key=lambda fit: (fit.complexity, fit.subset))
