@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
+from vsi_fenicsx.simulation import newton
 from vsi_fenicsx.simulation.starts import random_field
 
 HEAT = {"u": {"lap(u)": 0.5}}
@@ -201,3 +202,26 @@ def test_smaller_steps_approach_the_reference_frames(shared, model):
         errors.append(np.std(run.fields["C2"][-1] - target))
     assert errors[1] < errors[0] / 2.5
     assert errors[-1] < 0.1 * np.std(target - start.fields["C2"][0])
+
+
+@pytest.mark.parametrize(("unit", "stays_single"), [(1.0, True), (1e-25, False)])
+def test_single_precision_factors_change_no_answer_and_give_way_to_double(
+    unit, stays_single, monkeypatch
+):
+    x = unit * np.linspace(0, 3, 41)
+    mode = np.outer(np.cos(np.pi * x / x[-1]), np.ones(41))
+    start = vsi.from_arrays(t=[0.0], x=x, y=x, fields={"u": mode[None]})
+    model = {"u": {"lap(u)": unit**2, "u^3": -1.0}}
+    expected = vsi.simulate(model, initial=start, dt=0.1, steps=2).read("u", 2)
+    precisions, solve = [], newton.StageSolver.solve
+
+    def watched(solver, *arguments):
+        values = solve(solver, *arguments)
+        precisions.append(solver.single)
+        return values
+
+    monkeypatch.setattr(newton, "_SINGLE_FROM", 0)
+    monkeypatch.setattr(newton.StageSolver, "solve", watched)
+    found = vsi.simulate(model, initial=start, dt=0.1, steps=2).read("u", 2)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert precisions[-1] == stays_single

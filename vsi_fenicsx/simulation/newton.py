@@ -39,6 +39,9 @@ SOLVERS: dict[str, dict[str, Any]] = {
     },
 }
 _TIGHTEST, _LOOSEST = 1e-3, 1e-1  # reductions asked of one linear solve
+# Above this many unknowns, factors in single precision precondition as well and cost a third less.
+_SINGLE_FROM = 50_000
+_FRESH_ITERATIONS = 6  # new factors that need more than this are too imprecise
 _REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 _PREFIXES = (f"vsi{i}_" for i in count())
 
@@ -86,6 +89,10 @@ class StageSolver:
         nodes = system.space.dofmap.index_map.size_global
         self._patience = 10 + nodes ** (system.domain.dim / 4) / 16
         self._prefix = next(_PREFIXES)
+        large = nodes * len(system.components) > _SINGLE_FROM
+        self.single = self._reuse and large and not any(k.startswith("pc_") for k in self._given)
+        self._fresh = self._imprecise = False
+        options |= {"pc_precision": "single"} if self.single else {}
         with compiling(self._comm) as jit_options:
             # Freedom to reorder sums halves the time that a Jacobian takes.
             jit_options["cffi_extra_compile_args"] += _REORDER
@@ -134,11 +141,24 @@ class StageSolver:
         try:
             self.problem.solve()
         except PETSc.Error as error:
-            raise self._refusal(error) from None
+            if not self.single or error.__cause__ is not None:
+                raise self._refusal(error) from None
+            self._imprecise = True  # not every PETSc has MUMPS in both precisions
+        failed = self._fresh and self.problem.solver.getKSP().getConvergedReason() < 0
+        if self.single and (self._imprecise or failed):
+            self._use_double_precision()
+            return self.solve(history, weight, time, guess, tolerance)
         if self.problem.solver.getConvergedReason() > 0:
             return system.get(system.state)
         self.linearisation = None  # it may date from a wild iterate
         return None
+
+    def _use_double_precision(self) -> None:
+        self.single, self.linearisation = False, None
+        PETSc.Options(self._prefix).delValue("pc_precision")
+        preconditioner = self.problem.solver.getKSP().getPC()
+        preconditioner.setType("none")  # which discards the factors
+        preconditioner.setFromOptions()
 
     def restore(self, linearisation: Linearisation) -> None:
         """Rebuild an earlier preconditioner, so that a resumed run repeats the same arithmetic."""
@@ -169,6 +189,7 @@ class StageSolver:
     def _jacobian(self, x: PETSc.Vec) -> None:
         system, matrix = self.system, self.problem.A
         stale = self.linearisation is None or self.linearisation.waste > self._patience
+        self._fresh = stale
         # After so small an update the Jacobian is already better than the linear solve.
         if self._reuse and not stale and self._updates and self._updates[-1] < 3 * self._forcing:
             return
@@ -190,6 +211,13 @@ class StageSolver:
         solved = ksp.getConvergedReason() > 0
         self.iterations += 1
         self.linear_iterations += ksp.getIterationNumber()
+        if (
+            self.single
+            and self._fresh
+            and (ksp.getIterationNumber() > _FRESH_ITERATIONS or not solved)
+        ):
+            self._imprecise = True
+            return reasons.DIVERGED_LINEAR_SOLVE
         if self.linearisation:
             self.linearisation.waste += max(ksp.getIterationNumber() - 2, 0 if solved else 99)
         size = np.maximum(self._size, self._largest(snes.getSolution()))
