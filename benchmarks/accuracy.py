@@ -16,7 +16,10 @@ import vsi_fenicsx as vsi
 
 MODELS = ("model1", "model2", "model3", "model4")
 VARIATIONS = {
-    "Schnakenberg, D = 0.6 and 18, a = 0.2, b = 1.3, side 30": partial(
+    "Schnakenberg, D = 1.5 and 80, a = 0.15, b = 1.1, side 55": partial(
+        spectral.schnakenberg, size=55, seed=10, d=(1.5, 80), a=0.15, b=1.1
+    ),
+    "Schnakenberg, D = 0.6 and 18, a = 0.2, b = 1.3, side 30, almost at rest": partial(
         spectral.schnakenberg,
         size=30,
         points=81,
@@ -89,7 +92,7 @@ def noise(bench):
 
 
 def variations(bench):
-    bench.ladder("Other systems", VARIATIONS, (0, 0.01, 0.05))
+    bench.ladder("Other systems", VARIATIONS, (0, 0.01, 0.05), min(bench.seeds, 5))
 
 
 def transport(bench):

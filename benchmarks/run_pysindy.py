@@ -22,7 +22,8 @@ library = ps.WeakPDELibrary(
     K=100,
     H_xt=[4, 4, 2],
 )
-model = ps.SINDy(feature_library=library, optimizer=ps.STLSQ(threshold=0.05))
+# Its default ridge penalty of 0.05 gives wrong terms on this data.
+model = ps.SINDy(feature_library=library, optimizer=ps.STLSQ(threshold=0.05, alpha=1e-5))
 model.fit(samples, t=data["t"], feature_names=fields)
 
 equations = {}
