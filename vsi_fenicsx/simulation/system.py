@@ -169,6 +169,8 @@ class System:
         marks.scatter_reverse(dolfinx.la.InsertMode.add)
         marks.scatter_forward()
         nodes = np.flatnonzero(marks.array).astype(np.int32)
+        if len(self.components) == 1:  # DOLFINx gives such a space no subspaces
+            return [dolfinx.fem.dirichletbc(self._prescribed, nodes)]
         dofs = nodes[:, None] * len(self.components) + np.arange(len(self.names), dtype=np.int32)
         return [
             dolfinx.fem.dirichletbc(self._prescribed.sub(i), dofs[:, i].copy())
