@@ -74,7 +74,10 @@ def _grid_holes(data: GridSnapshots, frame: int, reach: Array) -> Array:
         max(3, round(r / np.diff(axis).mean())) | 1
         for r, axis in zip(reach, data.axes, strict=True)
     ]
-    holes = ndimage.maximum_filter(ndimage.minimum_filter(_missing(data, frame), widths), widths)
+    missing = _missing(data, frame)
+    holes = ndimage.maximum_filter(ndimage.minimum_filter(missing, widths), widths)
+    if holes.any():  # a hole includes its thin tips
+        holes = ndimage.binary_dilation(holes, iterations=4 * max(widths), mask=missing)
     return np.column_stack([axis[i] for axis, i in zip(data.axes, holes.nonzero(), strict=True)])
 
 

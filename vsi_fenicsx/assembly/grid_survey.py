@@ -151,10 +151,12 @@ def _resolution(axis: Axis, fields: Sequence[tuple[Array, float]], most: int) ->
     """How many intervals hold all the detail of every field, and how many the bulk of it."""
     count = len(axis.samples)
     rungs = ladder(4, min(most, axis.most_intervals))
-    detail, pattern = [4], [4]
+    detail, pattern = [1], [1]
     for lines, noise in fields:
         lines = lines[np.isfinite(lines).any(axis=1)]
-        variance = np.nanvar(lines, axis=1).mean()
+        variance = np.nanvar(lines, axis=1).mean() + 1e-6 * np.nanvar(lines)
+        if np.nanvar(lines, axis=1).mean() <= 1.1 * noise:
+            continue
         left: list[float] = []
         for intervals in rungs:
             residuals, freedom = _misfit(

@@ -140,8 +140,8 @@ class Analysis:
 
     def _trial(self, target: Target) -> Trial:
         experiments = self._rows(target, self.rule)
-        fit, *twins = quick_selection(experiments, target.priors)
-        return Trial(target, fit, model_weighting(experiments, fit), twins)
+        left, (fit, *twins) = quick_selection(experiments, target.priors)
+        return Trial(target, fit, model_weighting(experiments, fit), twins, left)
 
     def may_be_nodal(self) -> bool:
         """Whether the data looks like a simulation's, whose own elements might fit it better."""
@@ -206,7 +206,9 @@ class Analysis:
     def _finding(self, trial: Trial) -> Finding:
         target = trial.target
         experiments = self._rows(target, self.rule)
-        start = trial.fit if trial.fit.subset else quick_selection(experiments, target.priors)[0]
+        # The walls' rows can show what the inner ones could not.
+        promising = trial.left < 0.3 and not trial.twins
+        start = trial.fit if promising else quick_selection(experiments, target.priors)[1][0]
         selection = select(experiments, start, target.priors, self._method.seed)
         fit, width = selection.fit, len(target.free) + 1
         first, weight = experiments[0], selection.weighting.weights[0]

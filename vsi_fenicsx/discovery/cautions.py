@@ -26,8 +26,10 @@ WIDE_TESTS = "under-resolved in space by the test functions"
 REFINE = ", or use --refine"
 
 
-def data_cautions(plans: Sequence[Plan], rule: TimeRule) -> list[str]:
-    """Warnings about the sampling, whatever the equation."""
+def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[str]:
+    """Warnings about the sampling, unless the equations fit it to round-off."""
+    if exact:
+        return []
     cautions = []
     for plan in plans:
         data, survey = plan.data, plan.survey
@@ -35,17 +37,18 @@ def data_cautions(plans: Sequence[Plan], rule: TimeRule) -> list[str]:
             AXES, survey.axes, survey.pattern, plan.test_intervals, strict=False
         ):
             coarse = needed * _SAMPLES_AN_INTERVAL > len(axis.samples)
-            if coarse and isinstance(data, GridSnapshots) and not plan.nodal:
+            if coarse and isinstance(data, GridSnapshots):
                 cautions.append(
                     f"The pattern is under-resolved in space: it changes within a sample or two "
-                    f"along {name}, so its derivatives are unreliable. Sample it more finely."
+                    f"along {name}, so its derivatives are unreliable. Sample it more finely, or "
+                    "mark any hot pixels as NaN."
                 )
             elif needed > 3 * tests:
                 cautions.append(
                     f"The pattern is {WIDE_TESTS} along {name}: it has more features than they "
                     "can follow. Fit a crop of the data instead."
                 )
-        if len(survey.frames) == 2 and rule == SMOOTH:
+        if len(survey.frames) == 2 and rule.name == SMOOTH.name:
             cautions.append(f"The data may be under-resolved in time: {TWO_FRAMES}. Add frames.")
     return cautions
 
@@ -65,7 +68,7 @@ def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
 
 def _signal(finding: Finding) -> list[str]:
     selection = finding.selection
-    if finding.still:
+    if finding.still and selection.fit.loss >= 0.5 * selection.null.loss:
         return [
             f"{STILL}. A steady state fixes only the ratios of the terms, so no equation can be "
             "read from it. Record a transient."

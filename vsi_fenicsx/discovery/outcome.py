@@ -17,6 +17,7 @@ from vsi_fenicsx.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.fits import Fit
 
 _RIVALS = 4
+_ROUND_OFF = 1e-14
 _MAP_POINTS = 2500
 
 
@@ -38,7 +39,8 @@ def wide_result(
         "seed": method.seed,
         "decisions": _decisions(problem, analysis, kinds) + _flux_notes(problem, equations),
     }
-    warnings = data_cautions(plans, analysis.rule)
+    exact = all(f.selection.fit.loss < _ROUND_OFF * f.selection.null.loss for f in findings)
+    warnings = data_cautions(plans, analysis.rule, exact)
     for finding in findings:
         warnings += equation_cautions(problem, finding)
     return Result(

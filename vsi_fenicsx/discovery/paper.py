@@ -136,7 +136,7 @@ def _result(problem: Problem, method: PaperMethod, targets: list[Target], folds:
             )
         elif model.loss > _EXACT * null:
             warnings.append(
-                f"{target.field}: the residual is {100 * np.sqrt(model.loss / null):.2g} % of the "
+                f"{target.field}: the residual is {100 * np.sqrt(model.loss / null):.3g} % of the "
                 "time "
                 "derivative. The published method is reliable only for noise-free backward Euler "
                 "steps on this very mesh, and its intervals leave out its bias. Prefer the "

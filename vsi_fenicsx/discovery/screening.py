@@ -37,7 +37,8 @@ def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple
         raise InputError(
             f"{data.source} has {enough.sum()} frames with {_LEAST_SAMPLES} or more samples of "
             "every "
-            "field, but needs 2. Leave out any field that is all NaN, with --fields."
+            "field, but needs 2. Give more samples, or leave out a field that is all NaN with "
+            "--fields."
         )
     return np.asarray(frames)[enough].tolist(), bool(missing[enough].any())
 

@@ -30,6 +30,7 @@ class Trial:
     fit: Fit
     weighting: Weighting
     twins: Sequence[Fit]
+    left: float  # the share of the time derivative's square that neither it nor noise explains
 
 
 def best_rule(

@@ -31,7 +31,7 @@ class Modes:
         for _, mass, stiffness in factors:
             # Tests cut by a curved boundary can be nearly dependent. The ridge sends their
             # differences to high wavenumbers, where they get no weight.
-            ridge = 1e-7 * np.diag(mass.diagonal())
+            ridge = (1e-7 if len(factors) == 1 else 0.0) * np.diag(mass.diagonal())
             steep = 30 * np.median(stiffness.diagonal() / mass.diagonal())
             root = linalg.cholesky(mass + ridge, lower=True)
             values, vectors = linalg.eigh(stiffness + steep * ridge, mass + ridge)

@@ -84,8 +84,8 @@ def row_count(experiments: Sequence[Rows]) -> int:
     return sum(rows.signal[..., 0].size for rows in experiments)
 
 
-def quick_selection(experiments: Sequence[Rows], priors: Priors) -> list[Fit]:
-    """A model good enough to weigh the rows and to test assumptions with, then its twins.
+def quick_selection(experiments: Sequence[Rows], priors: Priors) -> tuple[float, list[Fit]]:
+    """The share that a provisional model leaves unexplained, and that model with its twins.
 
     Heavy noise in short waves can shrink a fit to nothing, and the weights that follow keep it
     there. A fit that explains little is therefore tried again from longer waves.
@@ -100,7 +100,7 @@ def quick_selection(experiments: Sequence[Rows], priors: Priors) -> list[Fit]:
         tried.append((fit.excess / null.excess if null.excess > 0 else 1.0, models))
         if tried[-1][0] < 0.3:
             break
-    return min(tried, key=lambda attempt: attempt[0])[1]
+    return min(tried, key=lambda attempt: attempt[0])
 
 
 def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -> Selection:

@@ -51,6 +51,9 @@ def first_weighting(experiments: Sequence[Rows], width: float) -> Weighting:
     The iteration starts from waves about `width` times longer than the median.
     """
     k, omega = typical_waves(experiments)
+    # In a thin strip most waves run across it, and the median says nothing of the long ones.
+    squares = np.concatenate([rows.modes.wavenumber for rows in experiments])
+    k = min(k, 100 * np.sort(squares)[: max(len(squares) // 40, 6)].max())
     weights = [
         (1 + (width**2 * rows.modes.wavenumber / k) ** 2 + rows.frequency[:, None] / omega) ** -1.0
         for rows in experiments
