@@ -1,0 +1,66 @@
+"""Fits to the measured photobleaching and scratch-assay data, beside the published values."""
+
+import argparse
+from pathlib import Path
+
+from trials import table
+
+import vsi_fenicsx as vsi
+
+PHOTOBLEACHING = {"b1": "1.46 ± 0.07", "b2": "1.69 ± 0.11"}
+# D in µm²/h and λ in 1/h for each seeding, from Jin et al. 2016 as jlager/BINNs lists them.
+SCRATCH = {
+    10000: (310, 0.044),
+    12000: (250, 0.044),
+    14000: (720, 0.048),
+    16000: (570, 0.049),
+    18000: (760, 0.054),
+    20000: (1030, 0.064),
+}
+
+
+def with_interval(estimate):
+    low, high = estimate.interval
+    return f"{estimate.coefficient:.3g} ({low:.3g} to {high:.3g})"
+
+
+def photobleaching(folder):
+    for series, published in PHOTOBLEACHING.items():
+        data = vsi.load(folder / f"frap_popc_{series}.npz", fields="u=intensity")
+        terms = vsi.identify(data).equations["u"].terms
+        yield [series, f"`{', '.join(terms)}`", with_interval(terms["lap(u)"]), published]
+
+
+def replicates(folder, seeding):
+    """The replicates of one seeding, without the outlying column at x = 25."""
+    return vsi.load_experiments(
+        folder / "jin2016_scratch_assay.csv",
+        where=[f"experiment={seeding}", "x>25"],
+        group="replicate",
+        fields="u=density",
+    )
+
+
+def scratch(folder):
+    for seeding, (diffusivity, rate) in SCRATCH.items():
+        data = replicates(folder, seeding)
+        terms = vsi.identify(data, terms="lap(u),u,u^2").equations["u"].terms
+        free = vsi.identify(data)
+        yield [
+            seeding,
+            with_interval(terms["lap(u)"]),
+            diffusivity,
+            with_interval(terms["u"]),
+            rate,
+            ", ".join(f"`{name}`" for name in free.equations["u"].terms) or "none",
+            len(free.warnings),
+        ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    public = parser.parse_args().data / "public"
+    table(["Series", "Selected", "D, µm²/s", "Measured"], photobleaching(public))
+    heading = ["Seeding", "D, µm²/h", "Published", "λ, 1/h", "Published", "Free selection"]
+    table([*heading, "Warnings"], scratch(public))
