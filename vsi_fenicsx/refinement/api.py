@@ -7,6 +7,7 @@ from vsi_fenicsx.errors import VsiError
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.refinement.outcome import refined_result, unrefined
 from vsi_fenicsx.refinement.search import Search
+from vsi_fenicsx.refinement.starts import still_fields
 from vsi_fenicsx.result import Result
 
 _EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is more accurate
@@ -19,6 +20,8 @@ def refine_result(result: Result, problem: Problem, library: Library) -> Result:
     """
     if _is_exact(result):
         return unrefined(result, "Refinement: not needed, as the regression fits exactly.")
+    if len(still_fields(result)) == len(result.equations):
+        return unrefined(result, "Refinement: not done, as nothing changes in time.")
     try:
         # A wild candidate may overflow on its way to being caught.
         with np.errstate(over="ignore", invalid="ignore"):

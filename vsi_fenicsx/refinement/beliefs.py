@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from vsi_fenicsx.discovery.problem import Target
+from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.refinement.level import Coefficients, Key
+from vsi_fenicsx.refinement.starts import flattened, still_fields
 from vsi_fenicsx.result import Result
 from vsi_fenicsx.selection.priors import Priors
 
@@ -29,20 +30,21 @@ class Beliefs:
     trusted: Collection[Key]
 
     @classmethod
-    def of(cls, targets: Sequence[Target], names: Sequence[str], result: Result) -> Self:
-        """From the regression's targets, whose numbers index `names`."""
+    def of(cls, targets: Sequence[Target], problem: Problem, result: Result) -> Self:
+        """From the regression's targets and its result."""
+        names = problem.names
         free = [((t.field, names[j]), t.priors, i) for t in targets for i, j in enumerate(t.free)]
+        # Any terms that cancel would fit a steady field, and a flux through a seam means nothing.
+        still = still_fields(result)
+        seams = {f"flux({side})" for side, kind in result.boundaries.items() if kind == "periodic"}
+        found = flattened(result.coefficients)
+        free = [(k, p, i) for k, p, i in free if k in found or not (k[0] in still or k[1] in seams)]
         return cls(
             {key: priors.complexity[i] for key, priors, i in free},
             {key for key, priors, i in free if i in priors.kept},
             {key: priors.bounds[i] for key, priors, i in free if i in priors.bounds},
             {(t.field, names[j]): value for t in targets for j, value in t.fixed.items()},
-            {
-                (field, term)
-                for field, equation in result.equations.items()
-                if not any(warning.startswith(f"{field}: ") for warning in result.warnings)
-                for term in equation.terms
-            },
+            {key for key in found if not any(w.startswith(f"{key[0]}: ") for w in result.warnings)},
         )
 
     @property

@@ -2,10 +2,13 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from math import fsum
 
 import numpy as np
 
+from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.refinement.beliefs import Beliefs
+from vsi_fenicsx.refinement.blur import false_shares
 from vsi_fenicsx.refinement.fitting import Quadratic, Trial, expand, linearise
 from vsi_fenicsx.refinement.level import Key
 from vsi_fenicsx.refinement.projection import whitening
@@ -19,6 +22,7 @@ _COMPLEXITY_COST = 0.25
 # if it removes more of it than is left, but is kept for far less.
 _TO_ADD, _TO_SWAP, _TO_KEEP = 1.0, 0.5, 0.1
 _NONLINEAR = 0.03  # the share of a predicted gain that may prove wrong
+_BLUR_DOUBT = 0.1  # the share of a false curvature that its removal may miss
 _EVEN = 9.0  # models whose χ² differ by less than this fit equally well
 
 
@@ -37,31 +41,33 @@ class Judge:
     chance: float
     doubt: float
 
-    def cost(self, share: float, loss: float) -> float:
-        """What a term must gain, if it counts `share` of what a model of this loss leaves."""
+    def _left(self, changed: Collection[Key], loss: float) -> float:
+        """What is not noise in the fields whose terms change, under the better of two models."""
+        names = self.trial.shots[0].window.experiment.names
+        touched = [any(field == name for field, _ in changed) for name in names]
         gain = max(self.trial.loss - loss, 0)
-        left = max(self.trial.unexplained - gain, 0) + _NONLINEAR * gain
-        return self.chance + self.doubt + share * left
+        return max(self.trial.excess[touched].sum() - gain, 0) + _NONLINEAR * gain
 
     def merit(self, keys: Collection[Key], loss: float) -> float:
         """By how much a model with these terms and this loss is better; negative if it is worse."""
         mine, theirs = set(self.beliefs.adjustable(self.trial.coefficients)), set(keys)
-        extra, complexity = len(theirs) - len(mine), self.beliefs.complexity
-        price = extra * self.cost(_TO_ADD if extra > 0 else _TO_KEEP, loss)
-        if extra < 0 and mine - theirs <= set(self.beliefs.trusted):
-            price = extra * self.chance  # the regression may see more than this simulation can
+        extra, left = len(theirs) - len(mine), self._left(mine ^ theirs, loss)
+        price = extra * self.chance
+        if extra > 0:
+            price += extra * (self.doubt + _TO_ADD * left)
+        # Of a term that it is sure of, the regression may see more than this simulation can.
+        elif extra < 0 and not mine - theirs <= set(self.beliefs.trusted):
+            price -= self.doubt + _TO_KEEP * left
         if theirs - mine and mine - theirs:
-            price += self.cost(_TO_SWAP, loss) - self.chance + 1
-        plainer = sum(map(complexity.__getitem__, sorted(mine))) - sum(
-            map(complexity.__getitem__, sorted(theirs))
-        )
-        return self.loss - loss - price + _COMPLEXITY_COST * self.chance * plainer
+            price += 1 + self.doubt + _TO_SWAP * left
+        before, after = (fsum(self.beliefs.complexity[key] for key in s) for s in (mine, theirs))
+        return self.loss - loss - price - _COMPLEXITY_COST * self.chance * (after - before)
 
     def is_even(self, keys: Collection[Key], loss: float) -> bool:
         """Whether a model with no more terms than the present one fits about as well."""
-        margin = self.cost(_TO_SWAP, loss) - self.chance + _EVEN
-        count = len(self.beliefs.adjustable(self.trial.coefficients))
-        return len(keys) <= count and loss - self.loss < margin
+        mine = set(self.beliefs.adjustable(self.trial.coefficients))
+        margin = _EVEN + self.doubt + _TO_SWAP * self._left(mine ^ set(keys), loss)
+        return len(keys) <= len(mine) and loss - self.loss < margin
 
 
 @dataclass(frozen=True)
@@ -84,21 +90,34 @@ def proposals(
     parts, present = linearise(trial), beliefs.adjustable(trial.coefficients)
     # The gradient for an absent term is exact already; only its curvature is rough.
     rough = expand(trial, parts, sorted(beliefs.complexity), None)
-    rough = _with_curvature(_finite_part(rough), _UNFITTED)
+    # A term may have no value on this trajectory, as log(u) where u < 0.
+    finite = [k for k, c in zip(rough.keys, np.diag(rough.gram), strict=False) if np.isfinite(c)]
+    rough = _with_curvature(rough.part(finite), _UNFITTED)
     pool = [key for key in rough.keys if key not in present]
     if len(pool) > 2 * _POOL:
         ranked = [key for other in _ranked(rough, beliefs)[0] for key in other.coefficients]
         wanted = [key for key in dict.fromkeys(suggested) if key in pool][: _POOL // 2]
         pool = [key for key in dict.fromkeys([*wanted, *ranked]) if key in pool][:_POOL]
-    quadratic = expand(trial, parts, sorted([*present, *pool]), 0.5 + 1e-3 * trial.imprecision)
+    quadratic = expand(trial, parts, sorted([*present, *pool]), trial.negligible)
     return *_ranked(quadratic, beliefs), quadratic
 
 
-def _finite_part(quadratic: Quadratic) -> Quadratic:
-    """Without the terms that have no value on this trajectory, such as log(u) where u < 0."""
-    keys, rows = quadratic.keys, np.flatnonzero(np.isfinite(np.diag(quadratic.gram)))
-    kept = [keys[i] for i in rows.tolist() if i < len(keys)]
-    return replace(quadratic, keys=kept, gram=quadratic.gram[np.ix_(rows, rows)], controls=())
+def twins(quadratic: Quadratic, false: Array, beliefs: Beliefs) -> list[Proposal]:
+    """The models that fit as well, once the `false` curvature no longer tells them apart."""
+    n, gram = len(quadratic.keys), quadratic.gram.copy()
+    directions, shares = false_shares(gram[:n, :n], false)
+    # Twice the share, as it comes from one sample of noise.
+    duals, left = gram[:n, :n] @ directions, np.maximum(1 - 2 * shares, 0)
+    gram[n:, :n] = gram[n:, :n] @ directions * left @ duals.T
+    gram[:n, :n], gram[:n, n:] = duals * left @ duals.T, gram[n:, :n].T
+    others, judge = _ranked(replace(quadratic, gram=gram), beliefs)
+    found = []
+    for other in others:
+        step = np.array([other.coefficients.get(k, 0.0) for k in quadratic.keys]) - quadratic.values
+        blur = np.sum(shares * (step @ duals) ** 2)
+        if judge.is_even(other.coefficients, other.loss - _BLUR_DOUBT * blur):
+            found.append(other)
+    return found
 
 
 def _with_curvature(quadratic: Quadratic, share: float) -> Quadratic:

@@ -1,7 +1,7 @@
 """One experiment, prepared for fitting: its meshes, its samples and its scales."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Experiment:
 
     Attributes:
         can_sharpen: Whether a finer mesh is possible.
+        sharpened: Gives the same experiment with another sharpness.
         frames: The data's frames that are fitted. Everything else counts frames within these.
         lag: As for `make_schedule`.
         level: Where trajectories are fitted.
@@ -66,7 +67,8 @@ class Experiment:
         self.lag = np.inf if stepped else float(settings.get("hidden_step") or 0.0)
         self.setting = setting = Setting(equations, data, None, self.frames[0])
         self._edges: Sequence[Array] | None = None
-        self.sharpness, self.can_sharpen = sharpness, False
+        self._sharpness, self.can_sharpen = sharpness, False
+        self.sharpened = partial(Experiment, result, problem, library, index)
         if isinstance(data, MeshSnapshots):
             scene = setting.on_mesh(None, setting.best_left_raw())
         elif settings.get("representation", "nodal") == "nodal" and isinstance(data, GridSnapshots):
@@ -110,8 +112,8 @@ class Experiment:
         d, gridded = len(ends) - 1, isinstance(seen.data, GridSnapshots)
         ragged = cut or (gridded and masked_samples(seen, self.names).any())
         needed = self.wavenumbers * [np.ptp(x) for x in ends] / _PHASE[d]
-        nodes = self.sharpness * np.maximum(needed, (_FEWEST_RAGGED if ragged else _FEWEST)[d])
-        self.can_sharpen = bool(np.prod(1.2 * nodes) < _MOST[d])
+        nodes = self._sharpness * np.maximum(needed, (_FEWEST_RAGGED if ragged else _FEWEST)[d])
+        self.can_sharpen = self._sharpness == 1 and bool(np.prod(1.2 * nodes) < _MOST[d])
         nodes /= max((np.prod(nodes) / _MOST[d]) ** (1 / len(ends)), 1.0)
         cells = np.ceil(nodes / _DEGREE[d] - 1e-6).astype(int)
         return [np.linspace(x[0], x[-1], n + 1) for x, n in zip(ends, cells, strict=True)]

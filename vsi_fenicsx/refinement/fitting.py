@@ -26,11 +26,15 @@ class Trial:
 
     Attributes:
         weights: For each experiment, one over the variance of each field's samples.
+        converged: Whether its last fit did.
+        finished: Whether that fit was as accurate as is worth while.
     """
 
     coefficients: Coefficients
     shots: Sequence[Shot]
     weights: Mapping[Experiment, Array]
+    converged: bool = False
+    finished: bool = False
 
     def of(self, experiment: Experiment) -> list[Shot]:
         """The shots of one experiment."""
@@ -73,7 +77,7 @@ class Trial:
     @property
     def unexplained(self) -> float:
         """The part of `loss` that is not noise."""
-        return min(float(self._left.sum()), self.loss)
+        return min(float(self.excess.sum()), self.loss)
 
     @cached_property
     def imprecision(self) -> float:
@@ -85,19 +89,25 @@ class Trial:
         )
         return self.unexplained + float(doubts)
 
+    @property
+    def negligible(self) -> float:
+        """A decrease of the loss that no conclusion depends on."""
+        return 0.5 + 1e-3 * self.imprecision
+
     @cached_property
     def change(self) -> Array:
         """For each field, the weighted squares of all that happens in the data, without noise."""
         moved = sum(self.weights[shot.window.experiment] * shot.change for shot in self.shots)
-        return np.maximum(moved + self._left, np.finfo(float).tiny)
+        return np.maximum(moved + self.excess, np.finfo(float).tiny)
 
     @property
     def misfits(self) -> Array:
         """For each field, the misfit that is not noise, as a share of its change."""
-        return np.sqrt(self._left / self.change)
+        return np.sqrt(self.excess / self.change)
 
     @property
-    def _left(self) -> Array:
+    def excess(self) -> Array:
+        """For each field, the weighted misfit that is not noise."""
         return np.sum([w * self.structure[e] for e, w in self.weights.items()], axis=0)
 
     def reweighted(self) -> "Trial":
@@ -124,6 +134,12 @@ class Quadratic:
         """The present coefficients, zero for absent terms."""
         return np.array([self.trial.coefficients.get(key, 0.0) for key in self.keys])
 
+    def part(self, keys: Sequence[Key]) -> "Quadratic":
+        """The same in fewer of the coefficients."""
+        rows = [*map(self.keys.index, keys), *range(len(self.keys), len(self.gram))]
+        controls = [columns[:, rows] for columns in self.controls]
+        return Quadratic(self.trial, keys, self.gram[np.ix_(rows, rows)], controls)
+
     def system(self, beliefs: Beliefs) -> System:
         """The same loss as a regression for the coefficients themselves."""
         n = len(self.keys)
@@ -142,9 +158,12 @@ class Quadratic:
         return self.values + step[:-1], controls
 
 
-def linearise(trial: Trial) -> list[Linearised]:
-    """The derivatives of each shot. Collective."""
-    return [Linearised(shot, trial.weights[shot.window.experiment]) for shot in trial.shots]
+def linearise(trial: Trial, like: Trial | None = None) -> list[Linearised]:
+    """The derivatives of each shot, as accurate as the fit of `like` deserves. Collective."""
+    accuracy = 0.02 if (like or trial).misfits.max() < 3 * MISFIT else 0.1
+    return [
+        Linearised(shot, trial.weights[shot.window.experiment], accuracy) for shot in trial.shots
+    ]
 
 
 def expand(
@@ -162,40 +181,37 @@ def expand(
 def fit(
     trial: Trial,
     beliefs: Beliefs,
-    report: Callable[[Trial], None],
+    report: Callable[[], None],
     *,
     iterations: int,
     tolerance: float = 2e-5,
     share: float = 0.003,
-    to_beat: float | None = None,
-) -> tuple[Trial, bool]:
+    wins: Callable[[float], bool] | None = None,
+) -> Trial:
     """Improve the coefficients and the starts. Collective.
 
     Args:
         report: Is called after each iteration.
-        tolerance: Stop after a step that was to gain less than this for each sample, plus `share` of the
-            trial's imprecision.
-        to_beat: A rival's loss. The weights then stay as they are, and the fit ends as soon as
-            it is clear which is better.
-
-    Returns:
-        The trial, and whether it has converged.
+        tolerance: Stop after a step that was to gain less than this for each sample, plus
+            `share` of the trial's imprecision.
+        wins: Tells whether a loss would beat another model's. The weights then stay as they are,
+            and the fit ends as soon as the answer is clear.
     """
     keys = beliefs.adjustable(trial.coefficients)
     for _ in range(iterations):
-        trial = trial.reweighted() if to_beat is None else trial
+        trial = trial.reweighted() if wins is None else trial
         enough = 0.05 + tolerance * trial.samples + share * trial.imprecision
         quadratic = expand(trial, linearise(trial), keys, 0.03 * enough)
         best = quadratic.system(beliefs).fit(range(len(keys)))
         promised, before = trial.loss - best.loss, trial
         trial = _line_search(quadratic, best.coefficients) or trial
-        report(trial)
+        report()
         if promised < enough:
-            return trial, True
-        decided = to_beat is not None and not to_beat < trial.loss < to_beat + 3 * promised
+            return replace(trial, converged=True)
+        decided = wins is not None and wins(trial.loss) == wins(trial.loss - 3 * promised)
         if trial is before or decided:
             break
-    return trial, promised < 10 * enough
+    return replace(trial, converged=promised < 10 * enough)
 
 
 def _line_search(quadratic: Quadratic, values: Array) -> Trial | None:

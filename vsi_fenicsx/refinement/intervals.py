@@ -6,44 +6,45 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.refinement.fitting import Quadratic, Trial, expand, linearise
-from vsi_fenicsx.refinement.level import Key
-from vsi_fenicsx.refinement.projection import Linearised, whitening
+from vsi_fenicsx.refinement.blur import false_shares
+from vsi_fenicsx.refinement.fitting import Quadratic
+from vsi_fenicsx.refinement.projection import Linearised
 from vsi_fenicsx.simulation.nodes import Indices
 
 _BLOCKS = (8, 4, 3)  # along each axis, by dimension
 _PERIODS = 8
 _MOST_LEVERAGE = 0.8
+_LEAST_REAL = 0.1
 
 
-def half_widths(trial: Trial, keys: Sequence[Key]) -> Array:
-    """For each of `keys`, which are the trial's adjustable coefficients. Collective.
+def half_widths(quadratic: Quadratic, parts: Sequence[Linearised], false: Array) -> Array:
+    """For each of the quadratic's coefficients, given its `false_curvature`. Collective.
 
     The scatter is the largest of that which independent noise would give, and those between
     parts of the domain, periods of time and experiments. These grow where the misfit is
     correlated or uneven. All allow for the fitted starts. The simulation's own error is added.
     """
-    n = len(keys)
+    n, trial = len(quadratic.keys), quadratic.trial
     if not n:
         return np.zeros(0)
-    parts = linearise(trial)
-    quadratic = expand(trial, parts, keys, 0.5 + 1e-3 * trial.imprecision)
     curvature = quadratic.gram[:n, :n]
-    basis = whitening(curvature)
-    scatter = ndtri(0.975) * np.linalg.norm(basis, axis=1)
+    basis, shares = false_shares(curvature, false)
+    # False curvature adds to the scatter of the gradient, but does not pull the fit back.
+    response = basis / np.maximum(1 - shares, _LEAST_REAL)
+    scatter = ndtri(0.975) * np.linalg.norm(response, axis=1)
     for table in _clusters(quadratic, parts, basis):
         table = table[np.trace(table, axis1=1, axis2=2) > 1e-9]
         if len(table) > 2:
             # Only misfit that is not noise leaves so few clusters to judge the scatter by.
             factor = stdtrit(len(table) - 1 if trial.unexplained else np.inf, 0.975)
-            scatter = np.maximum(scatter, factor * _spread(table, basis))
-    shifts = basis @ basis.T @ quadratic.gram[:n, n + 1 :]
+            scatter = np.maximum(scatter, factor * _spread(table, response))
+    shifts = response @ basis.T @ quadratic.gram[:n, n + 1 :]
     # A coefficient that others can stand in for exactly is not determined at all.
     determined = np.diag(curvature @ basis @ basis.T) > 1 - 1e-3
     return np.where(determined, np.sqrt(scatter**2 + np.sum(shifts**2, axis=1)), np.inf)
 
 
-def _spread(table: Array, basis: Array) -> Array:
+def _spread(table: Array, response: Array) -> Array:
     """The sandwich estimate, with each cluster's residuals restored for the fit's pull on them."""
     curvatures, scores = table[:, :, :-1], table[:, :, -1]
     leverages, vectors = np.linalg.eigh((curvatures + curvatures.swapaxes(1, 2)) / 2)
@@ -51,7 +52,7 @@ def _spread(table: Array, basis: Array) -> Array:
     scores = scores - curvatures @ scores.sum(axis=0)
     along = np.einsum("cij,ci->cj", vectors, scores)
     along /= np.sqrt(1 - np.clip(leverages, 0, _MOST_LEVERAGE))
-    return np.linalg.norm(basis @ np.einsum("cij,cj->ic", vectors, along), axis=1)
+    return np.linalg.norm(response @ np.einsum("cij,cj->ic", vectors, along), axis=1)
 
 
 def _clusters(quadratic: Quadratic, parts: Sequence[Linearised], basis: Array) -> list[Array]:

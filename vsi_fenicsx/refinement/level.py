@@ -56,7 +56,7 @@ class Level:
             domain.mesh.topology.index_map(domain.dim).size_local,
             domain.mesh.geometry,
         )
-        self.corners = geometry.x[geometry.dofmap[:cells], : domain.dim]
+        self.corners = geometry.x[geometry.dofmaps[0][:cells], : domain.dim]
         within = inside(self.corners.reshape(-1, domain.dim))
         self.active = within.reshape(self.corners.shape[:2]).all(axis=1)
         marks, nodes = np.zeros((self.exchange.local, 2)), domain.space.dofmap.list[:cells]

@@ -10,6 +10,7 @@ from vsi_fenicsx.discovery import cautions
 from vsi_fenicsx.refinement.fitting import MISFIT
 from vsi_fenicsx.refinement.level import Coefficients
 from vsi_fenicsx.refinement.search import Refined
+from vsi_fenicsx.refinement.starts import still_fields
 from vsi_fenicsx.result import Equation, Estimate, Result
 
 _WIDE_INTERVAL = 0.2
@@ -21,17 +22,17 @@ _TWINS_NAMED = 4
 def unrefined(result: Result, decision: str, warning: str | None = None) -> Result:
     """The regression's answer, with the reason why it stands."""
     warnings = [*map(_without_advice, result.warnings), *([warning] if warning else [])]
-    record = {"status": "failed" if warning else "not needed", "message": warning or decision}
+    record = {"status": "failed" if warning else "skipped", "message": warning or decision}
     return _recorded(result, result.equations, warnings, decision, record)
 
 
 def refined_result(result: Result, refined: Refined, order: Sequence[str]) -> Result:
     """The result with the refined equations. `order` is that of the library. Collective."""
     equations, changed, warnings = dict(result.equations), [], []
-    misfits, faintest = _shares(refined)
+    (misfits, faintest), still = _shares(refined), still_fields(result)
     for name, old in result.equations.items():
         new = _estimates(refined, name, order)
-        if misfits[name] < MISFIT and _regression_stands(result, name, new):
+        if name in still or (misfits[name] < MISFIT and _regression_stands(result, name, new)):
             continue
         changed.append(name)
         same = set(new) == set(old.terms)
@@ -145,7 +146,7 @@ def _difference(mine: set[str], theirs: set[str]) -> str:
 def _is_obsolete(warning: str, changed: Sequence[str], every: bool) -> bool:
     """Whether a warning is about the regression's own evidence, which no longer counts."""
     if any(warning.startswith(f"{name}: ") for name in changed):
-        return cautions.STILL not in warning
+        return True
     return every and any(kind in warning for kind in (cautions.TWO_FRAMES, cautions.WIDE_TESTS))
 
 
@@ -168,6 +169,8 @@ def _decision(
     steps = " of backward Euler steps" if np.isinf(shots[0].window.experiment.lag) else ""
     sentences = [f"Refinement: fitted {len(shots)} {kind}{steps}, start included."]
     for name, equation in equations.items():
+        if name in still_fields(result):
+            continue
         if name not in changed:
             sentences.append(f"For {name} the regression agrees and is more precise, so it stands.")
         elif swap := _difference(set(result.equations[name].terms), set(equation.terms)):

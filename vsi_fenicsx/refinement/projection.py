@@ -12,11 +12,11 @@ import numpy as np
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.errors import ComputationError
 from vsi_fenicsx.refinement.level import Key
+from vsi_fenicsx.refinement.readings import Residuals
 from vsi_fenicsx.refinement.shots import Shot
 from vsi_fenicsx.refinement.trajectory import Derivatives
 
-_MOST_ITERATIONS = 40
-_ACCURACY = 0.02  # iterations end when they change no curvature by this share
+_MOST_ITERATIONS = 30
 DOUBTS = 2
 
 
@@ -28,10 +28,11 @@ class Linearised:
 
     Args:
         weights: Of each field's squares.
+        accuracy: Iterations end when they change no curvature by this share.
     """
 
-    def __init__(self, shot: Shot, weights: Array) -> None:
-        self.shot, self._weights = shot, weights
+    def __init__(self, shot: Shot, weights: Array, accuracy: float) -> None:
+        self.shot, self._weights, self._accuracy = shot, weights, accuracy
         self._experiment, self._layout = shot.window.experiment, shot.layout
         self._entry_weights = weights[shot.layout.owners, None]
         self._derivatives = Derivatives(shot.trajectory, self._experiment.columns)
@@ -52,6 +53,11 @@ class Linearised:
         loads = [readings.loads(window.frames, r) for r in (self.shot.residuals, *window.doubts)]
         loads += [np.zeros_like(loads[0])] * (1 + DOUBTS - len(loads))
         return self._weights[:, None] * np.stack(loads, axis=-1)
+
+    def pulled_back(self, loads: Array, corrections: Array) -> Array:
+        """The gradient by the controls, from that by the frames and from the prior."""
+        pulled = self._layout.join(*self._derivatives.adjoint(loads))
+        return pulled + self._entry_weights * self._layout.prior(corrections)
 
     def directions(self, keys: Sequence[Key]) -> Array:
         """The best change of the controls with each coefficient, as far as it is known."""
@@ -91,18 +97,25 @@ class Linearised:
         if not np.isfinite(gram).all():
             raise ComputationError("A term has no finite derivative on the trajectory.")
         loads = np.concatenate([loads, -self.data_loads], axis=-1)
-        gradients = layout.join(*self._derivatives.adjoint(loads)) + penalties
+        gradients = self.pulled_back(loads, corrections)
         del loads
         self._minimise(gram, controls, gradients, count, goal)
         self.shot.responses.update(zip(keys, controls.T, strict=False))
         return gram, controls
 
+    def fitted_to(self, values: Residuals) -> Array:
+        """Roughly the change of the controls that best follows these values at the sites."""
+        loads = self._experiment.readings.loads(self.shot.window.frames, values) * self._weights
+        controls = self._layout.zeros(1)
+        gradient = self.pulled_back(-loads[..., None], controls)
+        self._minimise(np.zeros((1, 1)), controls, gradient, 0, 1.0)
+        return controls
+
     def _curvature(self, controls: Array) -> Array:
         loads = self.frames(controls)
         for i in range(len(loads)):
             loads[i] = self.weighed(loads, i)
-        pulled = self._layout.join(*self._derivatives.adjoint(loads))
-        return pulled + self._entry_weights * self._layout.prior(controls)
+        return self.pulled_back(loads, controls)
 
     def _minimise(
         self, gram: Array, controls: Array, gradients: Array, count: int, goal: float
@@ -113,7 +126,7 @@ class Linearised:
         gains = total(gradients.T @ self._precondition(gradients))
         for _ in range(_MOST_ITERATIONS):
             scales = np.zeros((len(gram), count + 1))
-            scales[:count, :count] = whitening(gram[:count, :count], _ACCURACY)
+            scales[:count, :count] = whitening(gram[:count, :count], self._accuracy)
             scales[count, count] = (goal + 0.005 * (first - gram[count, count])) ** -0.5
             sizes, mixtures = np.linalg.eigh(scales.T @ gains @ scales)
             if not (sizes > 1).any():

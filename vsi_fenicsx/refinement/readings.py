@@ -37,6 +37,7 @@ class Readings:
         self._clouds = list(frames) if scattered else [0] * len(frames)
         self._points: dict[int, Array] = {}
         self._cells: dict[int, Indices] = {}
+        self._places: dict[int, tuple[int, Indices]] = {}  # how many sites in all, and which
         self.values: Residuals = []
         with together(seen.comm):
             for frame, cloud in zip(frames, self._clouds, strict=True):
@@ -44,8 +45,13 @@ class Readings:
                     points, cells = self._located(frame)
                     used = np.flatnonzero((cells >= 0) & inside(points))
                     self._points[cloud], self._cells[cloud] = points[used], cells[used]
+                    self._places[cloud] = len(points), used
                 samples = [data.read(name, frame).ravel()[used] for name in names]  # type: ignore[attr-defined]
                 self.values.append(np.column_stack(samples))
+        if level.scene.lattice is None:
+            numbers = level.domain.space.dofmap.index_map.local_range
+            order = np.argsort(seen.all_nodes(np.arange(*numbers)))
+            self._places[0] = len(order), order[numbers[0] + used]
         self.counts = seen.comm.allreduce(np.array([(v == v).sum(axis=0) for v in self.values]))
         self._sampling = cache(self._new_sampling)
         self._normals: dict[tuple[int, bytes], sparse.csr_array] = {}
@@ -95,6 +101,12 @@ class Readings:
         """`values`, with zeros at the gaps."""
         pairs = zip(frames, values, strict=True)
         return [np.where(np.isnan(self.values[frame]), 0.0, v) for frame, v in pairs]
+
+    def noise(self, frame: int, seed: int) -> Array:
+        """Unit noise for a frame's samples, which is the same on any number of ranks."""
+        count, mine = self._places[self._clouds[frame]]
+        drawn = np.random.default_rng([seed, frame]).standard_normal((count, self.counts.shape[1]))
+        return self.where_seen([frame], [drawn[mine]])[0]
 
     def loads(self, frames: Sequence[int], residuals: Residuals) -> Array:
         """The transpose of `sampled`. Collective."""

@@ -124,13 +124,15 @@ class Shot:
         return (2 * self.distance(window.defect)) ** 2 * squares
 
     def moved(self, coefficients: Coefficients, controls: Array) -> "Shot":
-        """The shot of other values for the same terms."""
+        """The shot of other values for the same terms. It raises if they are ill-posed."""
         near = all(abs(coefficients[k] - v) <= 0.1 * abs(v) for k, v in self.factored_at.items())
         factors = self.trajectory.factors if near else ()
         level, schedule = self.window.experiment.level, self.trajectory.schedule
         trajectory = _run(
             self.window, self.layout, controls, coefficients, level, schedule, factors
         )
+        if not near:
+            trajectory.check_well_posed()
         factored_at = self.factored_at if near else coefficients
         return replace(self, controls=controls, trajectory=trajectory, factored_at=factored_at)
 
