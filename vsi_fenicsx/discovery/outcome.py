@@ -53,7 +53,7 @@ def wide_result(
 
 def _equation(problem: Problem, finding: Finding) -> Equation:
     target, selection = finding.target, finding.selection
-    noise = selection.fit.loss - selection.fit.excess
+    noise = selection.fit.noise
 
     def loss(fit: Fit) -> float:
         # Models amplify noise differently. With the chosen one's for all, only their fit differs.

@@ -16,6 +16,7 @@ _SMALL_ERROR_COST = 3.0
 SMALL_ERROR = 3e-4  # as a share of the time derivative's square
 _DECISIVE = 0.02  # a term that gains this share is worth its cost however much error is left
 _COMPLEXITY_COST = 0.25
+_DEVIATIONS = 2.0
 _NOISE_DOUBT = 0.15  # a residual may exceed the estimated noise by this share and still be noise
 _ROUND_OFF = 1e-18
 
@@ -31,11 +32,13 @@ class Criterion:
         threshold: The gain that noise, or discretisation, can give a useless term.
         unexplained: The loss that neither noise nor any of the terms explains.
         null_loss: The square of the time derivative.
+        row_variance: What one useless term takes off the loss, on average.
     """
 
     threshold: float
     unexplained: float
     null_loss: float
+    row_variance: float
 
     def scores(self, fits: Sequence[Fit]) -> Array:
         """The score of each fit, in units of the cost of one term."""
@@ -65,8 +68,26 @@ class Criterion:
         return misfit + sizes + blur * (freedoms - sizes) + _COMPLEXITY_COST * complexities
 
     def choose(self, fits: Sequence[Fit]) -> Fit:
-        """The fit with the lowest score; of equals, the first."""
-        return fits[int(np.argmin(np.round(self.scores(fits), 7)))]
+        """The fit with the lowest score, unless a quieter one of its size is within chance of it.
+
+        Where a field is almost at rest, its own equation is nearly zero and can be added to any
+        other. That costs only noise, and fits as well or better half the time.
+        """
+        scores = np.round(self.scores(fits), 7)
+        best = fits[int(np.argmin(scores))]
+        quieter = [
+            i
+            for i, fit in enumerate(fits)
+            if len(fit.subset) == len(best.subset)
+            and fit.complexity <= best.complexity + 1
+            and fit.noise < 0.95 * best.noise
+            and fit.excess < best.excess + self.chance(fit, best)
+        ]
+        return fits[min(quieter, key=scores.__getitem__)] if quieter else best
+
+    def chance(self, one: Fit, other: Fit) -> float:
+        """How far two fits' excesses can differ only because they let in different noise."""
+        return _DEVIATIONS * np.sqrt(8 * self.row_variance * abs(one.noise - other.noise))
 
 
 def _credible(fits: Sequence[Fit]) -> Array:
@@ -82,7 +103,7 @@ def _credible(fits: Sequence[Fit]) -> Array:
 
 def unexplained(fit: Fit, rows: int, noise_scale: float) -> float:
     """The part of a fit's loss that is clearly more than the noise that the samples showed."""
-    noise = (fit.loss - fit.excess) / max(noise_scale, 1) ** 2
+    noise = fit.noise / max(noise_scale, 1) ** 2
     return max(0.0, fit.loss - (1 + _NOISE_DOUBT + 3 * np.sqrt(4 / rows)) * noise)
 
 
@@ -101,4 +122,4 @@ def criterion(
     variance = row_variance or best.loss / max(rows - len(best.subset), 1)
     threshold = variance * (np.log(rows) + 2 * np.log(max(terms, 2)))
     threshold += _ROUND_OFF * null_loss + np.finfo(float).tiny ** 0.5
-    return Criterion(threshold, unexplained(best, rows, noise_scale), null_loss)
+    return Criterion(threshold, unexplained(best, rows, noise_scale), null_loss, variance)

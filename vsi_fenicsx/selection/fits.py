@@ -39,6 +39,11 @@ class Fit:
     complexity: float
     high_order: float
 
+    @property
+    def noise(self) -> float:
+        """The part of the loss that noise explains."""
+        return self.loss - self.excess
+
     def vector(self, width: int) -> Array:
         """The vector that turns [Ξ | y] into the residual."""
         vector = np.zeros(width)

@@ -47,7 +47,8 @@ def find_twins(
     twins = {
         fit.subset: fit
         for fit in fits
-        if len(fit.subset) == len(chosen.subset) and fit.excess < chosen.excess + margin
+        if len(fit.subset) == len(chosen.subset)
+        and fit.excess < chosen.excess + margin + rule.chance(fit, chosen)
     }
     smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
     least, null = smooth.fit(chosen.subset).excess, smooth.fit(()).loss
