@@ -8,7 +8,6 @@ import numpy as np
 
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.refinement.beliefs import Beliefs
-from vsi_fenicsx.refinement.blur import false_shares
 from vsi_fenicsx.refinement.fitting import Quadratic, Trial, expand, linearise
 from vsi_fenicsx.refinement.level import Key
 from vsi_fenicsx.refinement.projection import whitening
@@ -22,7 +21,6 @@ _COMPLEXITY_COST = 0.25
 # if it removes more of it than is left, but is kept for far less.
 _TO_ADD, _TO_SWAP, _TO_KEEP = 1.0, 0.5, 0.1
 _NONLINEAR = 0.03  # the share of a predicted gain that may prove wrong
-_BLUR_DOUBT = 0.1  # the share of a false curvature that its removal may miss
 _EVEN = 9.0  # models whose χ² differ by less than this fit equally well
 
 
@@ -103,21 +101,14 @@ def proposals(
 
 
 def twins(quadratic: Quadratic, false: Array, beliefs: Beliefs) -> list[Proposal]:
-    """The models that fit as well, once the `false` curvature no longer tells them apart."""
-    n, gram = len(quadratic.keys), quadratic.gram.copy()
-    directions, shares = false_shares(gram[:n, :n], false)
-    # Twice the share, as it comes from one sample of noise.
-    duals, left = gram[:n, :n] @ directions, np.maximum(1 - 2 * shares, 0)
-    gram[n:, :n] = gram[n:, :n] @ directions * left @ duals.T
-    gram[:n, :n], gram[:n, n:] = duals * left @ duals.T, gram[n:, :n].T
-    others, judge = _ranked(replace(quadratic, gram=gram), beliefs)
-    found = []
-    for other in others:
-        step = np.array([other.coefficients.get(k, 0.0) for k in quadratic.keys]) - quadratic.values
-        blur = np.sum(shares * (step @ duals) ** 2)
-        if judge.is_even(other.coefficients, other.loss - _BLUR_DOUBT * blur):
-            found.append(other)
-    return found
+    """The models that fit as well, but for the `false` curvature."""
+    others, judge = _ranked(quadratic, beliefs)
+    steps = (quadratic.step_to(other.coefficients) for other in others)
+    # Twice that curvature, as it comes from one sample of noise.
+    losses = [p.loss - 2 * max(s @ false @ s, 0) for p, s in zip(others, steps, strict=True)]
+    return [
+        p for p, loss in zip(others, losses, strict=True) if judge.is_even(p.coefficients, loss)
+    ]
 
 
 def _with_curvature(quadratic: Quadratic, share: float) -> Quadratic:

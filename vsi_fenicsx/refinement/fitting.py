@@ -51,15 +51,23 @@ class Trial:
         return float(sum(self.weights[s.window.experiment] @ s.misfit for s in self.shots))
 
     @cached_property
+    def absorbed(self) -> dict[Experiment, Array]:
+        """About how many of each field's samples the fitted starts use up."""
+        return {
+            e: np.minimum(
+                e.readings.counts[[shot.window.frames[0] for shot in self.of(e)]],
+                e.level.exchange.total,
+            ).sum(axis=0)
+            for e in self.weights
+        }
+
+    @cached_property
     def variances(self) -> dict[Experiment, Array]:
         """The variance of each field's residuals, allowing for what the fitted starts absorb."""
         variances = {}
-        for experiment in self.weights:
-            shots, counts = self.of(experiment), experiment.readings.counts
-            nodes = experiment.level.exchange.total
-            absorbed = sum(np.minimum(counts[shot.window.frames[0]], nodes) for shot in shots)
-            freedom = np.maximum(counts.sum(axis=0) - absorbed, 1)
-            variance = sum(shot.misfit for shot in shots) / freedom
+        for experiment, absorbed in self.absorbed.items():
+            freedom = np.maximum(experiment.readings.counts.sum(axis=0) - absorbed, 1)
+            variance = sum(shot.misfit for shot in self.of(experiment)) / freedom
             variances[experiment] = np.maximum(variance, (1e-7 * experiment.spreads) ** 2)
         return variances
 
@@ -150,12 +158,14 @@ class Quadratic:
         root[:, n] = root[:, :n] @ self.values - root[:, n]
         return System(root, np.zeros_like(root), beliefs.priors(self.keys))
 
-    def towards(self, values: Array, share: float) -> tuple[Array, list[Array]]:
-        """The coefficients and each shot's controls, a share of the way to `values`."""
-        step = share * np.r_[values - self.values, 1.0]
-        pairs = zip(self.trial.shots, self.controls, strict=True)
-        controls = [shot.controls + c[:, : len(step)] @ step[:, None] for shot, c in pairs]
-        return self.values + step[:-1], controls
+    def step_to(self, model: Coefficients) -> Array:
+        """The change of the coefficients that leads to another model."""
+        return np.array([model.get(key, 0.0) for key in self.keys]) - self.values
+
+    def controls_after(self, step: Array, share: float = 1.0) -> list[Array]:
+        """Each shot's best controls after a step, or a share of the way to them."""
+        whole, pairs = share * np.r_[step, 1.0], zip(self.trial.shots, self.controls, strict=True)
+        return [shot.controls + c[:, : len(whole)] @ whole[:, None] for shot, c in pairs]
 
 
 def linearise(trial: Trial, like: Trial | None = None) -> list[Linearised]:
@@ -215,9 +225,9 @@ def fit(
 
 
 def _line_search(quadratic: Quadratic, values: Array) -> Trial | None:
-    trial = quadratic.trial
-    for halvings in range(_HALVINGS + 1):
-        reached, controls = quadratic.towards(values, 0.5**halvings)
+    trial, step = quadratic.trial, values - quadratic.values
+    for share in 0.5 ** np.arange(_HALVINGS + 1):
+        reached, controls = values - (1 - share) * step, quadratic.controls_after(step, share)
         coefficients = {
             **trial.coefficients,
             **dict(zip(quadratic.keys, reached.tolist(), strict=True)),

@@ -31,7 +31,7 @@ def refined_result(result: Result, refined: Refined, order: Sequence[str]) -> Re
     equations, changed, warnings = dict(result.equations), [], []
     (misfits, faintest), still = _shares(refined), still_fields(result)
     for name, old in result.equations.items():
-        new = _estimates(refined, name, order)
+        new = _estimates(refined, name, order, old.coefficients if misfits[name] > MISFIT else {})
         if name in still or (misfits[name] < MISFIT and _regression_stands(result, name, new)):
             continue
         changed.append(name)
@@ -69,11 +69,20 @@ def _recorded(
     return replace(result, equations=equations, warnings=tuple(warnings), settings=settings)
 
 
-def _estimates(refined: Refined, name: str, order: Sequence[str]) -> dict[str, Estimate]:
-    estimates = {}
+def _estimates(
+    refined: Refined, name: str, order: Sequence[str], doubted: Mapping[str, float]
+) -> dict[str, Estimate]:
+    """One equation. Its intervals reach `doubted`, the regression's values, for the same terms.
+
+    Where the model is wrong, the answer depends on how the data is weighed, and the two methods
+    weigh it differently.
+    """
+    estimates, terms = {}, _by_field(refined.trial.coefficients).get(name, {})
     for term in order:
         if (key := (name, term)) in refined.trial.coefficients:
             value, width = refined.trial.coefficients[key], refined.half_widths.get(key, 0.0)
+            if set(doubted) == set(terms):
+                width = np.hypot(width, value - doubted[term])
             low, high = np.clip([value - width, value + width], *refined.beliefs.limits(key))
             estimates[term] = Estimate(value, (float(low), float(high)))
     return estimates
@@ -113,7 +122,7 @@ def _cautions(
         yield (
             f"the refined trajectory misses the data by {misfit:.0%} of its change, beyond "
             "independent noise. A term may be missing, a boundary may be of another kind, or the "
-            "noise may be correlated. The intervals allow for scatter, but not for a wrong model."
+            "noise may be correlated. The coefficients are only the best that these terms can do."
         )
     loose = [
         t for t, e in terms.items() if np.ptp(e.interval) > 2 * _WIDE_INTERVAL * abs(e.coefficient)

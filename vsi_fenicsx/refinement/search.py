@@ -1,10 +1,12 @@
 """Find the model whose trajectory fits best, starting from the regression's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.errors import ComputationError
 from vsi_fenicsx.library.catalogue import Library
@@ -92,15 +94,14 @@ class Search:
         course.report("the intervals")
         false, rows = false_curvature(quadratic, parts), [pool.index(key) for key in keys]
         widths = half_widths(quadratic.part(keys), parts, false[np.ix_(rows, rows)])
-        failed = {frozenset(c.coefficients) for c in self._comparisons if c.excess is None}
-        even = map(self._whole, twins(quadratic, false, beliefs) if judge else ())
+        even = self._twins(quadratic, false, judge) if judge else []
         return Refined(
             trial,
             beliefs,
             dict(zip(keys, widths.tolist(), strict=True)),
             self._comparisons,
             judge,
-            [model for model in even if frozenset(model) not in failed],
+            even,
             ended and trial.converged,
         )
 
@@ -181,21 +182,14 @@ class Search:
     def _challenge(
         self, model: Coefficients, judge: Judge, guide: Quadratic | None
     ) -> Trial | None:
-        """The model, fitted, if it is better. Without a guide it starts from the smoothed data."""
-        trial, keys = judge.trial, self._beliefs.adjustable(model)
-        starts = [replace(s, controls=np.zeros_like(s.controls), responses={}) for s in trial.shots]
-        if guide is not None:
-            _, controls = guide.towards(np.array([model.get(key, 0.0) for key in guide.keys]), 1.0)
-            starts = [replace(s, controls=c) for s, c in zip(trial.shots, controls, strict=True)]
+        """The model, fitted, if it is better than the present one."""
+        keys = self._beliefs.adjustable(model)
 
         def wins(loss: float) -> bool:
             return judge.merit(keys, loss) > 0
 
         try:
-            rival = Trial(model, [shoot(s.window, model, s) for s in starts], trial.weights)
-            for shot in rival.shots:
-                shot.trajectory.check_well_posed()
-            rival = self._course.fit(rival, share=ROUGH / 10, iterations=6, wins=wins)
+            rival = self._rival(model, judge.trial, guide, wins)
             better = self._course.roughly(rival) if wins(rival.loss) else None
         except ComputationError as error:
             self._comparisons.append(Comparison(model, None, f"skipped: {error}"))
@@ -203,3 +197,49 @@ class Search:
         verdict = "taken" if better else "rejected"
         self._comparisons.append(Comparison(rival.coefficients, rival.loss - judge.loss, verdict))
         return better
+
+    def _rival(
+        self,
+        model: Coefficients,
+        trial: Trial,
+        guide: Quadratic | None,
+        wins: Callable[[float], bool],
+    ) -> Trial:
+        """The model, fitted on a trial's windows. Without a guide it starts from the data."""
+        starts = [replace(s, controls=np.zeros_like(s.controls), responses={}) for s in trial.shots]
+        if guide is not None:
+            pairs = zip(trial.shots, guide.controls_after(guide.step_to(model)), strict=True)
+            starts = [replace(shot, controls=controls) for shot, controls in pairs]
+        rival = Trial(model, [shoot(s.window, model, s) for s in starts], trial.weights)
+        for shot in rival.shots:
+            shot.trajectory.check_well_posed()
+        return self._course.fit(rival, share=ROUGH / 10, iterations=6, wins=wins)
+
+    def _twins(self, quadratic: Quadratic, false: Array, judge: Judge) -> list[Coefficients]:
+        """The models that fit about as well as the quadratic's."""
+        trial, n = quadratic.trial, len(quadratic.keys)
+        judge = replace(judge, trial=trial, loss=trial.loss)
+        failed = {frozenset(c.coefficients) for c in self._comparisons if c.excess is None}
+        found = [self._whole(twin) for twin in twins(quadratic, false, self._beliefs)]
+        # Where noise swamps the linearisation, only a fit can tell the regression's rivals apart.
+        unclear = [
+            model
+            for model in rival_models(self._result)
+            if len(model) <= len(trial.coefficients)
+            and set(model) - set(trial.coefficients)
+            and set(self._beliefs.adjustable(model)) <= set(quadratic.keys)
+            and (step := quadratic.step_to(model)) @ (2 * false - quadratic.gram[:n, :n]) @ step > 0
+        ]
+        # Models that damp short waves differently fit different noise with their starts.
+        luck = 4 * np.sqrt(sum(absorbed.sum() for absorbed in trial.absorbed.values()))
+        for model in unclear[:_TRIALS]:
+
+            def is_even(loss: float, model: Coefficients = model) -> bool:
+                return judge.is_even(self._beliefs.adjustable(model), loss - luck)
+
+            with suppress(ComputationError):
+                rival = self._rival(model, trial, None, is_even)
+                verdict = "as good" if (even := is_even(rival.loss)) else "rejected"
+                self._comparisons.append(Comparison(model, rival.loss - trial.loss, verdict))
+                found += [model] if even else []
+        return [model for model in found if frozenset(model) not in failed]
