@@ -87,3 +87,11 @@ def test_nodal_noise_is_white_and_follows_the_node():
     )
     again = noise_at(node_keys(points[::-1] * (1 + 1e-15)), np.random.default_rng(0))
     assert np.array_equal(again[::-1], noise)
+
+
+@given(st.integers(12, 200), st.floats(0.02, 1))
+def test_no_fit_amplifies_noise_at_the_ends(count, share):
+    x = np.linspace(0, 1, count)
+    splines = fitting_splines(Axis(x), max(round(share * count), 1))
+    smoother = splines.dense(np.linspace(0, 1, 8 * count)) @ np.linalg.pinv(splines.dense(x))
+    assert np.linalg.norm(smoother, axis=1).max() < 2.2

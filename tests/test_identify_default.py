@@ -204,3 +204,22 @@ def test_bounds_fixed_and_protected_terms():
     assert held.equations["u"].terms["lap(u)"].interval[1] <= 0.3 and held.warnings
     known = vsi.identify(data, terms="u", prior=vsi.Prior(fixed={"u": -0.3, "lap(u)": 0.4}))
     assert known.coefficients == HEAT and not known.warnings
+
+
+def test_round_off_does_not_move_the_answer_from_few_samples():
+    u = arrays(vsi.add_noise(heat_grid(T, np.linspace(0, 10, 8)), relative=0.01))["u"]
+    one, other = (
+        vsi.identify(vsi.from_arrays(t=T, x=np.linspace(0, 10, 8), fields={"u": u * scale}))
+        for scale in (1, 1 + 1e-15)
+    )
+    assert_equations(other, one.coefficients, 1e-7)
+
+
+def test_validation_keeps_to_the_window_and_starts_from_a_frame_that_exists():
+    u = arrays(vsi.add_noise(heat_grid(T, X), relative=0.002))["u"]
+    u[16:], u[11] = 3 * u[16:], np.nan
+    data, window = vsi.from_arrays(t=T, x=X, fields={"u": u}), (0, T[15])
+    result, forecast = vsi.validate(vsi.identify(data, window=window), data, window=window)
+    errors = result.validation["fields"]["u"]
+    assert errors["forecast_error"] < 0.1 * errors["persistence_error"]
+    assert forecast.times[-1] == T[15] and not result.warnings

@@ -54,8 +54,9 @@ def test_a_constant_influx_is_a_term():
     assert_equations(vsi.identify(noisy(influx())), INFLUX, 0.02)
 
 
-def test_fixed_values_are_recognised():
-    waves = np.array([1, 2, 4, 5]) * np.pi / 10
+@pytest.mark.parametrize("modes", [[1, 2, 4, 5], [2, 4, 6]])
+def test_fixed_values_are_recognised(modes):
+    waves = np.array(modes) * np.pi / 10
     result = identified(
         np.exp(-np.outer(T, 0.4 * waves**2 + 0.3)) @ np.sin(np.outer(waves, X)), x=X
     )

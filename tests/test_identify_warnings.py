@@ -55,3 +55,44 @@ def test_too_few_frames_and_too_few_samples():
     assert "under-resolved in time" in warnings(slow, library="transport", terms="dx(u^2),dxxx(u)")
     coarse = vsi.from_arrays(t=t, x=x[::8], fields={"u": u[:, ::8]})
     assert "under-resolved in space" in warnings(coarse, library="transport")
+
+
+@pytest.mark.parametrize("noise", [0, 0.001])
+def test_one_travelling_wave_obeys_many_equations(noise):
+    t, x = np.linspace(0, 20, 41), np.linspace(-15, 25, 161)
+    front = 1 / (1 + np.exp((x - 0.25 * np.sqrt(2) * t[:, None]) / np.sqrt(2)))
+    assert "cannot tell" in warnings(vsi.from_arrays(t=t, x=x, fields={"u": front}), noise)
+    soliton = 1 / np.cosh((x - 2 * t[:, None] / 4) / np.sqrt(2)) ** 2
+    data = vsi.from_arrays(t=t / 4, x=x, fields={"u": soliton})
+    assert "cannot tell dx(u) from" in warnings(data, noise, library="transport")
+
+
+def test_a_noisier_experiment_that_disagrees_is_named():
+    def pair(diffusivity):
+        second = heat_grid(3 * T, 10 * X, seed=1, diffusivity=diffusivity)
+        first = vsi.add_noise(heat_grid(3 * T, 10 * X), relative=0.001)
+        return " ".join(
+            vsi.identify([first, vsi.add_noise(second, relative=0.03, seed=1)]).warnings
+        )
+
+    assert "the experiments disagree: alone, number 2" in pair(0.8)
+    assert pair(0.4) == ""
+
+
+def test_two_frames_warn_even_if_they_fit_exactly():
+    u = np.outer([1, np.exp(-2)], 1 + X**2)
+    assert "two frames" in warnings(vsi.from_arrays(t=[0, 2], x=X, fields={"u": u}))
+
+
+def test_the_published_method_warns_of_few_rows_and_equal_columns():
+    u = np.random.default_rng(0).random((2, 8))
+    data = vsi.from_arrays(t=[0, 1], x=X[:8], fields={"u": u})
+    assert "8 rows cannot choose" in warnings(data, method="paper")
+    assert "cannot tell" in warnings(np.outer(0.9**T, np.cos(np.pi * X)), method="paper")
+
+
+def test_fixing_the_true_coefficients_draws_no_warning_and_no_term():
+    prior = vsi.Prior(fixed={"lap(u)": 0.4, "u": -0.3})
+    result = vsi.identify(heat_grid(3 * T, 10 * X), prior=prior)
+    assert result.coefficients == {"u": prior.fixed} and not result.warnings
+    assert set(result.boundaries.values()) == {"natural"}

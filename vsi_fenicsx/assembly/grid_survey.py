@@ -216,6 +216,8 @@ def _wrapped(axis: Axis, fields: Sequence[tuple[Array, float]], detail: int, cer
         doubt = 3 * np.sqrt(
             noise * np.sum(slope_of[0] ** 2) * np.mean(slopes[:, 0] ** 2) / len(lines)
         )
-        sloping |= shared.mean() > doubt + 0.02 * np.mean(slopes[:, near:-near] ** 2)
+        moving = np.nanvar(lines[:, 0]) > 2 * noise + 0.005 * variance  # fixed ends also match
+        typical = np.mean(slopes[:, near:-near] ** 2)
+        sloping |= bool(moving and shared.mean() > doubt + 0.02 * typical)
     best = int(np.argmin(strains.sum(axis=0)))
     return rings[best] if certain or (sloping and strains[:, best].max() < 1) else axis

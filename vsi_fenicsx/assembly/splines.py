@@ -13,8 +13,10 @@ from scipy.interpolate import BSpline
 from vsi_fenicsx.data.snapshots import Array
 
 DEGREE = 5
-# Least squares with more splines than this share of the samples oscillates near the ends.
-_STABLE_SHARE = 0.7
+_STABLE_SHARE = (
+    0.7  # with more splines than this share of the samples, it is as well to interpolate
+)
+_END_SAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,12 @@ def fitting_splines(axis: Axis, intervals: int) -> Splines:
         return extended_splines(axis.stations if interpolate else axis.breaks(intervals), "wrap")
     degree = DEGREE if len(axis.samples) > DEGREE else 3 if len(axis.samples) > 3 else 1
     skip = (degree + 1) // 2
-    inner = axis.samples[skip:-skip] if interpolate else axis.breaks(intervals)[1:-1]
+    # A knot closer to an end than this many samples makes the fit amplify noise there.
+    count = len(axis.samples) - 1
+    margin = min(max(count / intervals, _END_SAMPLES), count / 2)
+    places = np.linspace(margin, count - margin, intervals - 1)
+    inner = np.interp(places, np.arange(count + 1), axis.samples)
+    inner = axis.samples[skip:-skip] if interpolate else inner
     first, last = (np.full(degree + 1, end) for end in axis.samples[[0, -1]])
     return Splines(np.concatenate([first, inner, last]), degree=degree)
 

@@ -1,14 +1,14 @@
 """Rank 0's part of the default method: settle the time rule and the boundaries, then select."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from vsi_fenicsx.assembly.series import Series
-from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.discovery.assembling import Assembled
 from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
+from vsi_fenicsx.discovery.finding import Finding, make_finding
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.time_choice import (
@@ -21,42 +21,15 @@ from vsi_fenicsx.discovery.time_choice import (
 )
 from vsi_fenicsx.discovery.views import TimeRule, View
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows
-from vsi_fenicsx.selection.sparse import Selection, quick_selection, row_count, select
-from vsi_fenicsx.selection.spectrum import band_means, bands
+from vsi_fenicsx.selection.sparse import quick_selection
 from vsi_fenicsx.selection.weighting import model_weighting
 
 _LEAST_INNER_ROWS = 24
 # Shares of the time derivative's square.
 _WORTH_EXPLAINING = 1e-5
 _EXACT = 1e-10
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One equation's selection.
-
-    Attributes:
-        time_error: How far each coefficient moves under a time rule of lower order.
-        residual: Places in the first experiment, and the relative residual around each.
-        still: Whether the field changes no more than noise or round-off would make it.
-    """
-
-    target: Target
-    selection: Selection
-    rows: int
-    time_error: Array
-    residual: tuple[Array, Array]
-    still: bool
-
-    @property
-    def half_widths(self) -> Array:
-        """Of the 95 % intervals: scatter, discretisation, and doubt between the frames."""
-        selection = self.selection
-        return np.linalg.norm(
-            [selection.half_widths, selection.systematic, self.time_error / 2], axis=0
-        )
+_SUSPECT = 1e-4
 
 
 class Analysis:
@@ -66,6 +39,7 @@ class Analysis:
         self._problem, self._method, self.assembled = problem, method, assembled
         self._series: list[Series] = [a.series for a in assembled if a.series is not None]
         self.walls = [self._assumed_walls(series) for series in self._series]
+        self.assumed = any(problem.boundary[name] == "auto" for w in self.walls for name in w)
         self._views = [self._view(i) for i in range(len(assembled))]
         # Gaps would blur the choice of rule, so they wait until there is a model to judge them by.
         self._avoid([long_intervals(series.time.times) for series in self._series])
@@ -146,7 +120,7 @@ class Analysis:
     def may_be_nodal(self) -> bool:
         """Whether the data looks like a simulation's, whose own elements might fit it better."""
         squares = [misfits(self._views, trial, self.rule).sum(axis=1) for trial in self.trials]
-        if self.rule != SMOOTH:
+        if self.rule.is_stepping:
             return any(left > _EXACT * change for left, _, change, _ in squares)
         return any(
             left - 1.2 * noise > _WORTH_EXPLAINING * change for left, noise, change, _ in squares
@@ -171,12 +145,12 @@ class Analysis:
                 errors = np.maximum(residual - noise, 0) + floor
                 advantage += np.log(errors[0] / errors[1]) / len(judges)
         # Only a simulation follows a stepping rule; other data needs clear evidence.
-        return advantage > (0.0 if self.rule != SMOOTH else 0.5 * len(self.trials))
+        return advantage > (0.0 if self.rule.is_stepping else 0.5 * len(self.trials))
 
     def _fluxes(self, target: Target) -> list[int]:
         return [i for i, j in enumerate(target.free) if self.assembled[0].on_boundary[j]]
 
-    def settle_boundaries(self) -> None:
+    def _settle_boundaries(self) -> None:
         """Add the rows of every boundary that the provisional equations find to be a wall."""
         found = []
         for i, series in enumerate(self._series):
@@ -199,61 +173,23 @@ class Analysis:
         for i in {i for i, _, _ in found}:
             self._views[i] = self._view(i)
 
-    def findings(self) -> list[Finding]:
-        """Select each equation's terms."""
-        return [self._finding(trial) for trial in self.trials]
+    def conclude(self) -> list[Finding]:
+        """Settle the boundaries, and select each equation's terms."""
+        inner = [set(walls) for walls in self.walls], list(self._views)
+        self._settle_boundaries()
+        findings = self._findings()
+        misfit = max(finding.unexplained_share for finding in findings)
+        has_flux = any(set(f.selection.fit.subset) & set(self._fluxes(f.target)) for f in findings)
+        if self.walls == inner[0] or misfit < _SUSPECT or has_flux:
+            return findings
+        # A slight leak can pass at each wall, and still show in the whole fit.
+        whole, (self.walls, self._views) = (self.walls, self._views), inner
+        careful = self._findings()
+        if max(finding.unexplained_share for finding in careful) < 0.1 * misfit:
+            return careful
+        self.walls, self._views = whole
+        return findings
 
-    def _finding(self, trial: Trial) -> Finding:
-        target = trial.target
-        experiments = self._rows(target, self.rule)
-        # The walls' rows can show what the inner ones could not.
-        promising = trial.left < 0.3 and not trial.twins
-        start = trial.fit if promising else quick_selection(experiments, target.priors)[1][0]
-        selection = select(experiments, start, target.priors, self._method.seed)
-        fit, width = selection.fit, len(target.free) + 1
-        first, weight = experiments[0], selection.weighting.weights[0]
-        smoothed = [
-            weight * part for part in (first.signal @ fit.vector(width), first.signal[..., -1])
-        ]
-        maps = np.sqrt(np.mean(first.modes.field(np.stack(smoothed, -1)) ** 2, axis=0))
-        residual = maps[:, 0] / (np.sqrt(np.mean(maps[:, 1] ** 2)) or 1.0)
-        return Finding(
-            target,
-            selection,
-            row_count(experiments),
-            self._time_error(target, selection),
-            (first.modes.centres, residual),
-            self._is_still(target),
-        )
-
-    def _is_still(self, target: Target) -> bool:
-        """Whether even the slowest and longest waves of the time derivative are mere noise."""
-        for rows, part in zip(
-            self._rows(replace(target, fixed={}), self.rule, ()), self.assembled, strict=True
-        ):
-            labels, vector = bands(rows, 64), np.ones(1)
-            change, noise = (
-                band_means(p, labels) for p in (rows.signal[..., 0] ** 2, rows.noise_power(vector))
-            )
-            survey = part.plan.survey
-            volume = np.prod([np.ptp(axis.samples) for axis in survey.axes])
-            round_off = (
-                (1e-11 * survey.spread[target.field]) ** 2 * volume * rows.frequency[:, None]
-            )
-            if np.any(change > 3 * noise + round_off):
-                return False
-        return True
-
-    def _time_error(self, target: Target, selection: Selection) -> Array:
-        subset = selection.fit.subset
-        frames = min(len(a.plan.survey.frames) for a in self.assembled)
-        if self.rule.name != SMOOTH.name or frames < 3:
-            return np.zeros(len(subset))
-        lower = TimeRule("cubic" if frames > 4 else "trapezoid", self.rule.step)
-        one, other = (
-            selection.weighting.system(self._rows(target, rule, subset), Priors())
-            .fit(range(len(subset)))
-            .coefficients
-            for rule in (self.rule, lower)
-        )
-        return np.abs(one - other)
+    def _findings(self) -> list[Finding]:
+        plans, seed = [part.plan for part in self.assembled], self._method.seed
+        return [make_finding(trial, self._rows, self.rule, plans, seed) for trial in self.trials]

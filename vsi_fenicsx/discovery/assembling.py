@@ -12,7 +12,7 @@ from vsi_fenicsx.assembly.splines import fitting_splines
 from vsi_fenicsx.assembly.time_rules import time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots, side_names
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem, Target
@@ -52,7 +52,10 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
             noise *= np.sqrt(
                 np.prod([b.size / len(a.samples) for b, a in zip(bases, axes, strict=True)])
             )
-    form = FusedForm(source.domain, problem.fields, problem.terms_on(data), source.quadrature)
+    seams = [side for j, side in enumerate(side_names(data.dim)) if survey.axes[j // 2].period]
+    form = FusedForm(
+        source.domain, problem.fields, problem.terms_on(data, seams), source.quadrature
+    )
     targets = problem.targets(form)
     restriction = Restriction(source.domain, tests, source.lattice)
     if isinstance(data, MeshSnapshots):

@@ -68,5 +68,6 @@ def is_wall(
     squares = (weight * scale) ** 2 * rows.noise_power(vector)
     chance = 0.1 * noise + 4 * np.sqrt(4 / 3 * np.sum(squares**2))
     sizes = np.sum((outer[0] * vector) ** 2, axis=0)
-    size = min(sizes.max(), 25 * sizes[-1])  # terms that cancel can be far larger than their sum
+    # Terms that cancel can be far larger than their sum.
+    size = min(sizes.max(), 25 * sizes[-1]) + np.sum((weight * rows.known) ** 2)
     return misfit - noise + max(strain, 0) < 4 * usual + chance + _TOLERANCE**2 * size

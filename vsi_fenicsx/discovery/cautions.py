@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
-from vsi_fenicsx.discovery.analysis import Finding
+from vsi_fenicsx.discovery.finding import Finding
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
@@ -23,13 +23,12 @@ _TWINS_NAMED = 6
 STILL = "it does not change in time beyond its noise"
 TWO_FRAMES = "two frames cannot show what happened between them"
 WIDE_TESTS = "under-resolved in space by the test functions"
+DISAGREE = "the experiments disagree"
 REFINE = ", or use --refine"
 
 
 def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[str]:
-    """Warnings about the sampling, unless the equations fit it to round-off."""
-    if exact:
-        return []
+    """Warnings about the sampling. Equations that are `exact` to round-off resolve it in space."""
     cautions = []
     for plan in plans:
         data, survey = plan.data, plan.survey
@@ -37,13 +36,13 @@ def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[st
             AXES, survey.axes, survey.pattern, plan.test_intervals, strict=False
         ):
             coarse = needed * _SAMPLES_AN_INTERVAL > len(axis.samples)
-            if coarse and isinstance(data, GridSnapshots):
+            if coarse and isinstance(data, GridSnapshots) and not exact:
                 cautions.append(
                     f"The pattern is under-resolved in space: it changes within a sample or two "
                     f"along {name}, so its derivatives are unreliable. Sample it more finely, or "
                     "mark any hot pixels as NaN."
                 )
-            elif needed > 3 * tests:
+            elif needed > 3 * tests and not exact:
                 cautions.append(
                     f"The pattern is {WIDE_TESTS} along {name}: it has more features than they "
                     "can follow. Fit a crop of the data instead."
@@ -59,6 +58,7 @@ def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
     selected = problem.named is None
     cautions = _signal(finding) or [
         *_residual(finding, names, selected),
+        *_dissent(problem, finding, names),
         *_resolution(finding, names),
         *_noise(finding, names, selected),
         *(_ambiguity(finding, names) if selected else ()),
@@ -84,7 +84,7 @@ def _signal(finding: Finding) -> list[str]:
 def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[str]:
     selection = finding.selection
     fit, left = selection.fit, selection.unexplained
-    share = left / (selection.null.loss or 1.0)
+    share = finding.unexplained_share
     advice = (
         "A term may be missing from the library, or the data may be too coarse or not follow a PDE."
     )
@@ -100,6 +100,17 @@ def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterabl
         if weak or selection.is_improvable:
             doubt = f", and {joined(weak)} may only imitate it" if weak else ""
             yield f"no candidate explains a small residual that is not noise{doubt}. {advice}"
+
+
+def _dissent(problem: Problem, finding: Finding, names: Sequence[str]) -> Iterable[str]:
+    fit = finding.selection.fit
+    for experiment, i, value in finding.dissent:
+        yield (
+            f"{DISAGREE}: alone, number {experiment + 1} "
+            f"({problem.experiments[experiment].source}) "
+            f"gives {value:.3g} for {names[fit.subset[i]]}, not {fit.coefficients[i]:.3g}. Fit "
+            "them apart."
+        )
 
 
 def _resolution(finding: Finding, names: Sequence[str]) -> Iterable[str]:
@@ -128,7 +139,7 @@ def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[s
             "there is too much noise: it is most of some terms, whose coefficients may come out "
             "too small."
         )
-    faintest = selection.criterion.threshold / (selection.null.loss or 1.0)
+    faintest = selection.criterion.threshold / (selection.criterion.null_loss or 1.0)
     if selected and faintest > _HIDDEN_TERM:
         yield (
             "noise and misfit would hide a term that adds less than "

@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.discovery.problem import window_frames
+from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.parallel import WORLD
 from vsi_fenicsx.result import Result
 from vsi_fenicsx.simulation.validation import validate
 
@@ -16,21 +18,23 @@ _FITTED_SHARE = 0.74
 
 def validated(
     result: Result,
-    experiments: Sequence[Snapshots],
+    experiments: Sequence[Any],
     identify: Callable[..., Result],
     options: Mapping[str, Any],
 ) -> tuple[Result, Snapshots | None]:
     """`result` with the errors of a forecast from the early frames, and that forecast."""
-    data = experiments[0]
-    start, end = (-np.inf, np.inf) if options.get("window") is None else options["window"]
-    frames = np.flatnonzero((data.times >= start) & (data.times <= end))
-    last = int(frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)])
+    window = options.get("window")
+    frames = window_frames(experiments[0], window)
+    data = replace(experiments[0], times=experiments[0].times[: frames[-1] + 1])
+    comm = data.domain.comm if isinstance(data, MeshSnapshots) else WORLD
+    frames = usable_frames(data, frames, comm)[0]
+    last = frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)]
     report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}
     forecast = None
     try:
         if len(frames) < 3:
             raise InputError("Validation needs 3 frames: 2 to fit, and 1 to forecast.")
-        early = identify(experiments, **{**options, "window": (start, float(data.times[last]))})
+        early = identify([replace(data, times=data.times[: last + 1]), *experiments[1:]], **options)
         report, forecast = validate(early, data, start_frame=last, library=options.get("library"))
     except InputError as error:
         report |= {"status": "failed", "message": str(error)}

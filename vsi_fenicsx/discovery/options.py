@@ -76,7 +76,8 @@ class WideMethod:
         levels = self.noise.values() if isinstance(self.noise, Mapping) else [self.noise or 0]
         for level in levels:
             _require_not_negative("noise", level)
-        _require_not_negative("seed", self.seed)
+        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
+            raise InputError(f"seed is {self.seed!r}, but must be a whole number, 0 or more.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,9 @@ import numpy as np
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES
-from vsi_fenicsx.discovery.analysis import Analysis, Finding
+from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
+from vsi_fenicsx.discovery.finding import Finding
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
@@ -25,7 +26,7 @@ def wide_result(
     problem: Problem, method: WideMethod, analysis: Analysis, fixed: Collection[str]
 ) -> Result:
     """The result. `fixed` names the first experiment's boundaries whose values never change."""
-    findings, plans = analysis.findings(), [part.plan for part in analysis.assembled]
+    findings, plans = analysis.conclude(), [part.plan for part in analysis.assembled]
     kinds = [_kinds(problem, p, w, fixed) for p, w in zip(plans, analysis.walls, strict=True)]
     each = [{**p.settings(), "boundaries": k} for p, k in zip(plans, kinds, strict=True)]
     equations = {finding.target.field: _equation(problem, finding) for finding in findings}
@@ -39,7 +40,9 @@ def wide_result(
         "seed": method.seed,
         "decisions": _decisions(problem, analysis, kinds) + _flux_notes(problem, equations),
     }
-    exact = all(f.selection.fit.loss < _ROUND_OFF * f.selection.null.loss for f in findings)
+    exact = all(
+        f.selection.fit.loss < _ROUND_OFF * f.selection.criterion.null_loss for f in findings
+    )
     warnings = data_cautions(plans, analysis.rule, exact)
     for finding in findings:
         warnings += equation_cautions(problem, finding)
@@ -54,11 +57,12 @@ def wide_result(
 def _equation(problem: Problem, finding: Finding) -> Equation:
     target, selection = finding.target, finding.selection
     noise = selection.fit.noise
+    whole = max(selection.criterion.null_loss - selection.null.noise + noise, selection.fit.loss)
 
     def loss(fit: Fit) -> float:
         # Models amplify noise differently. With the chosen one's for all, only their fit differs.
         error = max(fit.excess + noise, 0.1 * selection.fit.loss)
-        return min(error / (max(selection.null.excess + noise, selection.fit.loss) or 1.0), 1.0)
+        return min(error / (whole or 1.0), 1.0)
 
     def candidate(fit: Fit) -> Candidate:
         return Candidate(
@@ -69,7 +73,8 @@ def _equation(problem: Problem, finding: Finding) -> Equation:
     shown = slice(None, None, -(-len(points) // _MAP_POINTS))
     frequencies = dict(zip(target.free, selection.frequencies.tolist(), strict=True))
     frequencies |= dict.fromkeys(target.fixed, 1.0)
-    rivals = [other for other, _ in selection.ranked if not set(fit.subset) <= set(other.subset)]
+    others = [*selection.twins, *(other for other, _ in selection.ranked)]
+    rivals = list({o.subset: o for o in others if not set(fit.subset) <= set(o.subset)}.values())
     return Equation(
         target.estimates(problem.names, fit.subset, fit.coefficients, finding.half_widths),
         loss(fit),
@@ -115,6 +120,8 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
     )
     if lost:
         decisions.append(f"Frames left out for their gaps: {lost}.")
+    if analysis.assumed:
+        decisions.append("There is too little data to test the boundaries, so they were assumed.")
     if analysis.skipped:
         decisions.append(f"Intervals left out as too long to interpolate: {len(analysis.skipped)}.")
     return list(dict.fromkeys(decisions))

@@ -1,6 +1,6 @@
 """The published method, from a checked request to a result, and its system in full."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -97,7 +97,7 @@ def identify_paper(problem: Problem, method: PaperMethod) -> Result:
     if method.regression == "lasso" and problem.prior.bounds:
         raise InputError("LASSO takes no bounds. Use stepwise, ordinary or ridge regression.")
     width = len(problem.terms) + len(problem.fields)
-    folds = np.zeros((_FOLDS, width, width))
+    folds, count = np.zeros((_FOLDS, width, width)), 0
     for i, (source, form, used) in enumerate(_experiments(problem)):
         targets, (low, high) = problem.targets(form), source.bounds
         places = (source.domain.points[: len(used)] - low) / (high - low)
@@ -105,15 +105,19 @@ def identify_paper(problem: Problem, method: PaperMethod) -> Result:
         for step, rows in enumerate(step_rows(source, form, problem.frames[i])):
             with together(problem.comm):
                 require_finite_columns(rows[used], problem.names, source.data.source)
+            count += int(used.sum())
             labels = np.where(used, (patches + step) % _FOLDS, -1)
             folds = merge_factors(
                 folds, np.array([triangular(rows[labels == f]) for f in range(_FOLDS)])
             )
+    count = problem.comm.allreduce(count)
     merged: Any = problem.comm.reduce(folds, merge_factors)
-    return on_root(lambda: _result(problem, method, targets, merged), problem.comm)
+    return on_root(lambda: _result(problem, method, targets, merged, count), problem.comm)
 
 
-def _result(problem: Problem, method: PaperMethod, targets: list[Target], folds: Array) -> Result:
+def _result(
+    problem: Problem, method: PaperMethod, targets: list[Target], folds: Array, rows: int
+) -> Result:
     equations, warnings, chosen = {}, [], {}
     folds = folds[folds.any(axis=(1, 2))]
     for target in targets:
@@ -130,21 +134,39 @@ def _result(problem: Problem, method: PaperMethod, targets: list[Target], folds:
             problem.names, model.subset, model.coefficients, _half_widths(own, model, target)
         )
         equations[target.field] = Equation(terms, model.loss / null, path=tuple(path))
-        if not y.any():
-            warnings.append(
-                f"{target.field}: it does not change in time, so no equation can be read from it."
-            )
-        elif model.loss > _EXACT * null:
-            warnings.append(
-                f"{target.field}: the residual is {100 * np.sqrt(model.loss / null):.3g} % of the "
-                "time "
-                "derivative. The published method is reliable only for noise-free backward Euler "
-                "steps on this very mesh, and its intervals leave out its bias. Prefer the "
-                "default method."
-            )
+        names = [problem.names[j] for j in target.free]
+        warnings += [f"{target.field}: {text}" for text in _cautions(own, model, names, rows)]
     boundaries = {name: kind.replace("auto", "natural") for name, kind in problem.boundary.items()}
     settings = {"method": "paper", **asdict(method), "chosen": chosen}
     return Result(equations, tuple(warnings), boundaries=boundaries, settings=settings)
+
+
+def _cautions(folds: Array, model: Model, names: Sequence[str], rows: int) -> Iterator[str]:
+    factor = triangular(folds.reshape(-1, folds.shape[-1]))
+    null = np.sum(factor[:, -1] ** 2)
+    if null == 0:
+        yield "it does not change in time, so no equation can be read from it."
+        return
+    if rows < 2 * len(names):
+        yield f"{rows} rows cannot choose among {len(names)} terms. Give more data or fewer terms."
+    if model.loss > _EXACT * null:
+        yield (
+            f"the residual is {100 * np.sqrt(model.loss / null):.3g} % of the time derivative. The "
+            "published method is reliable only for noise-free backward Euler steps on this very "
+            "mesh, and its intervals leave out its bias. Prefer the default method."
+        )
+    columns = factor[:, :-1] / column_sizes(factor[:, :-1])
+    basis = np.linalg.qr(columns[:, list(model.subset)])[0]
+    apart = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+    same = [
+        n
+        for j, n in enumerate(names)
+        if j not in model.subset and columns[:, j].any() and apart[j] < 1e-9
+    ]
+    if same:
+        yield (
+            f"the data cannot tell the selected terms from {' or '.join(same)}. Add an experiment."
+        )
 
 
 def _regress(

@@ -88,7 +88,7 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     scattered = isinstance(data, PointSnapshots)
     samples = np.array([len(axis.samples) for axis in survey.axes])
     samples = 2 * (np.array(survey.detail) + DEGREE) if scattered else samples
-    splines = _spline_intervals(survey, samples, 1.0 if scattered else 1.15, method)
+    splines = _spline_intervals(survey, samples, 1.0 if scattered else 1.3, method)
     odd_shape = survey.gaps or isinstance(data, MeshSnapshots) or problem.region is not None
     tests = _test_intervals(survey, samples, odd_shape, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
@@ -149,8 +149,10 @@ def _survey(
         raise InputError(f"Noise is given for {name!r}, but the data has {', '.join(data.names)}.")
     if noise is not None and not isinstance(noise, Mapping):
         known = dict.fromkeys(data.names, float(noise))
-    kinds = [problem.boundary.get(f"{axis}min", "auto") for axis in AXES[: data.dim]]
-    periodic = [None if kind == "auto" else kind == "periodic" for kind in kinds]
+    kinds = [
+        {problem.boundary.get(a + end, "auto") for end in ("min", "max")} for a in AXES[: data.dim]
+    ]
+    periodic = [None if pair == {"auto"} else "periodic" in pair for pair in kinds]
     if isinstance(data, MeshSnapshots):
         if "periodic" in problem.boundary.values():
             raise InputError("A mesh cannot be periodic here. Call those boundaries unknown.")

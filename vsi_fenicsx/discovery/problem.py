@@ -1,6 +1,6 @@
 """Check a request, and put it in terms of experiments, columns and equations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,9 +78,13 @@ class Problem:
         """The terms' names."""
         return [term.name for term in self.terms]
 
-    def terms_on(self, data: Samples) -> list[Term]:
-        """The terms, with nothing for a flux through a boundary that this experiment lacks."""
-        absent = {f"flux({name})" for name in self.boundary if name not in data.boundaries}
+    def terms_on(self, data: Samples, seams: Collection[str] = ()) -> list[Term]:
+        """The terms, with nothing for a flux through a boundary that is absent or only a seam."""
+        absent = {
+            f"flux({name})"
+            for name in self.boundary
+            if name in seams or name not in data.boundaries
+        }
         return [Term(t.name, _nothing) if t.name in absent else t for t in self.terms]
 
     def inside(self, points: Array) -> NDArray[np.bool_]:
@@ -88,7 +92,10 @@ class Problem:
         if self.region is None:
             return np.ones(len(points), dtype=bool)
         if callable(self.region):
-            return np.broadcast_to(np.asarray(self.region(points.T), dtype=bool), len(points))
+            answers = np.asarray(self.region(points.T), dtype=bool)
+            if answers.size != len(points):
+                raise InputError("The region must give one truth value a point, as x[0] > 3 does.")
+            return answers.ravel()
         columns = {name: points[:, AXES.index(name)] for name in self.region}
         return np.all(
             [(a <= columns[n]) & (columns[n] <= b) for n, (a, b) in self.region.items()], 0
@@ -114,7 +121,7 @@ class Problem:
         if field in listed(prior.conserved):
             excluded |= {name for name, ok in zip(names, conservative, strict=True) if not ok}
         if self.named is not None:
-            kept |= self.named[field]
+            kept = self.named[field]
         for name in sorted(excluded & (kept | set(fixed))):
             raise InputError(
                 f"The term {name} is both required and ruled out for {field}. Remove it from one "
@@ -211,6 +218,11 @@ def make_problem(
             field: {resolve(names, name) for name in _for_field(entries, field, fields).values()}
             for field in wanted
         }
+        for field in listed(equations or ()):
+            if not named.get(field):
+                raise InputError(
+                    f"No term is named for the equation of {field}. Name some, or leave it out."
+                )
         wanted = [field for field in wanted if named[field]]
         if not wanted:
             raise InputError('No terms are named. Give them as in --terms "lap(u),u".')
@@ -218,6 +230,9 @@ def make_problem(
             candidates = [t for t in candidates if any(t.name in group for group in named.values())]
     if not wanted or not candidates:
         raise InputError("No equation or no term is left to fit. Check the inputs and the library.")
+    beliefs = [*listed(prior.protect), *listed(prior.exclude), *prior.bounds, *prior.fixed]
+    for entry in set(beliefs).difference(*(_for_field(beliefs, f, fields) for f in wanted)):
+        raise InputError(f"{entry} is about a field that gets no equation. Leave it out.")
     _check_region(region, first.dim)
     kinds = _boundary_kinds(boundary, sides)
     for side in sides:  # to ask for a flux is to say that its boundary is a wall
@@ -227,7 +242,7 @@ def make_problem(
             kinds[side] = "natural"
     return Problem(
         experiments,
-        [_frames(data, window) for data in experiments],
+        [window_frames(data, window) for data in experiments],
         fields,
         tuple(wanted),
         candidates,
@@ -239,7 +254,8 @@ def make_problem(
     )
 
 
-def _frames(data: Samples, window: tuple[float, float] | None) -> list[int]:
+def window_frames(data: Samples, window: tuple[float, float] | None) -> list[int]:
+    """The frames inside the window. There must be two."""
     times = np.asarray(data.times)
     if not np.all(np.diff(times) > 0):
         raise InputError(f"{data.source}: the times must rise, with none repeated.")

@@ -15,7 +15,6 @@ from vsi_fenicsx.parallel import together
 
 _LEAST_SAMPLES = 8
 _LEAST_AXIS = 3
-_QUICK_TO_READ = 2e7  # samples
 
 
 def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple[list[int], bool]:
@@ -27,10 +26,6 @@ def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple
                     f"{data.source} has {len(axis)} samples along {name}, but a second derivative "
                     f"needs {_LEAST_AXIS}. Leave that axis out, or give more samples."
                 )
-        if len(frames) * np.prod([len(a) for a in data.axes]) > _QUICK_TO_READ and not any(
-            shared_out(lambda frame: _slab_has_gaps(data, frame), frames, comm)
-        ):
-            return list(frames), False
     present, missing = present_counts(data, frames, comm)
     enough = present >= max(_LEAST_SAMPLES, 0.25 * np.quantile(present, 0.75))
     if enough.sum() < 2:
@@ -41,11 +36,6 @@ def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple
             "--fields."
         )
     return np.asarray(frames)[enough].tolist(), bool(missing[enough].any())
-
-
-def _slab_has_gaps(data: GridSnapshots, frame: int) -> bool:
-    middle = len(data.axes[0]) // 2
-    return any(np.isnan(data.read(n, frame, slice(middle, middle + 1))).any() for n in data.names)
 
 
 def require_varying_fields(problem: Problem) -> None:

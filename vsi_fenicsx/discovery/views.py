@@ -24,6 +24,11 @@ class TimeRule:
     name: str
     step: float = 0.0
 
+    @property
+    def is_stepping(self) -> bool:
+        """Whether data that follows it came from a simulator's time steps."""
+        return self.step != 0 or self.name in ("backward-euler", "trapezoid")
+
 
 class View:
     """The waves that the `chosen` tests of a series make. On rank 0."""
@@ -53,5 +58,6 @@ class View:
         change = time.difference @ columns[..., -1]
         columns[..., -1] = -(self._waves @ target.known_part(width)) if target.fixed else 0.0
         rows = along_time(integral, columns)
+        known = -rows[0, ..., -1]
         rows[..., -1] += change
-        return Rows(rows[0], rows[1:], self.modes, time.frequency, time.local)
+        return Rows(rows[0], rows[1:], self.modes, time.frequency, time.local, known)

@@ -36,7 +36,6 @@ def identify_wide(problem: Problem, method: WideMethod) -> Result:
         analysis = analyses[
             -1 if len(analyses) > 1 and analyses[0].is_beaten_by(analyses[1]) else 0
         ]
-        analysis.settle_boundaries()
         return wide_result(problem, method, analysis, fixed)
 
     return on_root(conclude, comm)

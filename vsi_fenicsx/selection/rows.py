@@ -16,6 +16,7 @@ class Rows:
     Attributes:
         frequency: The squared angular frequency of each time wave.
         local: An orthogonal matrix from time waves to rows that are local in time.
+        known: The terms with fixed coefficients, which have been taken from y.
     """
 
     signal: Array
@@ -23,6 +24,7 @@ class Rows:
     modes: Modes
     frequency: Array
     local: Array
+    known: Array | float = 0.0
 
     def times(self, matrix: Array) -> "Rows":
         """The rows with their columns combined by `matrix`."""

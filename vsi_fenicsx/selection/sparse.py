@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vsi_fenicsx.selection.blocks import block_factors
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, criterion, unexplained
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.lack_of_fit import local_misfit
@@ -12,11 +13,10 @@ from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.subsets import MOST_TERMS, search
 from vsi_fenicsx.selection.triangular import Array
-from vsi_fenicsx.selection.twins import find_twins, swaps
-from vsi_fenicsx.selection.uncertainty import selection_frequencies, spread
+from vsi_fenicsx.selection.twins import find_larger_twins, find_twins, swaps
+from vsi_fenicsx.selection.uncertainty import half_widths_over_time, selection_frequencies, spread
 from vsi_fenicsx.selection.weighting import (
     Weighting,
-    block_factors,
     first_weighting,
     model_weighting,
 )
@@ -36,7 +36,7 @@ class Selection:
         path: The best model of each size, smallest first.
         null: The model with no terms.
         unexplained: The part of the chosen model's loss that is not noise.
-        twins: Models of the same size that the data likes as well.
+        twins: Other models that the data likes as well.
     """
 
     fit: Fit
@@ -65,7 +65,7 @@ class Selection:
         Its error does not average out. The part that looks like a term is unseen, and is taken to
         be as large as the part that is left in the residual.
         """
-        error = min(self.unexplained, SMALL_ERROR * self.null.loss)
+        error = min(self.unexplained, SMALL_ERROR * self.criterion.null_loss)
         inverse = np.linalg.inv(self.system.curvature(self.fit.subset))
         return np.sqrt(error * np.sum(inverse**2, axis=1))
 
@@ -76,7 +76,7 @@ class Selection:
         gain = max(
             (least - f.excess for f in self.path if size < len(f.subset) <= size + 4), default=0
         )
-        return gain > max(3 * self.criterion.threshold, _NOTICEABLE * self.null.loss)
+        return gain > max(3 * self.criterion.threshold, _NOTICEABLE * self.criterion.null_loss)
 
 
 def row_count(experiments: Sequence[Rows]) -> int:
@@ -94,7 +94,9 @@ def quick_selection(experiments: Sequence[Rows], priors: Priors) -> tuple[float,
     for width in _WIDTHS:
         system = (weighting := first_weighting(experiments, width)).system(experiments, priors)
         null, fits = system.fit(()), _candidates(system, rows, [], _QUICK_TERMS)
-        rule = criterion(fits, null.loss, rows, None, weighting.noise_scale)
+        rule = criterion(
+            fits, _change(experiments, weighting, null), rows, None, weighting.noise_scale
+        )
         fit = rule.choose(fits)
         models = [fit, *find_twins(experiments, weighting, system, fits, fit, rule)[:3]]
         tried.append((fit.excess / null.excess if null.excess > 0 else 1.0, models))
@@ -112,7 +114,9 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
         system = blocks.system(priors)
         null, fits = system.fit(()), _candidates(system, rows, [fit], MOST_TERMS)
         variance = spread(blocks, system, system.fit(fit.subset), rows).row_variance
-        rule = criterion(fits, null.loss, rows, variance, weighting.noise_scale)
+        rule = criterion(
+            fits, _change(experiments, weighting, null), rows, variance, weighting.noise_scale
+        )
         allowed = [f for f in fits if len(f.subset) <= max(len(priors.kept), rows // 3)]
         allowed = _with_neighbours(system, allowed, rule)
         fit = rule.choose(allowed)
@@ -130,9 +134,16 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
     path[len(fit.subset)] = fit
     left = local_misfit(experiments, weighting, fit) * fit.loss
     left = max(left, unexplained(fit, rows, weighting.noise_scale))
+    lenient = replace(rule, unexplained=left)
+    twins = find_twins(experiments, weighting, system, allowed, fit, lenient)
+    if fit.subset and not twins:
+        twins = find_larger_twins(experiments, weighting, system, fit, lenient)
     return Selection(
         fit,
-        spread(blocks, system, fit, rows).half_widths,
+        np.maximum(
+            spread(blocks, system, fit, rows).half_widths,
+            half_widths_over_time(experiments, weighting, fit),
+        ),
         selection_frequencies(blocks, system, contenders, rule.choose, seed),
         ranked,
         list(path.values()),
@@ -141,8 +152,14 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
         weighting,
         system,
         left,
-        find_twins(experiments, weighting, system, allowed, fit, replace(rule, unexplained=left)),
+        twins,
     )
+
+
+def _change(experiments: Sequence[Rows], weighting: Weighting, null: Fit) -> float:
+    """The square of the time derivative, with the part that fixed terms took put back."""
+    pairs = zip(experiments, weighting.weights, strict=True)
+    return null.loss + sum(float(np.sum((weight * rows.known) ** 2)) for rows, weight in pairs)
 
 
 def _candidates(system: System, rows: int, starts: Sequence[Fit], largest: int) -> list[Fit]:

@@ -115,7 +115,9 @@ def fit_spectrum(experiments: Sequence[Rows], squares: Sequence[Array]) -> Spect
     for _ in range(8):
         scaled = design * (levels[owner] * trust / fitted)[:, None]
         sizes = column_sizes(scaled)
-        amplitudes = nnls(scaled / sizes, mean * trust / fitted, maxiter=2000)[0] / sizes
+        # With few bands many spectra fit alike, and round-off must not be what picks one.
+        unique = np.vstack([scaled / sizes, 1e-3 * np.eye(len(sizes))])
+        amplitudes = nnls(unique, np.r_[mean * trust / fitted, 0 * sizes], maxiter=2000)[0] / sizes
         shape = design @ amplitudes
         levels = np.bincount(owner, count * mean / shape) / np.bincount(owner, count)
         fitted = np.sqrt(fitted * shape * levels[owner])

@@ -1,6 +1,7 @@
-"""Other models of the same size that the data cannot tell from the chosen one."""
+"""Other models that the data cannot tell from the chosen one."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from vsi_fenicsx.selection.criterion import Criterion
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.priors import Subset
 from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.weighting import Weighting
 
 _ERROR_SHARE = 0.4
+_MORE_TERMS = 2
 _RECOVERED = 0.01  # a twin loses at most this share of what the term that it replaces gained
 # Shares of the time derivative's square too small to decide between terms, with the same
 # derivatives and with other ones.
@@ -43,7 +46,7 @@ def find_twins(
     """
     if not chosen.subset:
         return []
-    margin = rule.threshold + _ERROR_SHARE * rule.unexplained + _DISCRETISATION * rule.null_loss
+    margin = _margin(rule)
     twins = {
         fit.subset: fit
         for fit in fits
@@ -61,6 +64,36 @@ def find_twins(
             twins[fit.subset] = fit
     twins.pop(chosen.subset, None)
     return sorted(twins.values(), key=lambda fit: (fit.complexity, fit.subset))
+
+
+def find_larger_twins(
+    experiments: Sequence[Rows], weighting: Weighting, system: System, chosen: Fit, rule: Criterion
+) -> list[Fit]:
+    """Models with a few more terms that do without one of `chosen`'s, and fit as well.
+
+    A single travelling wave obeys many equations, and the shortest is seldom the true one.
+    """
+    smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
+    least = smooth.fit(chosen.subset).excess
+    rows, twins = sum(weight.size for weight in weighting.weights), list[Fit]()
+    for j in sorted(set(chosen.subset) - set(system.priors.kept)):
+        rest = tuple(i for i in chosen.subset if i != j)
+        gain = smooth.fit(rest).excess - least
+        margin = min(_RECOVERED * gain, _margin(rule))
+        without = copy(smooth)
+        without.live = [i for i in smooth.live if i != j]
+        if len(twins) == 2 or without.fit(without.live).excess > least + margin:
+            continue
+        subsets = search(without, [rest], rows, len(chosen.subset) + _MORE_TERMS)
+        for fit in without.fit_all(subsets - {tuple(without.live)}):
+            if fit.excess < least + margin and len(fit.subset) <= len(chosen.subset) + _MORE_TERMS:
+                twins.append(system.fit(fit.subset))
+                break
+    return twins
+
+
+def _margin(rule: Criterion) -> float:
+    return rule.threshold + _ERROR_SHARE * rule.unexplained + _DISCRETISATION * rule.null_loss
 
 
 def _noise(system: System, fit: Fit) -> float:

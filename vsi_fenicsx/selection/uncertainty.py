@@ -1,17 +1,20 @@
 """Intervals and selection frequencies, from blocks of rows as single rows are correlated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
 
+from vsi_fenicsx.selection.blocks import Blocks, block_factors
 from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Subset
+from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.triangular import Array, triangular
-from vsi_fenicsx.selection.weighting import Blocks
+from vsi_fenicsx.selection.weighting import Weighting
 
 RESAMPLES = 100
+_LEAST_SPANS = 8
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Spread:
     row_variance: float
 
 
-def spread(blocks: Blocks, system: System, fit: Fit, rows: int) -> Spread:
+def spread(blocks: Blocks, system: System, fit: Fit, rows: int, least_freedom: int = 2) -> Spread:
     """The jackknife over blocks, but never less than independent rows would give."""
     columns, count = list(fit.subset), len(blocks.signal)
     plain = fit.loss / max(rows - len(columns), 1)
@@ -47,7 +50,7 @@ def spread(blocks: Blocks, system: System, fit: Fit, rows: int) -> Spread:
     # Satterthwaite's degrees of freedom, from how unevenly the blocks inform each coefficient.
     say = np.sum((terms @ inverse.T) ** 2, axis=1) + np.finfo(float).tiny ** 0.5
     say /= say.sum(axis=0)
-    freedom = np.maximum(1 / np.sum(say**2, axis=0) - 1, 2)
+    freedom = np.maximum(1 / np.sum(say**2, axis=0) - 1, least_freedom)
     textbook = plain * np.sum(inverse**2, axis=1)
     half_widths = np.maximum(
         stdtrit(freedom, 0.975) * np.sqrt(variance),
@@ -57,6 +60,20 @@ def spread(blocks: Blocks, system: System, fit: Fit, rows: int) -> Spread:
     beyond = max(float(np.sum(pulls**2)) / len(columns) - plain, 0.0) if count > 3 else 0.0
     doubt = (stdtrit(np.median(freedom), 0.995) / stdtrit(np.inf, 0.995)) ** 2
     return Spread(half_widths, plain + doubt * beyond)
+
+
+def half_widths_over_time(experiments: Sequence[Rows], weighting: Weighting, fit: Fit) -> Array:
+    """Half widths from blocks in time, which see error that all patches of a frame share."""
+    count = len(fit.subset)
+    width = experiments[0].signal.shape[-1]
+    own = [rows.times(np.eye(width)[:, [*fit.subset, -1]]) for rows in experiments]
+    fit = replace(fit, subset=tuple(range(count)))
+    blocks = block_factors(own, weighting, fit.vector(count + 1), in_time=True)
+    if len(blocks.signal) < _LEAST_SPANS:
+        return np.zeros(count)
+    rows = sum(weight.size for weight in weighting.weights)
+    # This only backs up the patches, which already allow for being few.
+    return spread(blocks, blocks.system(Priors()), fit, rows, 100).half_widths
 
 
 def selection_frequencies(

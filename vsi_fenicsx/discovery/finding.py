@@ -1,0 +1,136 @@
+"""One equation's final selection, with the checks that need its rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vsi_fenicsx.assembly.survey import Survey
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.discovery.planning import Plan
+from vsi_fenicsx.discovery.problem import Target
+from vsi_fenicsx.discovery.time_choice import (
+    SMOOTH,
+    Trial,
+)
+from vsi_fenicsx.discovery.views import TimeRule
+from vsi_fenicsx.selection.criterion import SMALL_ERROR
+from vsi_fenicsx.selection.fits import Fit
+from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.sparse import Selection, quick_selection, select
+from vsi_fenicsx.selection.spectrum import band_means, bands
+
+type RowsOf = Callable[[Target, TimeRule, Sequence[int] | None], list[Rows]]
+
+_DISSENT = 1.5  # times the two half widths together
+_ROUND_OFF = 1e-12  # as a share of the time derivative's square
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One equation's selection.
+
+    Attributes:
+        time_error: How far each coefficient moves under a time rule of another order.
+        residual: Places in the first experiment, and the relative residual around each.
+        still: Whether the field changes no more than noise or round-off would make it.
+        dissent: Each experiment that alone contradicts a term: its number, the term, and its value.
+    """
+
+    target: Target
+    selection: Selection
+    time_error: Array
+    residual: tuple[Array, Array]
+    still: bool
+    dissent: list[tuple[int, int, float]]
+
+    @property
+    def unexplained_share(self) -> float:
+        """The share of the time derivative's square that is neither fitted nor noise."""
+        return self.selection.unexplained / (self.selection.criterion.null_loss or 1.0)
+
+    @property
+    def half_widths(self) -> Array:
+        """Of the 95 % intervals: scatter, discretisation, and doubt between the frames."""
+        selection = self.selection
+        return np.linalg.norm(
+            [selection.half_widths, selection.systematic, self.time_error / 2], axis=0
+        )
+
+
+def make_finding(
+    trial: Trial, rows_of: RowsOf, rule: TimeRule, plans: Sequence[Plan], seed: int
+) -> Finding:
+    """Select from all trusted rows. `rows_of` gives those of each experiment."""
+    target = trial.target
+    experiments = rows_of(target, rule, None)
+    # The walls' rows can show what the inner ones could not.
+    promising = trial.left < 0.3 and not trial.twins
+    start = trial.fit if promising else quick_selection(experiments, target.priors)[1][0]
+    selection = select(experiments, start, target.priors, seed)
+    subset, other = selection.fit.subset, _other_rule(rule, plans, selection)
+    own, shifted = (
+        selection.weighting.system(rows_of(target, r, subset), Priors()).fit(range(len(subset)))
+        for r in (rule, other)
+    )
+    changes = rows_of(replace(target, fixed={}), rule, ())
+    return Finding(
+        target,
+        selection,
+        np.abs(own.coefficients - shifted.coefficients),
+        _residual_map(experiments[0], selection),
+        all(
+            _is_still(rows, p.survey, target.field) for rows, p in zip(changes, plans, strict=True)
+        ),
+        _dissent(rows_of(target, rule, subset), selection, own, seed) if len(plans) > 1 else [],
+    )
+
+
+def _other_rule(rule: TimeRule, plans: Sequence[Plan], selection: Selection) -> TimeRule:
+    """The rule to measure this one's error against; itself, if it is taken to be exact."""
+    inexact = selection.unexplained > _ROUND_OFF * selection.criterion.null_loss
+    # A stepping rule can soak up the error of coarse elements that did not make the data.
+    if rule.is_stepping and inexact and plans[0].nodal:
+        return SMOOTH
+    if rule.name == SMOOTH.name:
+        frames = min(len(plan.survey.frames) for plan in plans)
+        return TimeRule("cubic" if frames > 4 else "trapezoid", rule.step)
+    doubtful = selection.unexplained > SMALL_ERROR * selection.criterion.null_loss
+    return SMOOTH if doubtful or rule.name == "cubic" else rule
+
+
+def _residual_map(rows: Rows, selection: Selection) -> tuple[Array, Array]:
+    parts = (
+        rows.signal @ selection.fit.vector(rows.signal.shape[-1]),
+        rows.signal[..., -1] + rows.known,
+    )
+    smoothed = rows.modes.field(selection.weighting.weights[0][..., None] * np.stack(parts, -1))
+    residual, change = np.sqrt(np.mean(smoothed**2, axis=0)).T
+    return rows.modes.centres, residual / (np.sqrt(np.mean(change**2)) or 1.0)
+
+
+def _is_still(rows: Rows, survey: Survey, field: str) -> bool:
+    """Whether even the slowest and longest waves of the time derivative are mere noise."""
+    labels = bands(rows, 64)
+    change = band_means(rows.signal[..., 0] ** 2, labels)
+    noise = band_means(rows.noise_power(np.ones(1)), labels)
+    volume = np.prod([np.ptp(axis.samples) for axis in survey.axes])
+    round_off = (1e-11 * survey.spread[field]) ** 2 * volume * rows.frequency[:, None]
+    return bool(np.all(change <= 3 * noise + round_off))
+
+
+def _dissent(
+    experiments: Sequence[Rows], selection: Selection, joint: Fit, seed: int
+) -> list[tuple[int, int, float]]:
+    """An experiment that disagrees loses its weight, and so would otherwise go unnoticed."""
+    found = []
+    for number, rows in enumerate(experiments if joint.subset else ()):
+        alone = select([rows], joint, Priors(kept=joint.subset), seed)
+        allowed = _DISSENT * (alone.half_widths + selection.half_widths) + alone.systematic
+        allowed += 0.01 * np.abs(joint.coefficients) + np.finfo(float).tiny
+        strain = np.abs(alone.fit.coefficients - joint.coefficients) / allowed
+        if strain.max() > 1:
+            worst = int(np.argmax(strain))
+            found.append((number, worst, float(alone.fit.coefficients[worst])))
+    return found
