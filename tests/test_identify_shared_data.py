@@ -2,6 +2,7 @@
 
 import json
 
+import measured
 import pytest
 from equations import assert_equations
 
@@ -33,11 +34,11 @@ def test_pde_find_data(shared, name, field, terms):
         assert_equations(result, {"u": {"dx(u^2)": -0.5, **terms}}, rel)
 
 
-@pytest.mark.parametrize(("series", "measured"), [("b1", 1.46), ("b2", 1.69)])
-def test_photobleaching_is_diffusion(shared, series, measured):
+@pytest.mark.parametrize(("series", "published"), [("b1", 1.46), ("b2", 1.69)])
+def test_photobleaching_is_diffusion(shared, series, published):
     terms = vsi.identify(shared / "public" / f"frap_popc_{series}.npz").coefficients["intensity"]
     assert [name for name in terms if "(" in name] == ["lap(intensity)"]
-    assert terms["lap(intensity)"] == pytest.approx(measured, rel=0.15)
+    assert terms["lap(intensity)"] == pytest.approx(published, rel=0.15)
 
 
 def test_the_scratch_assay_gives_a_growth_law(shared):
@@ -46,3 +47,12 @@ def test_the_scratch_assay_gives_a_growth_law(shared):
     assert 570 / 2 < terms["lap(u)"] < 570 * 2 and terms["u"] == pytest.approx(0.049, rel=0.3)
     assert -terms["u"] / terms["u^2"] == pytest.approx(1.7e-3, rel=0.2)
     assert result.warnings
+
+
+def test_most_seedings_of_the_scratch_assay_agree_with_the_published_fits(shared):
+    close = 0
+    for seeding, (diffusivity, rate) in measured.SCRATCH.items():
+        replicates = measured.replicates(shared / "public", seeding)
+        terms = vsi.identify(replicates, terms="lap(u),u,u^2").coefficients["u"]
+        close += 0.5 < terms["lap(u)"] / diffusivity < 2 and abs(terms["u"] / rate - 1) < 0.3
+    assert close >= 5

@@ -126,7 +126,8 @@ def _dissent(
     """An experiment that disagrees loses its weight, and so would otherwise go unnoticed."""
     found = []
     for number, rows in enumerate(experiments if joint.subset else ()):
-        alone = select([rows], joint, Priors(kept=joint.subset), seed)
+        priors = Priors(kept=joint.subset)
+        alone = select([rows], quick_selection([rows], priors)[1][0], priors, seed)
         allowed = _DISSENT * (alone.half_widths + selection.half_widths) + alone.systematic
         allowed += 0.01 * np.abs(joint.coefficients) + np.finfo(float).tiny
         strain = np.abs(alone.fit.coefficients - joint.coefficients) / allowed

@@ -43,8 +43,10 @@ class Criterion:
     def scores(self, fits: Sequence[Fit]) -> Array:
         """The score of each fit, in units of the cost of one term."""
         small = SMALL_ERROR * self.null_loss
-        # A simulator's grid error is itself a high derivative, so a faint one is not physics.
-        excess = _credible(fits) + small * np.array([fit.high_order for fit in fits])
+        # The error of a grid or a time step is itself a high derivative, so one must outdo it.
+        excess = _credible(fits) + (small + self.unexplained) * np.array(
+            [fit.high_order for fit in fits]
+        )
         error = self.unexplained + excess - excess.min()
         # The integral of 1 / (the gain that a term needs), which rises with the error in two
         # straight pieces and then stays level.

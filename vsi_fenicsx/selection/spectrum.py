@@ -22,6 +22,8 @@ _POWERS = np.array(
     + [(0, 2), (0, 3), (2, 3), (0, 6)]
 )
 _BAND_ROWS = 16
+# With few bands many spectra fit alike. A ridge picks one, favouring the powers of plain noise.
+_RELUCTANCE = np.where(np.isin(_POWERS[:, 0], range(5)) & (_POWERS[:, 1] <= 1), 1e-3, 0.5)
 
 
 @dataclass(frozen=True)
@@ -115,8 +117,7 @@ def fit_spectrum(experiments: Sequence[Rows], squares: Sequence[Array]) -> Spect
     for _ in range(8):
         scaled = design * (levels[owner] * trust / fitted)[:, None]
         sizes = column_sizes(scaled)
-        # With few bands many spectra fit alike, and round-off must not be what picks one.
-        unique = np.vstack([scaled / sizes, 1e-3 * np.eye(len(sizes))])
+        unique = np.vstack([scaled / sizes, np.diag(_RELUCTANCE)])
         amplitudes = nnls(unique, np.r_[mean * trust / fitted, 0 * sizes], maxiter=2000)[0] / sizes
         shape = design @ amplitudes
         levels = np.bincount(owner, count * mean / shape) / np.bincount(owner, count)

@@ -21,6 +21,7 @@ from vsi_fenicsx.selection.triangular import Array, column_sizes
 # Differences underrate noise that neighbouring samples share, so the residual may raise the
 # estimate, up to this factor.
 _MOST_HIDDEN = 2.0
+_SECOND_ORDER = 1.15
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,9 @@ def model_weighting(experiments: Sequence[Rows], fit: Fit) -> Weighting:
         # A band of pure noise has huge columns, so even a chance share of it would swamp the rest.
         share = 1 - noise / total * (1.1 + 3 / np.sqrt(band_sizes(labels)))
         weights.append(weight * np.sqrt(np.maximum(share, 0.01 * total.min() / total)))
-    return Weighting(plain.spectrum, weights, plain.noise_scale)
+    scale = _noise_scale(experiments, weights, fit.vector(width), len(fit.subset))
+    # Heavy noise is a little larger in these rows, through nonlinear terms. More is misfit.
+    return Weighting(plain.spectrum, weights, min(scale, max(plain.noise_scale, _SECOND_ORDER)))
 
 
 def _whitening(experiments: Sequence[Rows], vector: Array, terms: int) -> Weighting:
@@ -96,14 +99,15 @@ def _whitening(experiments: Sequence[Rows], vector: Array, terms: int) -> Weight
     squares = [r + eaten * e for r, e in zip(residuals, noises, strict=True)]
     spectrum = fit_spectrum(experiments, squares)
     weights = [spectrum.variance(rows, i) ** -0.5 for i, rows in enumerate(experiments)]
-    residual, noise = (
-        sum(np.sum(w**2 * square) for w, square in zip(weights, part, strict=True))
-        for part in (residuals, noises)
-    )
-    return Weighting(
-        spectrum,
-        weights,
-        min(float(np.sqrt(residual / noise * count / max(count - terms, 1))), _MOST_HIDDEN)
-        if noise > 0
-        else 1.0,
-    )
+    return Weighting(spectrum, weights, _noise_scale(experiments, weights, vector, terms))
+
+
+def _noise_scale(
+    experiments: Sequence[Rows], weights: Sequence[Array], vector: Array, terms: int
+) -> float:
+    pairs = list(zip(experiments, weights, strict=True))
+    residual = sum(np.sum((weight * (rows.signal @ vector)) ** 2) for rows, weight in pairs)
+    noise = sum(np.sum(weight**2 * rows.noise_power(vector)) for rows, weight in pairs)
+    count = sum(weight.size for weight in weights)
+    ratio = residual / noise * count / max(count - terms, 1) if noise > 0 else 1.0
+    return min(float(np.sqrt(ratio)), _MOST_HIDDEN)
