@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from vsi_fenicsx.assembly.splines import Splines, along_axes, kron, row_products
+from vsi_fenicsx.assembly.splines import Splines
 from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.tensors import along_axes, kron, row_products
 
 # Weight of the roughness penalty that decides what the samples leave open. It is too small to
 # smooth what they do determine.

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.noise import generator, node_keys, noise_at
+from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.domain import Domain, grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
@@ -34,10 +35,7 @@ class NativeFields:
         self._laplacian = WeakLaplacian(self.domain)
         self.lattice = data.axes if isinstance(data, GridSnapshots) else None
         self.quadrature = None
-        points = self.domain.points
-        extremes = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-        lows, highs = zip(*self.domain.comm.allgather(extremes), strict=True)
-        self.bounds = np.min(lows, axis=0), np.max(highs, axis=0)
+        self.bounds = bounding_box(self.domain.mesh)
 
     def read(self, frame: int) -> dict[str, Array]:
         """Each field at this rank's nodes, ghosts included. Gaps stay NaN."""

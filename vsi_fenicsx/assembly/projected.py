@@ -10,10 +10,11 @@ from vsi_fenicsx.assembly.fitting import GridFit, PointFit
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.noise import generator
 from vsi_fenicsx.assembly.series import Values
-from vsi_fenicsx.assembly.splines import DEGREE, Splines, along_axes
+from vsi_fenicsx.assembly.splines import DEGREE, Splines
 from vsi_fenicsx.assembly.survey import shared_out
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots
+from vsi_fenicsx.tensors import along_axes
 
 
 class ProjectedFields:

@@ -1,8 +1,6 @@
 """Quintic B-splines along one axis: those that fit the data, and those that test the residual."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -124,34 +122,3 @@ def extended_splines(breaks: Array, ends: Literal["wrap", "symmetric"]) -> Splin
     if ends == "wrap":
         return Splines(knots, centres % count)
     return Splines(knots, count - np.abs(centres % (2 * count) - count))
-
-
-def along_axes(matrices: Sequence[Array], array: Array, first: int = 0) -> Array:
-    """Multiply `array` by one matrix along each of its axes, from axis `first` on."""
-    for axis, matrix in enumerate(matrices, first):
-        before, after = array.shape[:axis], array.shape[axis + 1 :]
-        if after:
-            array = matrix @ array.reshape(int(np.prod(before)), -1, int(np.prod(after)))
-        else:
-            array = array @ matrix.T
-        array = array.reshape(*before, len(matrix), *after)
-    return array
-
-
-def row_products(factors: Sequence[sparse.csr_array]) -> sparse.csr_array:
-    """Tensor-product splines at points, from each axis's splines at those points."""
-    product = factors[0]
-    for factor in factors[1:]:
-        entries = product.tocoo()
-        spread = (sparse.diags_array(entries.data) @ factor[entries.row]).tocoo()
-        columns = entries.col[spread.row].astype(np.int64) * factor.shape[1] + spread.col
-        product = sparse.csr_array(
-            (spread.data, (entries.row[spread.row], columns)),
-            shape=(product.shape[0], product.shape[1] * factor.shape[1]),
-        )
-    return product
-
-
-def kron(matrices: Sequence[Array]) -> sparse.csr_array:
-    """The sparse Kronecker product of one matrix for each axis."""
-    return reduce(lambda a, b: sparse.kron(a, b, "csr"), map(sparse.csr_array, matrices))

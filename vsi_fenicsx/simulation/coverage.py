@@ -16,9 +16,9 @@ from vsi_fenicsx.data.domain import Domain, ghosting_partitioner, grid_domain
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, side_names
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import WORLD
-from vsi_fenicsx.simulation.lattice import along_axes
 from vsi_fenicsx.simulation.observations import Observations
 from vsi_fenicsx.simulation.scene import RIM
+from vsi_fenicsx.tensors import along_axes
 
 type Mask = NDArray[np.bool_]
 

@@ -11,13 +11,7 @@ from scipy.sparse import csr_array
 from vsi_fenicsx.data.domain import Domain
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.simulation.nodes import Indices
-
-
-def along_axes(matrices: Sequence[Array | csr_array], values: Array) -> Array:
-    """Multiply `values` by one matrix along each of its axes."""
-    for matrix in matrices:
-        values = (matrix @ values.reshape(len(values), -1)).T.reshape(*values.shape[1:], -1)
-    return values
+from vsi_fenicsx.tensors import along_axes
 
 
 class Lattice:

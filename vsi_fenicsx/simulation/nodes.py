@@ -8,19 +8,13 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.domain import Domain
 from vsi_fenicsx.data.snapshots import AXES, Array
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import together
 
 type Indices = NDArray[np.intp]
-
-
-def bounding_box(domain: Domain) -> tuple[Array, Array]:
-    """The lowest and the highest coordinate along each axis. Collective."""
-    low = domain.comm.allgather(domain.points.min(axis=0, initial=np.inf))
-    high = domain.comm.allgather(domain.points.max(axis=0, initial=-np.inf))
-    return np.min(low, axis=0), np.max(high, axis=0)
 
 
 def smallest_cell(domain: Domain) -> float:
@@ -76,7 +70,7 @@ def _pairs(domain: Domain, axis: int, number: Indices) -> tuple[Indices, Indices
     """Global numbers of the nodes on an axis's far side, increasing, and of their twins."""
     from scipy.spatial import KDTree
 
-    low, high = bounding_box(domain)
+    low, high = bounding_box(domain.mesh)
     unit = ((domain.points - low) / (high - low))[: domain.owned]
     sides = []
     for end in (0, 1):

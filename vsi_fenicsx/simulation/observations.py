@@ -35,6 +35,9 @@ class Observations:
         periods: Along each axis, or None.
         noise: The standard deviation of each field's noise, where it is known.
         reference: The frame from which each field's filter is chosen.
+
+    Attributes:
+        filter_frames: Add to them before any smoothing, and the roughest decides the filter.
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class Observations:
     ) -> None:
         self.data, self.periods, self.noise, self.reference = data, periods, noise, reference
         self.comm = data.domain.comm if isinstance(data, MeshSnapshots) else WORLD
+        self.filter_frames = [reference]
         self.filter = lru_cache(None)(self._filter)
         self.has = lru_cache(None)(self._has)
         self.amplitudes = lru_cache(4 * len(data.names))(self._amplitudes)
@@ -107,10 +111,12 @@ class Observations:
         return self._sampling(frame if isinstance(self.data, PointSnapshots) else 0)
 
     def _filter(self, name: str) -> Filter:
-        frame = self.around(name, self.data.times[self.reference])[0]
-        return self.smoother.choose(
-            self._at(frame), self.samples(name, frame), self.noise.get(name)
-        )
+        frames = {self.around(name, self.data.times[i])[0] for i in self.filter_frames}
+        filters = [
+            self.smoother.choose(self._at(i), self.samples(name, i), self.noise.get(name))
+            for i in sorted(frames)
+        ]
+        return max(filters, key=lambda chosen: chosen.cutoff)
 
     def _amplitudes(self, name: str, frame: int) -> Array:
         cutoff = self.filter(name).cutoff

@@ -1,7 +1,6 @@
 """Tensor-product splines, in a basis of modes that are ordered from smooth to rough."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -9,7 +8,7 @@ from scipy.linalg import cholesky, solve_triangular, svd
 from scipy.sparse import csr_array, eye_array
 
 from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.simulation.lattice import along_axes
+from vsi_fenicsx.tensors import along_axes, row_products
 
 
 class Modes:
@@ -83,7 +82,7 @@ class Sampling:
             )
         ]
         if not self.on_grid:
-            self._designs = [reduce(_row_products, self._designs)]
+            self._designs = [row_products(self._designs)]
 
     def __call__(self, amplitudes: Array) -> Array:
         """The values."""
@@ -94,13 +93,3 @@ class Sampling:
         """The sum over the samples of `values` times each mode."""
         sums = along_axes([design.T for design in self._designs], values).reshape(self._shape)
         return along_axes([matrix.T for matrix in self._matrices], sums)
-
-
-def _row_products(a: csr_array, b: csr_array) -> csr_array:
-    """The Kronecker product of each row of `a` with the same row of `b`."""
-    rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
-    spread = b[rows]
-    each = np.diff(spread.indptr)
-    columns = a.indices.astype(np.int64).repeat(each) * b.shape[1] + spread.indices
-    values = a.data.repeat(each) * spread.data
-    return csr_array((values, (rows.repeat(each), columns)), (a.shape[0], a.shape[1] * b.shape[1]))

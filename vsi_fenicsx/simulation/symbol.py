@@ -14,10 +14,11 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
+from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.errors import ComputationError
 from vsi_fenicsx.jit import compiling
-from vsi_fenicsx.simulation.nodes import bounding_box, smallest_cell
+from vsi_fenicsx.simulation.nodes import smallest_cell
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.system import System
 
@@ -58,7 +59,7 @@ class Symbol:
             )
         cells = mesh.topology.index_map(domain.dim)
         local = np.arange(cells.size_local, dtype=np.int32)
-        low, high = bounding_box(domain)
+        low, high = bounding_box(domain.mesh)
         middles = dolfinx.mesh.compute_midpoints(mesh, domain.dim, local)[:, : domain.dim]
         # A scramble of the position picks the same cells on any number of ranks.
         scramble = ((middles - low) / (high - low)) @ (1e4 * np.sqrt([2, 3, 5][: domain.dim])) % 1
