@@ -1,4 +1,4 @@
-"""Forecast the last 11 of 41 noisy frames with the true equations, against "nothing changes"."""
+"""Identify from 30 of 41 noisy frames, and forecast the other 11, against "nothing changes"."""
 
 import argparse
 from pathlib import Path
@@ -27,7 +27,8 @@ def main():
         clean = {name: np.array([data.read(name, i) for i in frames]) for name in data.names}
         noisy = {n: rng.normal(u, options.noise * u.std()) for n, u in clean.items()}
         measured = vsi.GridSnapshots(times=data.times, axes=data.axes, fields=noisy)
-        for name, u in vsi.forecast(path.stem, measured, start_frame=START).fields.items():
+        found = vsi.identify(measured, window=data.times[[0, START]])
+        for name, u in vsi.forecast(found, measured, start_frame=START).fields.items():
             vsi.print(
                 f"{path.stem} {name}: {ratio(u, clean[name]):.3f} against the clean frames, "
                 f"{ratio(u, noisy[name]):.3f} against the noisy ones"
