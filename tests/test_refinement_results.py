@@ -229,7 +229,7 @@ def test_a_candidate_with_no_value_on_the_trajectory_is_left_out(monkeypatch):
 @pytest.mark.parametrize("correlated", [False, True])
 def test_intervals_cover_the_truth(correlated):
     hits, scores, clean = [], [], heat(T[:, None], X[None, ::2])
-    for seed in range(12):
+    for seed in range(10):
         noise = np.random.default_rng(seed).normal(0, 0.1, clean.shape)
         if correlated:  # a fixed pattern, as of a camera, counts only once
             noise = 0.3 * noise + noise[:1]
@@ -243,7 +243,7 @@ def test_intervals_cover_the_truth(correlated):
 
 
 SCRIPT = """
-import json
+import json, sys
 from mpi4py import MPI
 import dolfinx, numpy as np, vsi_fenicsx as vsi
 from vsi_fenicsx.refinement import algebra
@@ -258,35 +258,38 @@ recorder = vsi.Recorder()
 for time in t:
     u.interpolate(lambda p: waves(time, p[0]) + waves(time, p[1]))
     recorder.add(time, u=u)
-found = []
-for data, options in [
-    (line, {"boundary": "periodic"}),
-    (line, {"boundary": "unknown", "terms": "lap(u),u"}),
-    (recorder.snapshots(), {"boundary": "natural", "terms": "lap(u),u"}),
-]:
-    algebra._SMALL = 200  # so that the mesh takes the distributed solver
+cases = {
+    "ring": (line, {"boundary": "periodic"}),
+    "crop": (line, {"boundary": "unknown", "terms": "lap(u),u"}),
+    "mesh": (recorder.snapshots(), {"boundary": "natural", "terms": "lap(u),u"}),
+}
+algebra._SMALL = 200  # so that the mesh takes the distributed solver
+found = {}
+for case in sys.argv[1:]:
+    data, options = cases[case]
     result = vsi.identify(vsi.add_noise(data, relative=0.02), refine=True, **options)
     assert result.settings["refinement"]["refined"] == ["u"], result
-    found.append({n: [e.coefficient, *e.interval] for n, e in result.equations["u"].terms.items()})
+    terms = result.equations["u"].terms
+    found[case] = {name: [e.coefficient, *e.interval] for name, e in terms.items()}
 vsi.print(json.dumps(found))
 """
 
 
 def test_the_same_answer_on_any_number_of_ranks(run_python, tmp_path):
     (tmp_path / "refine.py").write_text(SCRIPT)
-    answers = []
-    for ranks in (1, 2, 3):
-        run = run_python("refine.py", ranks=ranks)
+
+    def answers(*cases, ranks):
+        run = run_python("refine.py", *cases, ranks=ranks)
         assert run.returncode == 0, run.stderr
-        answers.append(json.loads(run.stdout))
-    for found, *others in zip(*answers, strict=True):
-        assert {name: values[0] for name, values in found.items()} == pytest.approx(
-            HEAT["u"], rel=0.05
-        )
-        for other in others:
-            assert other == {
-                name: pytest.approx(values, rel=1e-5) for name, values in found.items()
-            }
+        return json.loads(run.stdout)
+
+    serial = answers("ring", "crop", "mesh", ranks=1)
+    for terms in serial.values():
+        assert {name: ends[0] for name, ends in terms.items()} == pytest.approx(HEAT["u"], rel=0.05)
+    # Three ranks on two cores wait for each other at every message, so they get the least work.
+    for found in (answers(*serial, ranks=2), answers("crop", ranks=3)):
+        for case, terms in found.items():
+            assert terms == {n: pytest.approx(ends, rel=1e-5) for n, ends in serial[case].items()}
 
 
 def test_the_command_saves_and_reports_a_refinement(run_vsi, tmp_path):

@@ -26,7 +26,7 @@ def refine_result(result: Result, problem: Problem, library: Library) -> Result:
         # A wild candidate may overflow on its way to being caught.
         with np.errstate(over="ignore", invalid="ignore"):
             refined = Search(result, problem, library).run()
-    except VsiError as error:
+    except (VsiError, np.linalg.LinAlgError) as error:
         warning = f"Refinement failed, so this is the regression's answer. {error}"
         return unrefined(result, "Refinement: failed.", warning)
     return refined_result(result, refined, problem.names)

@@ -105,7 +105,7 @@ def twins(quadratic: Quadratic, false: Array, beliefs: Beliefs) -> list[Proposal
     others, judge = _ranked(quadratic, beliefs)
     steps = (quadratic.step_to(other.coefficients) for other in others)
     # Twice that curvature, as it comes from one sample of noise.
-    losses = [p.loss - 2 * max(s @ false @ s, 0) for p, s in zip(others, steps, strict=True)]
+    losses = [p.loss - 2 * max(float(s @ false @ s), 0) for p, s in zip(others, steps, strict=True)]
     return [
         p for p, loss in zip(others, losses, strict=True) if judge.is_even(p.coefficients, loss)
     ]

@@ -83,7 +83,7 @@ class Course:
 def _is_stale(trial: Trial) -> bool:
     """Whether measuring the defects again could move the fit by more than its scatter."""
     drift = sum(trial.weights[shot.window.experiment] @ shot.staleness for shot in trial.shots)
-    return bool(drift > 3 + 0.03 * trial.imprecision)
+    return bool(drift > 3 + 0.03 * trial.unexplained + 0.001 * trial.imprecision)
 
 
 def _lengthened(trial: Trial) -> list[Shot]:

@@ -66,6 +66,8 @@ class Experiment:
         stepped = settings.get("time_rule", BACKWARD_EULER) == BACKWARD_EULER
         self.lag = np.inf if stepped else float(settings.get("hidden_step") or 0.0)
         self.setting = setting = Setting(equations, data, None, self.frames[0])
+        # A pattern can grow far finer than it starts, and later shots start from it.
+        setting.observations.filter_frames += [self.frames[len(self.frames) // 2], self.frames[-1]]
         self._edges: Sequence[Array] | None = None
         self._sharpness, self.can_sharpen = sharpness, False
         self.sharpened = partial(Experiment, result, problem, library, index)
@@ -100,11 +102,10 @@ class Experiment:
     @cached_property
     def wavenumbers(self) -> Array:
         """Along each axis, the highest wavenumber of the pattern."""
-        seen, frames = self.setting.observations, self.frames
-        picked = dict.fromkeys([frames[0], frames[len(frames) // 2], frames[-1]])
-        fields = self.setting.equations.fields
-        return np.amax(
-            [seen.wavenumbers(n, i) for n in fields for i in picked if seen.has(n, i)], 0
+        seen, fields = self.setting.observations, self.setting.equations.fields
+        picked = seen.filter_frames
+        return np.maximum.reduce(
+            [seen.wavenumbers(n, i) for n in fields for i in picked if seen.has(n, i)]
         )
 
     def _resolving_edges(self, cut: bool) -> list[Array]:

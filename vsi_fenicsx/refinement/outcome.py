@@ -72,17 +72,16 @@ def _recorded(
 def _estimates(
     refined: Refined, name: str, order: Sequence[str], doubted: Mapping[str, float]
 ) -> dict[str, Estimate]:
-    """One equation. Its intervals reach `doubted`, the regression's values, for the same terms.
+    """One equation. Its intervals reach `doubted`, the regression's values.
 
     Where the model is wrong, the answer depends on how the data is weighed, and the two methods
     weigh it differently.
     """
-    estimates, terms = {}, _by_field(refined.trial.coefficients).get(name, {})
+    estimates = {}
     for term in order:
         if (key := (name, term)) in refined.trial.coefficients:
             value, width = refined.trial.coefficients[key], refined.half_widths.get(key, 0.0)
-            if set(doubted) == set(terms):
-                width = np.hypot(width, value - doubted[term])
+            width = np.hypot(width, value - doubted.get(term, value))
             low, high = np.clip([value - width, value + width], *refined.beliefs.limits(key))
             estimates[term] = Estimate(value, (float(low), float(high)))
     return estimates

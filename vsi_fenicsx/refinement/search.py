@@ -180,7 +180,7 @@ class Search:
         return None
 
     def _challenge(
-        self, model: Coefficients, judge: Judge, guide: Quadratic | None
+        self, model: Coefficients, judge: Judge, guide: Quadratic | None, reversed_: bool = False
     ) -> Trial | None:
         """The model, fitted, if it is better than the present one."""
         keys = self._beliefs.adjustable(model)
@@ -193,7 +193,12 @@ class Search:
             better = self._course.roughly(rival) if wins(rival.loss) else None
         except ComputationError as error:
             self._comparisons.append(Comparison(model, None, f"skipped: {error}"))
-            return None
+            new = [key for key in model if key not in judge.trial.coefficients]
+            if guide is not None or len(new) != 1 or reversed_:
+                return None
+            # About a start that is fitted to a poor model, even a term's sign can come out wrong.
+            value = float(np.clip(-model[new[0]], *self._beliefs.limits(new[0])))
+            return self._challenge({**model, new[0]: value}, judge, None, reversed_=True)
         verdict = "taken" if better else "rejected"
         self._comparisons.append(Comparison(rival.coefficients, rival.loss - judge.loss, verdict))
         return better

@@ -14,6 +14,8 @@ from vsi_fenicsx.refinement.schedule import Combination, Schedule, interpolation
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError
 
+_MOST_NUMBERS = 4e8  # on a rank, in the frames of all directions
+
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -115,6 +117,12 @@ class Derivatives:
         """How the frames change. The first directions also raise the coefficients `keys` by 1."""
         model, schedule = self._run.model, self._run.schedule
         level, fields, last_use = model.level, start.shape[1], _last_uses(schedule)
+        size = len(schedule.times) * level.exchange.total * fields * start.shape[2]
+        if size > _MOST_NUMBERS * level.domain.comm.size:
+            raise ComputationError(
+                f"The trajectory's derivatives need {8e-9 * size:.0f} GB. Use more ranks, fewer "
+                "frames (--window) or fewer candidates (--terms)."
+            )
         values = {0: np.pad(start, ((0, 0), (0, model.width - fields), (0, 0)))}
         frames = np.zeros((len(schedule.times), *start.shape))
         _record(frames, schedule.outputs[0], start)

@@ -19,6 +19,7 @@ from vsi_fenicsx.refinement.shots import Shot, Window, shoot
 
 STEP_ERROR = 0.03  # that a shot may have, relative to its change; its defect removes most of it
 _FEWEST_STEPS = 16
+_LONG = 48  # frames; joining shots into longer ones gains less than it costs
 _MOST_NODE_STEPS = 1_500_000  # of an experiment; each needs a row of a Jacobian
 # How far a shot may leave the data, beyond its noise and relative to its spread: before any fit,
 # and once the coefficients are about right.
@@ -61,15 +62,16 @@ def lengthened(shots: Sequence[Shot]) -> list[Shot]:
         one, other = waiting[0].window, waiting[1].window
         frames = range(one.frames.start, other.frames.stop)
         window = Window(one.experiment, one.metric, frames, max(one.pace, other.pace))
+        if len(frames) > _LONG:
+            joined.append(waiting.pop(0))
+            continue
         try:
             shot = shoot(window, waiting[0].trajectory.coefficients, waiting[0])
+            follows = not _drifts(shot, _LATER_DRIFT) and not _amplifies(shot)
         except ComputationError:
-            shot = None
-        if shot is None or _drifts(shot, _LATER_DRIFT) or _amplifies(shot):
-            joined.append(waiting.pop(0))
-        else:
-            joined.append(shot)
-            del waiting[:2]
+            follows = False
+        joined.append(shot if follows else waiting[0])
+        del waiting[: 2 if follows else 1]
     return joined + waiting
 
 
@@ -94,7 +96,9 @@ def _drifts(shot: Shot, limit: float) -> bool:
 
 def _amplifies(shot: Shot) -> bool:
     """Whether the shot magnifies the error of its steps too much, as a chaotic one does."""
-    return shot.distance(shot.simulated, shot.finely(shot.window.experiment.level, 2)) > 0.15
+    return (
+        shot.distance(shot.simulated, shot.finely(shot.window.experiment.level, 2)) > 5 * STEP_ERROR
+    )
 
 
 def _pace(experiment: Experiment, metric: Metric, coefficients: Coefficients) -> float:
