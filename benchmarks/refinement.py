@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import spectral
+from measured import PHOTOBLEACHING, SCRATCH, replicates
 from trials import judge, percent, table
 
 import vsi_fenicsx as vsi
@@ -20,16 +21,6 @@ from vsi_fenicsx.parallel import WORLD, on_root
 
 # Model, noise, and every how many frames are kept.
 REFERENCE = [(1, 0.001, 4), *((model, noise, 1) for noise in (0.2, 0.5) for model in (1, 2, 3, 4))]
-# Jin et al. 2016, doi:10.1016/j.jtbi.2015.10.040: D in µm²/h and λ in 1/h, by seeding.
-SCRATCH = {
-    10000: (310, 0.044),
-    12000: (250, 0.044),
-    14000: (720, 0.048),
-    16000: (570, 0.049),
-    18000: (760, 0.054),
-    20000: (1030, 0.064),
-}
-BLEACHING = {"b1": "1.46 ± 0.07", "b2": "1.69 ± 0.11"}  # Dimarfin/FRAP_matlab: D in µm²/s
 LINES = {"Allen-Cahn": spectral.allen_cahn, "Cahn-Hilliard": spectral.cahn_hilliard}
 
 
@@ -81,35 +72,23 @@ def reference(options):
 
 def scratch(options):
     for seeding, (diffusivity, rate) in SCRATCH.items():
-        make = partial(
-            vsi.load_experiments,
-            options.data / "public" / "jin2016_scratch_assay.csv",
-            where=[f"experiment=={seeding}", "x>25"],
-            group="replicate",
-            fields="u=density",
-        )
-        results = both(options.folder, f"scratch_{seeding}", make, terms="lap(u),u,u^2")[:2]
-        before, after = (result.equations["u"].terms for result in results)
-        capacity = -1e3 * after["u"].coefficient / after["u^2"].coefficient
-        yield (
-            seeding,
-            diffusivity,
-            *(with_interval(terms["lap(u)"], 0) for terms in (before, after)),
-            rate,
-            *(with_interval(terms["u"], 3) for terms in (before, after)),
-            f"{capacity:.2f}",
-        )
+        make = partial(replicates, options.data / "public", seeding)
+        refined = both(options.folder, f"scratch_{seeding}", make, terms="lap(u),u,u^2")[1]
+        terms = refined.equations["u"].terms
+        capacity = -1e3 * terms["u"].coefficient / terms["u^2"].coefficient
+        spread, growth = with_interval(terms["lap(u)"], 0), with_interval(terms["u"], 3)
+        yield seeding, diffusivity, spread, rate, growth, f"{capacity:.2f}"
 
 
 def bleaching(options):
-    for name, published in BLEACHING.items():
+    for name, published in PHOTOBLEACHING.items():
         path = options.data / "public" / f"frap_popc_{name}.npz"
         for label, terms in (("selected", None), ("named", "lap(u),u")):
             make = partial(vsi.load, path, fields="u=intensity")
-            results = both(options.folder, f"frap_{name}_{label}", make, terms=terms)[:2]
-            found = [result.equations["u"].terms for result in results]
-            cells = [with_interval(t["lap(u)"], 2) if "lap(u)" in t else "✗" for t in found]
-            yield name, f"{label}: `{'`, `'.join(found[1])}`", published, *cells
+            refined = both(options.folder, f"frap_{name}_{label}", make, terms=terms)[1]
+            found = refined.equations["u"].terms
+            cell = with_interval(found["lap(u)"], 2) if "lap(u)" in found else "✗"
+            yield name, f"{label}: `{'`, `'.join(found)}`", published, cell
 
 
 def intervals(options):
@@ -141,9 +120,9 @@ TABLES = {
     "reference": (reference, "Model,Noise,Δt,Regression,Refined,Wall s,CPU s a rank,Ranks"),
     "scratch": (
         scratch,
-        "Seeding,D published,D regression,D refined,λ published,λ regression,λ refined,1000 K",
+        "Seeding,D published,D refined,λ published,λ refined,1000 K",
     ),
-    "bleaching": (bleaching, "Series,Terms,D published,D regression,D refined"),
+    "bleaching": (bleaching, "Series,Terms,D published,D refined"),
     "intervals": (
         intervals,
         "Equation,Noise,Regression error,Half-width,Covered,Refined error,Half-width,Covered",

@@ -96,3 +96,10 @@ def test_fixing_the_true_coefficients_draws_no_warning_and_no_term():
     result = vsi.identify(heat_grid(3 * T, 10 * X), prior=prior)
     assert result.coefficients == {"u": prior.fixed} and not result.warnings
     assert set(result.boundaries.values()) == {"natural"}
+
+
+def test_refinement_keeps_the_warning_about_a_travelling_front():
+    t, x = np.linspace(0, 20, 21), np.linspace(-15, 25, 81)
+    front = 1 / (1 + np.exp((x - 0.25 * np.sqrt(2) * t[:, None]) / np.sqrt(2)))
+    data = vsi.from_arrays(t=t, x=x, fields={"u": front})
+    assert "lap(u)" in warnings(data, 0.01, refine=True)

@@ -23,6 +23,7 @@ _TWINS_NAMED = 6
 STILL = "it does not change in time beyond its noise"
 TWO_FRAMES = "two frames cannot show what happened between them"
 WIDE_TESTS = "under-resolved in space by the test functions"
+TWINS = "the data cannot tell"
 DISAGREE = "the experiments disagree"
 REFINE = ", or use --refine"
 
@@ -162,7 +163,7 @@ def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
             for ours, theirs in swaps.items()
         ]
         yield (
-            f"the data cannot tell {', nor '.join(pairs)}: they fit about equally well. "
+            f"{TWINS} {', nor '.join(pairs)}: they fit about equally well. "
             "Add an experiment with another start, or exclude what you know to be absent."
         )
     unsure = [

@@ -51,7 +51,11 @@ def refined_result(result: Result, refined: Refined, order: Sequence[str]) -> Re
             "intervals may be too narrow. Name or protect the terms that you know."
         )
     every = len(changed) == len(equations)
-    kept = [_without_advice(w) for w in result.warnings if not _is_obsolete(w, changed, every)]
+    kept = [
+        _without_advice(warning)
+        for warning in result.warnings
+        if _outlasts(warning, result, equations) or not _is_obsolete(warning, changed, every)
+    ]
     record = _record(result, refined, changed, misfits)
     decision = _decision(result, equations, changed, refined)
     return _recorded(result, equations, [*kept, *warnings], decision, record)
@@ -149,6 +153,18 @@ def _difference(mine: set[str], theirs: set[str]) -> str:
     if lost and gained:
         return f"with {gained} in place of {lost}"
     return f"without {lost}" if lost else f"with {gained}" if gained else ""
+
+
+def _outlasts(warning: str, result: Result, equations: Mapping[str, Equation]) -> bool:
+    """Whether a warning is about something that the trajectories do not examine."""
+    larger_twin = any(
+        warning.startswith(f"{name}: {cautions.TWINS}")
+        and set(old.terms) == set(equations[name].terms)
+        and len(old.rivals[0].coefficients) > len(old.terms)
+        for name, old in result.equations.items()
+        if old.rivals
+    )
+    return larger_twin or cautions.DISAGREE in warning
 
 
 def _is_obsolete(warning: str, changed: Sequence[str], every: bool) -> bool:
