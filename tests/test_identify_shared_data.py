@@ -11,7 +11,13 @@ import vsi_fenicsx as vsi
 
 @pytest.mark.parametrize(
     ("model", "noise", "rel"),
-    [("model1", 0.05, 0.05), ("model2", 0, 0.003), ("model3", 0.2, 0.05), ("model4", 0.01, 0.01)],
+    [
+        ("model1", 0.01, 0.01),
+        ("model1", 0.05, 0.05),
+        ("model2", 0, 0.003),
+        ("model3", 0.2, 0.05),
+        ("model4", 0.01, 0.01),
+    ],
 )
 def test_reference_models(shared, model, noise, rel):
     data = vsi.add_noise(vsi.load(shared / "reference" / f"{model}.npz"), relative=noise, seed=77)

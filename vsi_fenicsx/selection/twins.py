@@ -15,6 +15,8 @@ from vsi_fenicsx.selection.weighting import Weighting
 
 _ERROR_SHARE = 0.4
 _MORE_TERMS = 2
+_MORE_COMPLEXITY = 2  # over a narrow range of values, higher powers imitate any term
+_NOISE_DOUBT = 0.5  # the noise that more terms let in is known only to this share
 _RECOVERED = 0.01  # a twin loses at most this share of what the term that it replaces gained
 # Shares of the time derivative's square too small to decide between terms, with the same
 # derivatives and with other ones.
@@ -46,12 +48,10 @@ def find_twins(
     """
     if not chosen.subset:
         return []
-    margin = _margin(rule)
     twins = {
         fit.subset: fit
         for fit in fits
-        if len(fit.subset) == len(chosen.subset)
-        and fit.excess < chosen.excess + margin + rule.chance(fit, chosen)
+        if len(fit.subset) == len(chosen.subset) and _is_close(fit, chosen, rule)
     }
     smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
     least, null = smooth.fit(chosen.subset).excess, smooth.fit(()).loss
@@ -76,24 +76,29 @@ def find_larger_twins(
     smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
     least = smooth.fit(chosen.subset).excess
     rows, twins = sum(weight.size for weight in weighting.weights), list[Fit]()
+    most = len(chosen.subset) + _MORE_TERMS
     for j in sorted(set(chosen.subset) - set(system.priors.kept)):
         rest = tuple(i for i in chosen.subset if i != j)
-        gain = smooth.fit(rest).excess - least
-        margin = min(_RECOVERED * gain, _margin(rule))
+        bar = least + _RECOVERED * (smooth.fit(rest).excess - least)
         without = copy(smooth)
         without.live = [i for i in smooth.live if i != j]
-        if len(twins) == 2 or without.fit(without.live).excess > least + margin:
+        if len(twins) == 2 or without.fit(without.live).excess > bar:
             continue
-        subsets = search(without, [rest], rows, len(chosen.subset) + _MORE_TERMS)
-        for fit in without.fit_all(subsets - {tuple(without.live)}):
-            if fit.excess < least + margin and len(fit.subset) <= len(chosen.subset) + _MORE_TERMS:
-                twins.append(system.fit(fit.subset))
-                break
+        # The long waves are quiet enough to search, but too few to judge by.
+        found = without.fit_all(s for s in search(without, [rest], rows, most) if len(s) <= most)
+        plain = [fit for fit in found if fit.complexity <= chosen.complexity + _MORE_COMPLEXITY]
+        fits = system.fit_all(fit.subset for fit in plain if fit.excess < bar)
+        twins += [fit for fit in fits if _is_close(fit, chosen, rule, _NOISE_DOUBT)][:1]
     return twins
 
 
 def _margin(rule: Criterion) -> float:
     return rule.threshold + _ERROR_SHARE * rule.unexplained + _DISCRETISATION * rule.null_loss
+
+
+def _is_close(fit: Fit, chosen: Fit, rule: Criterion, noise_doubt: float = 0.0) -> bool:
+    doubt = rule.chance(fit, chosen) + noise_doubt * max(fit.noise - chosen.noise, 0)
+    return fit.excess < chosen.excess + _margin(rule) + doubt
 
 
 def _noise(system: System, fit: Fit) -> float:
