@@ -223,3 +223,11 @@ def test_validation_keeps_to_the_window_and_starts_from_a_frame_that_exists():
     errors = result.validation["fields"]["u"]
     assert errors["forecast_error"] < 0.1 * errors["persistence_error"]
     assert forecast.times[-1] == T[15] and not result.warnings
+
+
+@pytest.mark.parametrize(
+    ("cells", "dt", "noise"), [(14, 0.05, 0), (14, 0.3, 1e-4), (24, 0.3, 1e-5)]
+)
+def test_linear_terms_do_not_absorb_the_error_of_a_coarse_simulation(cells, dt, noise):
+    data = vsi.simulate(HEAT, cells=cells, size=14, start=0, dt=dt, steps=8)
+    assert_equations(vsi.identify(vsi.add_noise(data, relative=noise)), HEAT, 1e-3)

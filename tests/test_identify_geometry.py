@@ -119,8 +119,7 @@ def test_ranks_give_the_same_answer(ranks, run_python, tmp_path):
     vsi.save(holed(), tmp_path / "holed.npz")
     vsi.save(vsi.add_noise(heat_grid(T, X), relative=0.05), tmp_path / "line.npz")
     vsi.save(influx(), tmp_path / "influx.npz")
-    coarse = vsi.simulate(HEAT, cells=14, size=14, start=0, dt=0.3, steps=8)
-    vsi.save(noisy(coarse), tmp_path / "nodal.npz")
+    vsi.simulate(HEAT, cells=14, size=14, start=0, dt=0.3, steps=8, out=tmp_path / "nodal.npz")
     vsi.simulate(HEAT, cells=24, size=14, start=0, dt=0.3, steps=8, out=tmp_path / "mesh.xdmf")
     names = ["holed.npz", "line.npz", "influx.npz", "nodal.npz", "mesh.xdmf"]
     script = f"""
@@ -135,6 +134,8 @@ for name in {names}:
         shared = vsi.load_result(tmp_path / f"{name}.json")
         assert_equations(alone, INFLUX if name == "influx.npz" else HEAT, 0.05)
         assert_equations(shared, alone.coefficients, 1e-7)
+        nodal = name in ("nodal.npz", "mesh.xdmf")
+        assert shared.settings["representation"] == ("nodal" if nodal else "spline")
         assert (shared.warnings, shared.boundaries) == (alone.warnings, alone.boundaries)
         for term, estimate in alone.equations["u"].terms.items():
             assert shared.equations["u"].terms[term].interval == pytest.approx(estimate.interval)

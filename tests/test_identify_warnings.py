@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import spectral
-from equations import arrays, heat_grid
+from equations import HEAT, arrays, heat_grid
 
 import vsi_fenicsx as vsi
 
@@ -57,7 +57,7 @@ def test_too_few_frames_and_too_few_samples():
     assert "under-resolved in space" in warnings(coarse, library="transport")
 
 
-@pytest.mark.parametrize("noise", [0, 0.001])
+@pytest.mark.parametrize("noise", [0, 0.001, 0.01, 0.05])
 def test_one_travelling_wave_obeys_many_equations(noise):
     t, x = np.linspace(0, 20, 41), np.linspace(-15, 25, 161)
     front = 1 / (1 + np.exp((x - 0.25 * np.sqrt(2) * t[:, None]) / np.sqrt(2)))
@@ -103,3 +103,9 @@ def test_refinement_keeps_the_warning_about_a_travelling_front():
     front = 1 / (1 + np.exp((x - 0.25 * np.sqrt(2) * t[:, None]) / np.sqrt(2)))
     data = vsi.from_arrays(t=t, x=x, fields={"u": front})
     assert "lap(u)" in warnings(data, 0.01, refine=True)
+
+
+def test_noise_can_hide_whether_elements_took_euler_steps():
+    data = vsi.simulate(HEAT, cells=14, size=14, start=0, dt=0.3, steps=8)
+    text = warnings(data, 0.01, method=vsi.WideMethod(representation="nodal"))
+    assert "under-resolved in time" in text

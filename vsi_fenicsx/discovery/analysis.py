@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vsi_fenicsx.assembly.series import Series
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.discovery.assembling import Assembled
 from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
 from vsi_fenicsx.discovery.finding import Finding, make_finding
@@ -26,6 +27,7 @@ from vsi_fenicsx.selection.sparse import quick_selection
 from vsi_fenicsx.selection.weighting import model_weighting
 
 _LEAST_INNER_ROWS = 24
+_COARSE_SAMPLES = 20_000
 # Shares of the time derivative's square.
 _WORTH_EXPLAINING = 1e-5
 _EXACT = 1e-10
@@ -71,12 +73,21 @@ class Analysis:
         return changed
 
     def _settle_rule(self) -> None:
+        self._improve_rule()
+        if self.rule != SMOOTH or not self.assembled[0].plan.nodal:
+            return
+        # A false term, and weights that suit it, can hide Euler steps. So start from those too.
+        smooth, self.rule = self.trials, TimeRule(BACKWARD_EULER)
+        self.trials = [self._trial(trial.target) for trial in smooth]
+        self._improve_rule()
+        if not self.rule.is_stepping or _size(self.trials) > _size(smooth):
+            self.rule, self.trials = SMOOTH, smooth
+
+    def _improve_rule(self) -> None:
         step = float(np.median(np.concatenate([np.diff(s.time.times) for s in self._series])))
+        nodal = self.assembled[0].plan.nodal
         for _ in range(3):
-            previous, self.rule = (
-                self.rule,
-                best_rule(self._views, self.trials, step, self.assembled[0].plan.nodal),
-            )
+            previous, self.rule = self.rule, best_rule(self._views, self.trials, step, nodal)
             if self.rule == previous:
                 return
             self.trials = [self._trial(trial.target) for trial in self.trials]
@@ -122,16 +133,22 @@ class Analysis:
         squares = [misfits(self._views, trial, self.rule).sum(axis=1) for trial in self.trials]
         if self.rule.is_stepping:
             return any(left > _EXACT * change for left, _, change, _ in squares)
+        # Linear terms can absorb nearly all the error of a coarse grid, and leave only a trace.
+        axes = self.assembled[0].plan.survey.axes
+        coarse = np.prod([len(axis.samples) for axis in axes]) <= _COARSE_SAMPLES
+        worth = _EXACT if coarse else _WORTH_EXPLAINING
+        # Noise that the residual does not bear out was the pattern's own roughness.
+        real = [trial.weighting.noise_scale > 0.5 for trial in self.trials]
         return any(
-            left - 1.2 * noise > _WORTH_EXPLAINING * change for left, noise, change, _ in squares
+            left - 1.2 * noise * is_real > worth * change
+            for (left, noise, change, _), is_real in zip(squares, real, strict=True)
         )
 
     def is_beaten_by(self, other: "Analysis") -> bool:
         """Whether another discretisation, with the same tests, has better or smaller models."""
         views = [v.tested_by(mine.time) for v, mine in zip(other._views, self._views, strict=True)]
-        advantage = 0.0
+        advantage = 0.5 * (_size(self.trials) - _size(other.trials))
         for mine, theirs in zip(self.trials, other.trials, strict=True):
-            advantage += 0.5 * (len(mine.fit.subset) - len(theirs.fit.subset))
             # Each model's weights flatter it, so both get a say where the rows are the same.
             same = self.skipped == other.skipped
             judges = [mine.weighting, *([theirs.weighting] if same else [])]
@@ -193,3 +210,7 @@ class Analysis:
     def _findings(self) -> list[Finding]:
         plans, seed = [part.plan for part in self.assembled], self._method.seed
         return [make_finding(trial, self._rows, self.rule, plans, seed) for trial in self.trials]
+
+
+def _size(trials: Sequence[Trial]) -> int:
+    return sum(len(trial.fit.subset) for trial in trials)

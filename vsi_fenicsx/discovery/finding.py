@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vsi_fenicsx.assembly.survey import Survey
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Target
-from vsi_fenicsx.discovery.time_choice import (
-    SMOOTH,
-    Trial,
-)
+from vsi_fenicsx.discovery.time_choice import SMOOTH, Trial
 from vsi_fenicsx.discovery.views import TimeRule
 from vsi_fenicsx.selection.criterion import SMALL_ERROR
 from vsi_fenicsx.selection.fits import Fit
@@ -69,11 +67,18 @@ def make_finding(
     promising = trial.left < 0.3 and not trial.twins
     start = trial.fit if promising else quick_selection(experiments, target.priors)[1][0]
     selection = select(experiments, start, target.priors, seed)
-    subset, other = selection.fit.subset, _other_rule(rule, plans, selection)
-    own, shifted = (
-        selection.weighting.system(rows_of(target, r, subset), Priors()).fit(range(len(subset)))
-        for r in (rule, other)
-    )
+    subset = selection.fit.subset
+
+    def fit_under(time_rule: TimeRule) -> Fit:
+        system = selection.weighting.system(rows_of(target, time_rule, subset), Priors())
+        return system.fit(range(len(subset)))
+
+    own, shifted = fit_under(rule), fit_under(_other_rule(rule, plans, selection))
+    # Data on elements may well come from Euler steps, unless the residual rules that out.
+    if plans[0].nodal and rule == SMOOTH:
+        euler = fit_under(TimeRule(BACKWARD_EULER))
+        doubt = selection.criterion.threshold + selection.criterion.chance(euler, own)
+        shifted = euler if euler.excess < own.excess + doubt else shifted
     changes = rows_of(replace(target, fixed={}), rule, ())
     return Finding(
         target,
