@@ -231,3 +231,9 @@ def test_validation_keeps_to_the_window_and_starts_from_a_frame_that_exists():
 def test_linear_terms_do_not_absorb_the_error_of_a_coarse_simulation(cells, dt, noise):
     data = vsi.simulate(HEAT, cells=cells, size=14, start=0, dt=dt, steps=8)
     assert_equations(vsi.identify(vsi.add_noise(data, relative=noise)), HEAT, 1e-3)
+
+
+def test_a_fast_field_is_not_overcorrected_for_noise():
+    data, truth = spectral.schnakenberg(size=55, seed=10, d=(1.5, 80), a=0.15, b=1.1)
+    result = vsi.identify(vsi.add_noise(data, relative=0.05, seed=3), equations="C2")
+    assert_equations(result, {"C2": truth["C2"]}, 0.03)

@@ -15,11 +15,7 @@ from vsi_fenicsx.selection.subsets import MOST_TERMS, search
 from vsi_fenicsx.selection.triangular import Array
 from vsi_fenicsx.selection.twins import find_larger_twins, find_twins, swaps
 from vsi_fenicsx.selection.uncertainty import half_widths_over_time, selection_frequencies, spread
-from vsi_fenicsx.selection.weighting import (
-    Weighting,
-    first_weighting,
-    model_weighting,
-)
+from vsi_fenicsx.selection.weighting import Weighting, first_weighting, settled_weighting
 
 _RESAMPLED_MODELS = 24
 _QUICK_TERMS = 20
@@ -109,8 +105,8 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
     """Select terms, starting from the weights that the model `start` gives."""
     rows, width, fit = row_count(experiments), experiments[0].signal.shape[-1], start
     for _ in range(3):
-        weighting, previous = model_weighting(experiments, fit), fit
-        blocks = block_factors(experiments, weighting, fit.vector(width))
+        weighting, previous = settled_weighting(experiments, fit, priors)
+        blocks = block_factors(experiments, weighting, previous.vector(width))
         system = blocks.system(priors)
         null, fits = system.fit(()), _candidates(system, rows, [fit], MOST_TERMS)
         variance = spread(blocks, system, system.fit(fit.subset), rows).row_variance

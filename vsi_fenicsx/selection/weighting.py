@@ -22,6 +22,8 @@ from vsi_fenicsx.selection.triangular import Array, column_sizes
 # estimate, up to this factor.
 _MOST_HIDDEN = 2.0
 _SECOND_ORDER = 1.15
+_MOST_ROUNDS = 4
+_SETTLED = 3e-3
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,21 @@ def first_weighting(experiments: Sequence[Rows], width: float) -> Weighting:
         system = weighting.system(experiments, Priors())
         weighting = model_weighting(experiments, system.fit(system.live))
     return weighting
+
+
+def settled_weighting(
+    experiments: Sequence[Rows], fit: Fit, priors: Priors
+) -> tuple[Weighting, Fit]:
+    """Weights and coefficients for `fit`'s terms that agree with each other.
+
+    The misfit of rough coefficients passes for noise, and correcting for it makes them too large.
+    """
+    for _ in range(_MOST_ROUNDS):
+        weighting = model_weighting(experiments, fit)
+        before, fit = fit, weighting.system(experiments, priors).fit(fit.subset)
+        if np.allclose(fit.coefficients, before.coefficients, rtol=_SETTLED, atol=0):
+            break
+    return weighting, fit
 
 
 def model_weighting(experiments: Sequence[Rows], fit: Fit) -> Weighting:
