@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery.problem import make_problem
+from vsi_fenicsx.discovery.request import make_problem
 from vsi_fenicsx.parallel import WORLD
 from vsi_fenicsx.refinement.controls import Metric
 from vsi_fenicsx.refinement.experiment import Experiment

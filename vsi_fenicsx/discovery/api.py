@@ -13,7 +13,8 @@ from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.options import PaperMethod, Prior, Region, WideMethod, require_choice
 from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
-from vsi_fenicsx.discovery.problem import Names, Problem, make_problem
+from vsi_fenicsx.discovery.problem import Names, Problem
+from vsi_fenicsx.discovery.request import make_problem
 from vsi_fenicsx.discovery.screening import require_varying_fields
 from vsi_fenicsx.discovery.wide import identify_wide
 from vsi_fenicsx.library.loading import LibraryLike, load_library

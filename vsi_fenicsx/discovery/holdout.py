@@ -6,7 +6,7 @@ from typing import Any
 
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.discovery.problem import window_frames
+from vsi_fenicsx.discovery.request import window_frames
 from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import WORLD
