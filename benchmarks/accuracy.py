@@ -92,7 +92,7 @@ def noise(bench):
 
 
 def variations(bench):
-    bench.ladder("Other systems", VARIATIONS, (0, 0.01, 0.05), min(bench.seeds, 5))
+    bench.ladder("Other systems", VARIATIONS, (0, 0.01, 0.05), min(bench.seeds, 3))
 
 
 def transport(bench):

@@ -45,7 +45,9 @@ class Ledger:
 
 def percent(error):
     """An error in %, or ✗ for a wrong equation."""
-    return "✗" if error is None else "0" if error < 1e-8 else f"{100 * error:.2g}"
+    if error is None:
+        return "✗"
+    return "0" if error < 1e-8 else np.format_float_positional(100 * error, 2, False, False, "-")
 
 
 def summary(trials):
