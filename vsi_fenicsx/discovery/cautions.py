@@ -154,12 +154,12 @@ def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
     chosen, named = set(selection.fit.subset), set()
     swaps: dict[tuple[int, ...], list[str]] = {}
     for twin in (fit.subset for fit in selection.twins[:_TWINS_NAMED]):
-        theirs = " with ".join(names[j] for j in sorted(set(twin) - chosen))
+        theirs = " + ".join(names[j] for j in sorted(set(twin) - chosen))
         swaps.setdefault(tuple(sorted(chosen - set(twin))), []).append(theirs)
         named |= chosen ^ set(twin)
     if swaps:
         pairs = [
-            f"{' with '.join(names[j] for j in ours)} from {' or '.join(theirs)}"
+            f"{' + '.join(names[j] for j in ours)} from {' or '.join(dict.fromkeys(theirs))}"
             for ours, theirs in swaps.items()
         ]
         yield (
