@@ -147,6 +147,16 @@ def test_a_coarse_simulation_stays_in_its_own_elements():
     assert_equations(result, vsi.benchmark_model("model3"), 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_does_not_pass_smooth_data_off_as_a_simulation(seed):
+    heat = heat_grid(np.linspace(0, 3, 16), np.linspace(0, 10, 60))
+    assert_equations(vsi.identify(vsi.add_noise(heat, relative=0.002, seed=seed)), HEAT, 0.002)
+    coarse, truth = spectral.cahn_hilliard(points=64)
+    result = vsi.identify(vsi.add_noise(coarse, relative=0.02, seed=5 + seed))
+    assert result.settings["representation"] == "spline"
+    assert_equations(result, truth, 0.05)  # as nodes, these samples are 8 % off
+
+
 def test_every_choice_can_be_overridden_and_is_recorded():
     chosen = {
         "spline_intervals": [20],

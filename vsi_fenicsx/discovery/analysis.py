@@ -22,12 +22,15 @@ from vsi_fenicsx.discovery.time_choice import (
 )
 from vsi_fenicsx.discovery.views import TimeRule, View
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.selection.criterion import noise_allowance
+from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.sparse import quick_selection
 from vsi_fenicsx.selection.weighting import model_weighting
 
 _LEAST_INNER_ROWS = 24
 _COARSE_SAMPLES = 20_000
+_FLUX_GAIN = 0.1  # a smaller share of the loss does not upset the weights
 # Shares of the time derivative's square.
 _WORTH_EXPLAINING = 1e-5
 _EXACT = 1e-10
@@ -147,6 +150,8 @@ class Analysis:
     def is_beaten_by(self, other: "Analysis") -> bool:
         """Whether another discretisation, with the same tests, has better or smaller models."""
         views = [v.tested_by(mine.time) for v, mine in zip(other._views, self._views, strict=True)]
+        # Other rules can soak up the error of coarse samples, so only this one shows a simulation.
+        euler = other.rule.name == BACKWARD_EULER
         advantage = 0.5 * (_size(self.trials) - _size(other.trials))
         for mine, theirs in zip(self.trials, other.trials, strict=True):
             # Each model's weights flatter it, so both get a say where the rows are the same.
@@ -159,10 +164,10 @@ class Analysis:
                     [before.sum(axis=1), after.sum(axis=1)]
                 )
                 floor = 0.1 * noise + 1e-16 * change[0] + np.finfo(float).tiny
-                errors = np.maximum(residual - noise, 0) + floor
+                allowed = 1 if euler else noise_allowance(before.shape[1])
+                errors = np.maximum(residual - allowed * noise, 0) + floor
                 advantage += np.log(errors[0] / errors[1]) / len(judges)
-        # Only a simulation follows a stepping rule; other data needs clear evidence.
-        return advantage > (0.0 if self.rule.is_stepping else 0.5 * len(self.trials))
+        return advantage > (0.0 if euler and self.rule.is_stepping else 0.5 * len(self.trials))
 
     def _fluxes(self, target: Target) -> list[int]:
         return [i for i, j in enumerate(target.free) if self.assembled[0].on_boundary[j]]
@@ -209,7 +214,21 @@ class Analysis:
 
     def _findings(self) -> list[Finding]:
         plans, seed = [part.plan for part in self.assembled], self._method.seed
-        return [make_finding(trial, self._rows, self.rule, plans, seed) for trial in self.trials]
+        trials = map(self._with_fluxes, self.trials)
+        return [make_finding(trial, self._rows, self.rule, plans, seed) for trial in trials]
+
+    def _with_fluxes(self, trial: Trial) -> Trial:
+        """Add the fluxes that the walls' rows need, or the weights would take them for noise."""
+        columns = sorted({*trial.fit.subset, *self._fluxes(trial.target)})
+        if len(columns) == len(trial.fit.subset):
+            return trial
+        experiments, weighting = self._rows(trial.target, self.rule, columns), trial.weighting
+        weights = [weighting.spectrum.variance(r, i) ** -0.5 for i, r in enumerate(experiments)]
+        system = replace(weighting, weights=weights).system(experiments, Priors())
+        inner, whole = system.fit(map(columns.index, trial.fit.subset)), system.fit(system.live)
+        if whole.loss > (1 - _FLUX_GAIN) * inner.loss:
+            return trial
+        return replace(trial, fit=replace(whole, subset=tuple(columns[j] for j in whole.subset)))
 
 
 def _size(trials: Sequence[Trial]) -> int:

@@ -105,8 +105,12 @@ def _credible(fits: Sequence[Fit]) -> Array:
 
 def unexplained(fit: Fit, rows: int, noise_scale: float) -> float:
     """The part of a fit's loss that is clearly more than the noise that the samples showed."""
-    noise = fit.noise / max(noise_scale, 1) ** 2
-    return max(0.0, fit.loss - (1 + _NOISE_DOUBT + 3 * np.sqrt(4 / rows)) * noise)
+    return max(0.0, fit.loss - noise_allowance(rows) * fit.noise / max(noise_scale, 1) ** 2)
+
+
+def noise_allowance(rows: int) -> float:
+    """How many times the estimated noise a loss may be, and still be only noise."""
+    return 1 + _NOISE_DOUBT + 3 * np.sqrt(4 / rows)
 
 
 def criterion(
