@@ -20,8 +20,8 @@ SCRATCH = {
 
 
 def with_interval(estimate):
-    low, high = estimate.interval
-    return f"{estimate.coefficient:.3g} ({low:.3g} to {high:.3g})"
+    value, low, high = (float(f"{x:.3g}") for x in (estimate.coefficient, *estimate.interval))
+    return f"{value:g} ({low:g} to {high:g})"
 
 
 def photobleaching(folder):
