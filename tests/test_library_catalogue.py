@@ -182,6 +182,9 @@ def test_an_installed_package_offers_libraries_through_entry_points(tmp_path, mo
         (lambda w: w * ufl.ds(7), "no boundary"),
         (lambda w, C1: vsi.auxiliary(2 * C1) * w * dx, "not an expression"),
         (lambda w, C1: vsi.auxiliary(C1, 2) * w * dx, "no axis 2"),
+        (lambda w, C1: ufl.div(ufl.grad(C1)) * w * dx, "Integrate by parts"),
+        (lambda w, C1, C2: (C2 * C1.dx(0)).dx(1) * w * dx, "second derivative"),
+        (lambda w, C1: C1 * w.dx(0).dx(0) * dx, "second derivative"),
         (lambda w: {}["key"], "KeyError"),
     ],
 )

@@ -56,7 +56,7 @@ class Term:
 
     Attributes:
         name: Its strong form, as it appears in results.
-        form: Returns ∫ w · (strong form), integrated by parts as the author sees fit.
+        form: Returns ∫ w · (strong form), integrated by parts down to first derivatives.
         conservative: Whether it only moves material about. By default, a form is conservative
             if it uses only the gradient of w inside the domain.
     """

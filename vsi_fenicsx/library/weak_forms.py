@@ -58,7 +58,12 @@ def weak_form(
             raise InputError("it must return a form: multiply the integrand by dx or ds()")
         if len(form.arguments()) != 1:
             raise InputError("it must contain the test function w, and no trial function")
-        check_form_arity(expand_derivatives(form), form.arguments())
+        check_form_arity(expanded := expand_derivatives(form), form.arguments())
+        if _has_second_derivative(expanded):
+            raise InputError(
+                "it takes a second derivative, which finite elements lack. Integrate by parts, as "
+                "in -dot(grad(u), grad(w)) * dx, or use auxiliary(u)"
+            )
         if {i.integral_type() for i in form.integrals()} - {"cell", "exterior_facet"}:
             raise InputError("it may integrate only over cells (dx) and boundaries (ds)")
         # A tag that marks nothing would give a column of zeros without a word.
@@ -84,6 +89,15 @@ def weak_form(
             )
             for integral in form.integrals()
         ]
+    )
+
+
+def _has_second_derivative(expanded: ufl.Form) -> bool:
+    # Cell by cell it would assemble, but without the kinks between cells: on degree 1, as zero.
+    return any(
+        isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.classes.Grad)
+        for integral in expanded.integrals()
+        for node in unique_pre_traversal(integral.integrand())
     )
 
 
