@@ -6,6 +6,7 @@ import spectral
 from equations import HEAT, arrays, heat_grid
 
 import vsi_fenicsx as vsi
+from vsi_fenicsx.discovery.posedness import amplifying_term
 
 T, X = np.linspace(0, 1, 21), np.linspace(0, 1, 64)
 
@@ -77,6 +78,40 @@ def test_a_noisier_experiment_that_disagrees_is_named():
 
     assert "the experiments disagree: alone, number 2" in pair(0.8)
     assert pair(0.4) == ""
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equally_good_experiments_that_differ_by_a_tenth(seed):
+    def pair(diffusivity):
+        runs = [heat_grid(3 * T, 10 * X, diffusivity=d) for d in (0.4, diffusivity)]
+        runs = [vsi.add_noise(r, relative=0.01, seed=2 * seed + i) for i, r in enumerate(runs)]
+        return " ".join(vsi.identify(runs).warnings)
+
+    assert "the experiments disagree" in pair(0.44) and pair(0.4) == ""
+
+
+def test_frames_in_reverse_order_give_an_ill_posed_equation():
+    u = arrays(heat_grid(3 * T, 10 * X))["u"]
+    assert "ill-posed: with this sign, lap(u)" in warnings(u[::-1], 0.001)
+
+
+@pytest.mark.parametrize(
+    ("terms", "culprit"),
+    [
+        ({"lap(u)": -1, "u*v": 2, "dx(u^2)": 1, "flux(xmin)": 1}, "lap(u)"),
+        ({"bilap(u)": 1, "lap(v)": 1, "div(u^2*grad(u))": 3}, "bilap(u)"),
+        ({"lap(u)": 1}, None),
+        ({"lap(u)": -1, "bilap(u)": -1}, None),
+        ({"lap(u)": -1, "div(u*grad(u))": 5}, None),
+        ({"lap(u)": -1, "my own": 1}, None),
+    ],
+)
+def test_only_an_unopposed_term_makes_an_equation_ill_posed(terms, culprit):
+    assert amplifying_term("u", terms, ("u", "v")) == culprit
+
+
+def test_flow_points_to_the_library_that_has_it():
+    assert "--library transport" in warnings(spectral.burgers()[0])
 
 
 def test_two_frames_warn_even_if_they_fit_exactly():

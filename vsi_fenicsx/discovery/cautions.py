@@ -7,6 +7,7 @@ import numpy as np
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
 from vsi_fenicsx.discovery.finding import Finding
 from vsi_fenicsx.discovery.planning import Plan
+from vsi_fenicsx.discovery.posedness import amplifying_term
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
 from vsi_fenicsx.discovery.views import TimeRule
@@ -26,6 +27,11 @@ WIDE_TESTS = "under-resolved in space by the test functions"
 TWINS = "the data cannot tell"
 DISAGREE = "the experiments disagree"
 REFINE = ", or use --refine"
+_NO_TERM = "The library lacks the terms, the noise is too high, or the frames are too far apart."
+_MISSING_TERM = (
+    "A term may be missing from the library, or the data may be too coarse or not follow a PDE."
+)
+_FLOW = " If anything drifts or flows, try --library transport."
 
 
 def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[str]:
@@ -60,10 +66,13 @@ def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
     cautions = _signal(finding) or [
         *_residual(finding, names, selected),
         *_dissent(problem, finding, names),
+        *_posedness(problem, finding),
         *_resolution(finding, names),
         *_noise(finding, names, selected),
         *(_ambiguity(finding, names) if selected else ()),
     ]
+    if selected and not any(name.startswith("dx(") for name in problem.names):
+        cautions = [c + _FLOW * c.endswith((_NO_TERM, _MISSING_TERM)) for c in cautions]
     return [f"{finding.target.field}: {caution}" for caution in cautions]
 
 
@@ -75,10 +84,7 @@ def _signal(finding: Finding) -> list[str]:
             "read from it. Record a transient."
         ]
     if not selection.fit.subset and not finding.target.fixed:
-        return [
-            "no term explains its time derivative. The noise is too high, the frames are too far "
-            "apart, or the library lacks the terms."
-        ]
+        return [f"no term explains its time derivative. {_NO_TERM}"]
     return []
 
 
@@ -86,9 +92,7 @@ def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterabl
     selection = finding.selection
     fit, left = selection.fit, selection.unexplained
     share = finding.unexplained_share
-    advice = (
-        "A term may be missing from the library, or the data may be too coarse or not follow a PDE."
-    )
+    advice = _MISSING_TERM if selected else "A term may be missing, or the data may be too coarse."
     if share > _UNEXPLAINED:
         who = "no candidate explains" if selected else "these terms do not explain"
         yield (
@@ -105,12 +109,22 @@ def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterabl
 
 def _dissent(problem: Problem, finding: Finding, names: Sequence[str]) -> Iterable[str]:
     fit = finding.selection.fit
-    for experiment, i, value in finding.dissent:
+    if finding.dissent:
+        experiment, i, value = finding.dissent
         yield (
-            f"{DISAGREE}: alone, number {experiment + 1} "
-            f"({problem.experiments[experiment].source}) "
-            f"gives {value:.3g} for {names[fit.subset[i]]}, not {fit.coefficients[i]:.3g}. Fit "
+            f"{DISAGREE}: alone, number {experiment + 1} ({problem.experiments[experiment].source})"
+            f" gives {value:.3g} for {names[fit.subset[i]]}, not {fit.coefficients[i]:.3g}. Fit "
             "them apart."
+        )
+
+
+def _posedness(problem: Problem, finding: Finding) -> Iterable[str]:
+    fit, target = finding.selection.fit, finding.target
+    terms = target.coefficients(problem.names, fit.subset, fit.coefficients)
+    if name := amplifying_term(target.field, terms, problem.fields):
+        yield (
+            f"the equation is ill-posed: with this sign, {name} makes ever shorter waves grow ever "
+            "faster. A term that damps them is missing, or the frames are in reverse order."
         )
 
 
@@ -167,12 +181,12 @@ def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
             "Add an experiment with another start, or exclude what you know to be absent."
         )
     unsure = [
-        f"{names[j]} ({share:.0%})"
+        f"{'keeps' if j in chosen else 'adds'} {names[j]} in {share:.0%}"
         for j, share in enumerate(selection.frequencies)
         if j not in named and (share < _STABLE if j in chosen else share > 0.4)
     ]
     if unsure:
-        yield f"the choice of terms is unstable: only some resamples select {joined(unsure)}."
+        yield f"the choice of terms is unstable: resampling {joined(unsure)} of draws."
 
 
 def joined(names: Sequence[str]) -> str:

@@ -20,8 +20,9 @@ from vsi_fenicsx.selection.sparse import Selection, quick_selection, select
 from vsi_fenicsx.selection.spectrum import band_means, bands
 
 type RowsOf = Callable[[Target, TimeRule, Sequence[int] | None], list[Rows]]
+type Dissent = tuple[int, int, float]
 
-_DISSENT = 1.5  # times the two half widths together
+_DISSENT = 2.0  # times a half width, as many pairs and terms are compared
 _ROUND_OFF = 1e-12  # as a share of the time derivative's square
 
 
@@ -33,7 +34,7 @@ class Finding:
         time_error: How far each coefficient moves under a time rule of another order.
         residual: Places in the first experiment, and the relative residual around each.
         still: Whether the field changes no more than noise or round-off would make it.
-        dissent: Each experiment that alone contradicts a term: its number, the term, and its value.
+        dissent: The experiment that most contradicts another: its number, the term, and its value.
     """
 
     target: Target
@@ -41,7 +42,7 @@ class Finding:
     time_error: Array
     residual: tuple[Array, Array]
     still: bool
-    dissent: list[tuple[int, int, float]]
+    dissent: Dissent | None
 
     @property
     def unexplained_share(self) -> float:
@@ -88,7 +89,7 @@ def make_finding(
         all(
             _is_still(rows, p.survey, target.field) for rows, p in zip(changes, plans, strict=True)
         ),
-        _dissent(rows_of(target, rule, subset), selection, own, seed) if len(plans) > 1 else [],
+        _dissent(rows_of(target, rule, subset), own, seed) if len(plans) > 1 else None,
     )
 
 
@@ -125,18 +126,16 @@ def _is_still(rows: Rows, survey: Survey, field: str) -> bool:
     return bool(np.all(change <= 3 * noise + round_off))
 
 
-def _dissent(
-    experiments: Sequence[Rows], selection: Selection, joint: Fit, seed: int
-) -> list[tuple[int, int, float]]:
-    """An experiment that disagrees loses its weight, and so would otherwise go unnoticed."""
-    found = []
-    for number, rows in enumerate(experiments if joint.subset else ()):
-        priors = Priors(kept=joint.subset)
-        alone = select([rows], quick_selection([rows], priors)[1][0], priors, seed)
-        allowed = _DISSENT * (alone.half_widths + selection.half_widths) + alone.systematic
-        allowed += 0.01 * np.abs(joint.coefficients) + np.finfo(float).tiny
-        strain = np.abs(alone.fit.coefficients - joint.coefficients) / allowed
-        if strain.max() > 1:
-            worst = int(np.argmax(strain))
-            found.append((number, worst, float(alone.fit.coefficients[worst])))
-    return found
+def _dissent(experiments: Sequence[Rows], joint: Fit, seed: int) -> Dissent | None:
+    """Compare the experiments in pairs, as the joint interval widens to hide their disagreement."""
+    if not joint.subset:
+        return None
+    priors = Priors(kept=joint.subset)
+    alone = [select([r], quick_selection([r], priors)[1][0], priors, seed) for r in experiments]
+    values = np.array([each.fit.coefficients for each in alone])
+    doubts = np.array([_DISSENT * each.half_widths + each.systematic for each in alone])
+    allowed = np.hypot(doubts[:, None], doubts) + 0.01 * np.abs(joint.coefficients)
+    strain = np.abs(values[:, None] - values) / (allowed + np.finfo(float).tiny)
+    *pair, term = map(int, np.unravel_index(np.argmax(strain), strain.shape))
+    odd = max(pair, key=lambda number: abs(values[number, term] - joint.coefficients[term]))
+    return (odd, term, float(values[odd, term])) if strain.max() > 1 else None

@@ -1,6 +1,6 @@
 """Put the default method's findings in a result: by name, in the data's units, with reasons."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from vsi_fenicsx.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.fits import Fit
 
 _RIVALS = 4
+_NOTED = 2e-3  # of the time derivative; from 3 % a residual gets a warning instead
 _ROUND_OFF = 1e-14
 _MAP_POINTS = 2500
 
@@ -38,7 +39,11 @@ def wide_result(
         "skipped_intervals": np.array(analysis.skipped).tolist(),
         "debias": method.debias,
         "seed": method.seed,
-        "decisions": _decisions(problem, analysis, kinds) + _flux_notes(problem, equations),
+        "decisions": [
+            *_decisions(problem, analysis, kinds),
+            *_residual_notes(findings),
+            *_flux_notes(problem, equations),
+        ],
     }
     exact = all(
         f.selection.fit.loss < _ROUND_OFF * f.selection.criterion.null_loss for f in findings
@@ -125,6 +130,16 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
     if analysis.skipped:
         decisions.append(f"Intervals left out as too long to interpolate: {len(analysis.skipped)}.")
     return list(dict.fromkeys(decisions))
+
+
+def _residual_notes(findings: Sequence[Finding]) -> list[str]:
+    sizes = {finding.target.field: np.sqrt(finding.unexplained_share) for finding in findings}
+    parts = [f"{name} {100 * size:.2g} %" for name, size in sizes.items() if _NOTED < size < 0.03]
+    note = (
+        f"Residual that is not noise, as a share of the time derivative: {', '.join(parts)}. It is "
+        "error of discretisation, or else these terms only approximate the law."
+    )
+    return [note] if parts else []
 
 
 def _flux_notes(problem: Problem, equations: Mapping[str, Equation]) -> list[str]:

@@ -1,0 +1,24 @@
+"""Spot the plainest ill-posed equations by their terms alone, without the cost of a simulation."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from vsi_fenicsx.library.monomials import monomials
+
+
+def amplifying_term(field: str, terms: Mapping[str, float], fields: Sequence[str]) -> str | None:
+    """The term that makes short waves of `field` grow without bound, if nothing else can stop it.
+
+    A term whose order is not known from its name might, so it gives None.
+    """
+    products = {str(m) for m in monomials(fields, 3)}
+    first_order = {n for n in terms if n in products or re.fullmatch(r"(flux|d[xyz])\(.+\)", n)}
+    second_order = {f"lap({u})" for u in fields}
+    second_order |= {f"div({m}*grad({u}))" for m in products for u in fields}
+    for name, sign, lower in (
+        (f"lap({field})", -1, first_order),
+        (f"bilap({field})", 1, first_order | second_order),
+    ):
+        if sign * terms.get(name, 0.0) > 0 and set(terms) - lower == {name}:
+            return name
+    return None
