@@ -88,6 +88,9 @@ def test_flags_reach_the_method():
         ("good.npz --boundary ymin=natural", "no boundary 'ymin'"),
         ("good.npz --boundary xmin=periodic", "Only one side"),
         ("good.npz --region x=4:4.1", "no test function"),
+        ("good.npz --region x=30:40", "spans x = 0:10"),
+        ("good.npz --noise 1%", "own units"),
+        ("good.npz --report r.pdf", "in .html"),
         ("good.npz --window 7:9", "wider window"),
         ("good.npz --alpha 3", "--method paper"),
         ("good.npz --time-rule simpson", "must be one of"),
@@ -99,6 +102,23 @@ def test_bad_input_gets_one_line_and_status_2(arguments, cause, capsys):
     assert main(["identify", *arguments.split()]) == 2
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1 and cause in output.err
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"region": "x=0:5"}, {"region": {"x": 5}}, {"window": "0:2"}, {"prior": {"protect": "u"}}],
+)
+def test_a_flag_spelt_into_python_is_refused_with_the_right_form(option):
+    with pytest.raises(vsi.InputError, match=f"The {next(iter(option))} is"):
+        vsi.identify("good.npz", **option)
+
+
+def test_outputs_take_data_as_identify_does(tmp_path):
+    text = vsi.describe(["good.npz", "other.npz"])
+    assert "field u" in text and "field v" in text
+    assert vsi.plot_fields("good.npz", path="fields.png").axes
+    vsi.write_report(vsi.identify("good.npz"), "r.html", data="good.npz")
+    assert 'type="range"' in (tmp_path / "r.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,7 @@ def test_a_forecast_that_does_not_match_the_data_is_refused(tmp_path):
         "give `data` too": {"forecast": forecast},
         "times that": {"data": data, "forecast": replace(forecast, times=forecast.times - 0.4)},
         "1-D": {"data": data, "forecast": series(dim=1)[1]},
-        "one series": {"data": [data]},
+        "2 experiments": {"data": [data, data]},
     }.items():
         with pytest.raises(vsi.InputError, match=cause):
             vsi.write_report(SAMPLE, tmp_path / "a.html", **snapshots)

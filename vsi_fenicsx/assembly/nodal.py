@@ -22,8 +22,7 @@ def step_rows(source: NativeFields, form: FusedForm, frames: Sequence[int]) -> I
         if form.domain.comm.allreduce(any(np.isnan(u).any() for u in values.values()), MPI.LOR):
             raise InputError(
                 f"{source.data.source} has missing values at t = {times[frame]:g}, which nodal "
-                "test "
-                "functions cannot avoid. Use the default method."
+                "test functions cannot avoid. Use the default method."
             )
         form.time.value = times[frame]
         source.load(form, values)

@@ -132,6 +132,8 @@ def run(options: argparse.Namespace) -> None:
             )
         taken.append(path.resolve())
         on_root(partial(check_writable, path))
+    if options.report and Path(options.report).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report is a web page: end {options.report} in .html instead.")
     request = _request(options)
     experiments = read_experiments(options.data, options)
     result = identify(experiments, **request)
@@ -179,6 +181,8 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
             given[flag] = getattr(options, flag)
     if given.get("alpha", "cv") != "cv":
         given["alpha"] = [_number(text, "--alpha") for text in given["alpha"].split(",")]
+    if "%" in given.get("noise", ""):
+        raise InputError("--noise is in the field's own units, not %. Left out, it is measured.")
     if "=" in given.get("noise", ""):
         levels = (_named(text, "--noise") for text in given["noise"].split(","))
         given["noise"] = {name: _number(text, "--noise") for name, text in levels}

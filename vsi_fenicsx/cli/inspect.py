@@ -19,4 +19,4 @@ def _run(options: argparse.Namespace) -> None:
     from vsi_fenicsx.data.describing import describe
     from vsi_fenicsx.parallel import print
 
-    print("\n\n".join(describe(data) for data in read_experiments(options.data, options)))
+    print(describe(read_experiments(options.data, options)))

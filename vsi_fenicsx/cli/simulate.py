@@ -120,8 +120,8 @@ def run(options: argparse.Namespace) -> None:
         print(note)
     frames = f"{len(data.times)} frame" + "s" * (len(data.times) > 1)
     print(
-        f"Wrote {options.out}: {', '.join(data.names)} in {frames}, from t = {data.times[0]:g} to "
-        f"{data.times[-1]:g}."
+        f"Wrote {options.out}: {', '.join(data.names)} in {frames} of {data.dim}-D data, from "
+        f"t = {data.times[0]:g} to {data.times[-1]:g}."
     )
 
 

@@ -1,16 +1,23 @@
 """Say in a few lines what was understood of some data."""
 
+from typing import Any
+
 import numpy as np
 
 from vsi_fenicsx.data.boundaries import bounding_box
+from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.points import extent
 from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, PointSnapshots, Snapshots
 from vsi_fenicsx.data.statistics import field_statistics
 
 
-def describe(data: Snapshots) -> str:
-    """The layout, each field's range and the reader's notes. Collective; reads every frame."""
+def describe(data: Any) -> str:
+    """Each experiment's layout, ranges and reader's notes. Collective; reads every frame."""
+    return "\n\n".join(map(_describe, as_snapshots(data)))
+
+
+def _describe(data: Snapshots) -> str:
     kind, extents = _layout(data)
     rows = [("t", _spacing(data.times, "frame")), *zip(AXES, extents, strict=False)]
     rows.append(("boundaries", ", ".join(data.boundaries)))

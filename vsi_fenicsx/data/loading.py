@@ -143,6 +143,17 @@ def as_snapshots(data: Any) -> list[Snapshots]:
     )
 
 
+def one_experiment(data: Any) -> Snapshots:
+    """The one experiment in anything that can stand for data. Collective."""
+    first, *others = as_snapshots(data)
+    if others:
+        raise InputError(
+            f"The data holds {len(others) + 1} experiments, but this takes one. Choose it with "
+            "--where or --group, or in Python from the list."
+        )
+    return first
+
+
 def _format_of(path: Path) -> _Format:
     with reading(path):
         if not path.exists():

@@ -17,6 +17,7 @@ from vsi_fenicsx.discovery.problem import Names, Problem
 from vsi_fenicsx.discovery.request import make_problem
 from vsi_fenicsx.discovery.screening import require_varying_fields
 from vsi_fenicsx.discovery.wide import identify_wide
+from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.loading import LibraryLike, load_library
 from vsi_fenicsx.parallel import WORLD, together
 from vsi_fenicsx.result import Result
@@ -112,6 +113,8 @@ def regression_system(
 def _problem(
     data: Any, library: LibraryLike, prior: Prior, request: Mapping[str, Any]
 ) -> tuple[Problem, tuple[str, ...]]:
+    if not isinstance(prior, Prior):
+        raise InputError(f'The prior is {prior!r}. Write vsi.Prior(fixed={{"u": -0.3}}), say.')
     experiments: list[Any] = as_snapshots(data)
     meshes = [part for part in experiments if isinstance(part, MeshSnapshots)]
     comm: MPI.Comm = meshes[0].domain.comm if meshes else WORLD

@@ -12,7 +12,7 @@ from vsi_fenicsx.assembly.splines import fitting_splines
 from vsi_fenicsx.assembly.time_rules import time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots, side_names
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, side_names
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem, Target
@@ -63,10 +63,11 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     else:
         space = box_tests(tests, [axis.period is not None for axis in survey.axes], plan.blind)
     if not space.usable.any():
+        spans = zip(AXES, (axis.samples for axis in survey.axes), strict=False)
+        extent = ", ".join(f"{name} = {x.min():g}:{x.max():g}" for name, x in spans)
         raise InputError(
-            f"{data.source}: no test function fits between the gaps or inside the region. Widen "
-            "the "
-            "region, or narrow the tests with a larger --test-intervals."
+            f"{data.source}: no test function fits between the gaps or inside the region. The data "
+            f"spans {extent}. Widen the region, or narrow the tests with a larger --test-intervals."
         )
     time = time_tests(
         np.asarray(data.times)[list(survey.frames)],

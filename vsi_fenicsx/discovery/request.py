@@ -1,6 +1,8 @@
 """Check a request before any sample is read."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -96,6 +98,8 @@ def window_frames(data: Samples, window: tuple[float, float] | None) -> list[int
     times = np.asarray(data.times)
     if not np.all(np.diff(times) > 0):
         raise InputError(f"{data.source}: the times must rise, with none repeated.")
+    if window is not None and not _is_range(window):
+        raise InputError(f"The window is {window!r}. Give two times, as in (10, 15).")
     start, end = (-np.inf, np.inf) if window is None else window
     slack = 1e-9 * np.ptp(times)
     frames = np.flatnonzero((times >= start - slack) & (times <= end + slack)).tolist()
@@ -108,8 +112,16 @@ def window_frames(data: Samples, window: tuple[float, float] | None) -> list[int
     return frames
 
 
+def _is_range(ends: Any) -> bool:
+    return np.shape(ends) == (2,) and all(isinstance(end, Real) for end in ends)
+
+
 def _check_region(region: Region | None, dim: int) -> None:
-    for name, (low, high) in region.items() if isinstance(region, Mapping) else ():
+    if region is None or callable(region):
+        return
+    if not isinstance(region, Mapping) or not all(map(_is_range, region.values())):
+        raise InputError(f'The region is {region!r}. Write {{"x": (0, 20)}}, or a function of x.')
+    for name, (low, high) in region.items():
         if name not in AXES[:dim] or not low < high:
             raise InputError(
                 f"The region {name} = {low}:{high} needs one of the axes {', '.join(AXES[:dim])} "

@@ -31,9 +31,8 @@ def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple
     if enough.sum() < 2:
         raise InputError(
             f"{data.source} has {enough.sum()} frames with {_LEAST_SAMPLES} or more samples of "
-            "every "
-            "field, but needs 2. Give more samples, or leave out a field that is all NaN with "
-            "--fields."
+            "every field, but needs 2. Give more samples, or leave out a field that is all NaN "
+            "with --fields."
         )
     return np.asarray(frames)[enough].tolist(), bool(missing[enough].any())
 

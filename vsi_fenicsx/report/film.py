@@ -42,8 +42,6 @@ class Film:
 
 def make_film(data: Snapshots, forecast: Snapshots | None, first: Sequence[str]) -> Film:
     """Sample the data and its forecast, taking the fields in `first` first. Collective."""
-    if not isinstance(data, Snapshots) or not isinstance(forecast, Snapshots | None):
-        raise InputError("The report's data and forecast must each be one series of snapshots.")
     names = sorted(data.names, key=lambda name: name not in first)[:MAX_FIELDS]
     raster = raster_for(data, int(_SIDE * min(1, 2 / len(names)) ** 0.5))
     pairs = _paired_frames(data, forecast)

@@ -16,7 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vsi_fenicsx.atomic import PathLike, check_writable, write_text
-from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
+from vsi_fenicsx.data.loading import one_experiment
+from vsi_fenicsx.data.snapshots import PointSnapshots
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import on_root
 from vsi_fenicsx.report import text
@@ -50,8 +51,8 @@ def write_report(
     result: Result,
     path: PathLike,
     *,
-    data: Snapshots | None = None,
-    forecast: Snapshots | None = None,
+    data: Any = None,
+    forecast: Any = None,
 ) -> None:
     """Write one HTML page that needs no other file and no network. Collective.
 
@@ -62,6 +63,7 @@ def write_report(
     if data is None and forecast is not None:
         raise InputError("A forecast is shown beside its data: give `data` too.")
     on_root(lambda: check_writable(path))
+    data, forecast = (part if part is None else one_experiment(part) for part in (data, forecast))
     film = None if data is None else make_film(data, forecast, list(result.equations))
     on_root(lambda: write_text(path, _page(result, film)))
 

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from vsi_fenicsx.atomic import PathLike, replacing
-from vsi_fenicsx.data.snapshots import Array, Snapshots
+from vsi_fenicsx.data.loading import one_experiment
+from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.parallel import WORLD, together
@@ -27,7 +28,7 @@ _MAX_PANELS = 200
 
 
 def plot_fields(
-    data: Snapshots,
+    data: Any,
     *,
     fields: Sequence[str] | None = None,
     times: Sequence[float] | None = None,
@@ -40,6 +41,7 @@ def plot_fields(
         times: The frames nearest to these are drawn; by default four, from first to last.
         path: A file to save to, such as a .png, .pdf or .svg. Without it, the figure is pyplot's.
     """
+    data = one_experiment(data)
     raster = raster_for(data, 400)
     names = [fields] if isinstance(fields, str) else list(fields or data.names)
     if unknown := [name for name in names if name not in data.names]:

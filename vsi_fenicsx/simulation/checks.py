@@ -4,22 +4,9 @@ from math import isfinite
 from numbers import Integral
 from typing import Any
 
-from vsi_fenicsx.data.loading import as_snapshots
-from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.errors import InputError
 
 MAX_DEGREE = 4
-
-
-def one_experiment(data: Any) -> Snapshots:
-    """The snapshots that `data` stands for. Collective."""
-    first, *others = as_snapshots(data)
-    if others:
-        raise InputError(
-            f"The data holds {len(others) + 1} experiments, and a run starts from one. Choose it "
-            "with --where or --group."
-        )
-    return first
 
 
 def check_count(name: str, value: Any, low: int, high: int) -> None:

@@ -1,5 +1,6 @@
 """Scenes that data sets: on its own grid or mesh, or on a mesh that resolves its pattern."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -34,7 +35,7 @@ class Setting:
         if absent := [name for name in equations.fields if name not in data.names]:
             raise InputError(
                 f"{data.source} has no field {absent[0]!r}, only {', '.join(data.names)}. Rename "
-                f"one with --fields {absent[0]}={data.names[0]}."
+                f"one with --fields {shlex.quote(f'{absent[0]}={data.names[0]}')}."
             )
         rim = "natural" if isinstance(data, MeshSnapshots) else "dirichlet"
         self.kinds = boundary_kinds(data.boundaries, equations.boundaries, boundaries, rim)

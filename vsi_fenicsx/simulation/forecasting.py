@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, PointSnapshots, Snapshots
 from vsi_fenicsx.errors import ComputationError, InputError
@@ -14,7 +15,7 @@ from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.parallel import WORLD
 from vsi_fenicsx.progress import Progress
 from vsi_fenicsx.simulation.assimilation import assimilated_start
-from vsi_fenicsx.simulation.checks import MAX_DEGREE, check_count, check_positive, one_experiment
+from vsi_fenicsx.simulation.checks import MAX_DEGREE, check_count, check_positive
 from vsi_fenicsx.simulation.data_scenes import Boundaries, Setting
 from vsi_fenicsx.simulation.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.journal import Frame
@@ -71,7 +72,7 @@ def forecast(
             frames that were finished are in `out`, and in the error's `frames`.
     """
     data = one_experiment(data)
-    check_count("start_frame", start_frame, -len(data.times), len(data.times) - 1)
+    check_count("The starting frame", start_frame, -len(data.times), len(data.times) - 1)
     check_count("history", history, 0, 1000)
     check_count("max_steps", max_steps, 1, 10**9)
     check_count("degree", degree, 1, MAX_DEGREE)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.errors import ComputationError, InputError
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.simulation.checks import check_count, one_experiment
+from vsi_fenicsx.simulation.checks import check_count
 from vsi_fenicsx.simulation.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.forecasting import forecast
 from vsi_fenicsx.simulation.observations import Observations, noise_levels
@@ -37,7 +38,7 @@ def validate(
     data = one_experiment(data)
     if len(data.times) < 2:
         raise InputError(f"{data.source} has one frame. Validation needs a later one to forecast.")
-    check_count("start_frame", start_frame, 0, len(data.times) - 2)
+    check_count("The starting frame", start_frame, 0, len(data.times) - 2)
     equations = as_equations(result, library=library, available=data.names)
     report: dict[str, Any] = {
         "status": "ok",
