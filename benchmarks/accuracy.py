@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import spectral
-from trials import Ledger, percent, summary, table
+from trials import Ledger, summary, table
 
 import vsi_fenicsx as vsi
 
@@ -134,21 +134,6 @@ def geometry(bench):
     )
 
 
-def bias(bench):
-    ways = {
-        "None": vsi.WideMethod(debias=False),
-        "Filtering": vsi.WideMethod(debias=False, spline_intervals=14),
-        "Correction": vsi.WideMethod(),
-    }
-
-    def error(model, way):
-        source = partial(bench.reference, model)
-        runs = bench.trials(f"{model}-{way}", source, 0.2, 2, method=ways[way], terms=source()[1])
-        return percent(max(verdict["error"] for run in runs for verdict in run.values()))
-
-    table(["Model", *ways], ([m, *(error(m, way) for way in ways)] for m in ("model1", "model3")))
-
-
 def intervals(bench):
     def row(name, groups):
         covered, widths = [], []
@@ -235,9 +220,7 @@ def warnings(bench):
     table(["Equations", "Count", "With a warning"], rows())
 
 
-STUDIES = {
-    f.__name__: f for f in (noise, variations, transport, geometry, bias, intervals, warnings)
-}
+STUDIES = {f.__name__: f for f in (noise, variations, transport, geometry, intervals, warnings)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
