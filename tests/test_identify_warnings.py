@@ -110,6 +110,16 @@ def test_only_an_unopposed_term_makes_an_equation_ill_posed(terms, culprit):
     assert amplifying_term("u", terms, ("u", "v")) == culprit
 
 
+def test_a_residual_too_small_for_a_warning_is_noted():
+    def notes(extra):
+        data, truth = spectral.allen_cahn(extra=("?", extra, lambda u: np.sin(4 * u)))
+        terms = [name for name in truth["u"] if name != "?"]
+        return " ".join(vsi.identify(data, terms=terms).settings["decisions"])
+
+    assert "Residual that is not noise" in notes(0.01)
+    assert "Residual that is not noise" not in notes(0.0)
+
+
 def test_flow_points_to_the_library_that_has_it():
     assert "--library transport" in warnings(spectral.burgers()[0])
 

@@ -12,7 +12,7 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
 from vsi_fenicsx.discovery.views import TimeRule
 
-_UNEXPLAINED = 1e-3  # share of the time derivative's square: 3 % of its size
+UNEXPLAINED = 1e-3  # share of the time derivative's square: 3 % of its size
 _TIME_ERROR = 0.02
 _WIDE_INTERVAL = 0.2
 _STABLE = 0.8  # selection frequency
@@ -27,11 +27,6 @@ WIDE_TESTS = "under-resolved in space by the test functions"
 TWINS = "the data cannot tell"
 DISAGREE = "the experiments disagree"
 REFINE = ", or use --refine"
-_NO_TERM = "The library lacks the terms, the noise is too high, or the frames are too far apart."
-_MISSING_TERM = (
-    "A term may be missing from the library, or the data may be too coarse or not follow a PDE."
-)
-_FLOW = " If anything drifts or flows, try --library transport."
 
 
 def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[str]:
@@ -63,20 +58,22 @@ def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
     """Warnings about one equation, each starting with its field."""
     names = [problem.names[j] for j in finding.target.free]
     selected = problem.named is None
-    cautions = _signal(finding) or [
-        *_residual(finding, names, selected),
+    has_flow = any(name.startswith("dx(") for name in problem.names)
+    hint = (
+        "" if has_flow or not selected else " If anything drifts or flows, try --library transport."
+    )
+    cautions = _signal(finding, hint) or [
+        *_residual(finding, names, selected, hint),
         *_dissent(problem, finding, names),
         *_posedness(problem, finding),
         *_resolution(finding, names),
         *_noise(finding, names, selected),
         *(_ambiguity(finding, names) if selected else ()),
     ]
-    if selected and not any(name.startswith("dx(") for name in problem.names):
-        cautions = [c + _FLOW * c.endswith((_NO_TERM, _MISSING_TERM)) for c in cautions]
     return [f"{finding.target.field}: {caution}" for caution in cautions]
 
 
-def _signal(finding: Finding) -> list[str]:
+def _signal(finding: Finding, hint: str) -> list[str]:
     selection = finding.selection
     if finding.still and selection.fit.loss >= 0.5 * selection.null.loss:
         return [
@@ -84,16 +81,24 @@ def _signal(finding: Finding) -> list[str]:
             "read from it. Record a transient."
         ]
     if not selection.fit.subset and not finding.target.fixed:
-        return [f"no term explains its time derivative. {_NO_TERM}"]
+        return [
+            "no term explains its time derivative. The library lacks the terms, the noise is too "
+            f"high, or the frames are too far apart.{hint}"
+        ]
     return []
 
 
-def _residual(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[str]:
+def _residual(finding: Finding, names: Sequence[str], selected: bool, hint: str) -> Iterable[str]:
     selection = finding.selection
     fit, left = selection.fit, selection.unexplained
     share = finding.unexplained_share
-    advice = _MISSING_TERM if selected else "A term may be missing, or the data may be too coarse."
-    if share > _UNEXPLAINED:
+    advice = (
+        "A term may be missing from the library, or the data may be too coarse or not follow a "
+        f"PDE.{hint}"
+        if selected
+        else "A term may be missing, or the data may be too coarse."
+    )
+    if share > UNEXPLAINED:
         who = "no candidate explains" if selected else "these terms do not explain"
         yield (
             f"{who} a residual of {np.sqrt(share):.0%} of the time derivative, which is not "

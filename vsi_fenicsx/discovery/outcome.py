@@ -9,7 +9,7 @@ from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.analysis import Analysis
-from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
+from vsi_fenicsx.discovery.cautions import UNEXPLAINED, data_cautions, equation_cautions
 from vsi_fenicsx.discovery.finding import Finding
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
@@ -18,7 +18,7 @@ from vsi_fenicsx.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.fits import Fit
 
 _RIVALS = 4
-_NOTED = 2e-3  # of the time derivative; from 3 % a residual gets a warning instead
+_NOTED = 4e-6  # share of the time derivative's square: 0.2 % of its size
 _ROUND_OFF = 1e-14
 _MAP_POINTS = 2500
 
@@ -133,8 +133,11 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
 
 
 def _residual_notes(findings: Sequence[Finding]) -> list[str]:
-    sizes = {finding.target.field: np.sqrt(finding.unexplained_share) for finding in findings}
-    parts = [f"{name} {100 * size:.2g} %" for name, size in sizes.items() if _NOTED < size < 0.03]
+    parts = [
+        f"{finding.target.field} {100 * np.sqrt(finding.unexplained_share):.2g} %"
+        for finding in findings
+        if _NOTED < finding.unexplained_share <= UNEXPLAINED
+    ]
     note = (
         f"Residual that is not noise, as a share of the time derivative: {', '.join(parts)}. It is "
         "error of discretisation, or else these terms only approximate the law."

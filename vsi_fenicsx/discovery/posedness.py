@@ -11,14 +11,14 @@ def amplifying_term(field: str, terms: Mapping[str, float], fields: Sequence[str
 
     A term whose order is not known from its name might, so it gives None.
     """
+    backward, rough = f"lap({field})", f"bilap({field})"
+    if terms.get(backward, 0.0) >= 0 >= terms.get(rough, 0.0):
+        return None  # the usual case, spared the sets below, which grow as the fields' fourth power
     products = {str(m) for m in monomials(fields, 3)}
     first_order = {n for n in terms if n in products or re.fullmatch(r"(flux|d[xyz])\(.+\)", n)}
     second_order = {f"lap({u})" for u in fields}
     second_order |= {f"div({m}*grad({u}))" for m in products for u in fields}
-    for name, sign, lower in (
-        (f"lap({field})", -1, first_order),
-        (f"bilap({field})", 1, first_order | second_order),
-    ):
+    for name, sign, lower in ((backward, -1, first_order), (rough, 1, first_order | second_order)):
         if sign * terms.get(name, 0.0) > 0 and set(terms) - lower == {name}:
             return name
     return None
