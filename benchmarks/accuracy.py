@@ -76,9 +76,9 @@ class Bench:
         count = (seeds or self.seeds) if noise else 1
         return [self.ledger.trial(f"{name}-{noise}-{s}", partial(run, s)) for s in range(count)]
 
-    def ladder(self, label, sources, noises, seeds=None, **options):
+    def ladder(self, label, sources, noises, **options):
         rows = (
-            [name, *(summary(self.trials(name, s, p, seeds, **options)) for p in noises)]
+            [name, *(summary(self.trials(name, s, p, **options)) for p in noises)]
             for name, s in ((name, cache(source)) for name, source in sources.items())
         )
         table([label, *(f"{100 * p:g} %" for p in noises)], rows)
@@ -92,7 +92,7 @@ def noise(bench):
 
 
 def variations(bench):
-    bench.ladder("Other systems", VARIATIONS, (0, 0.01, 0.05), min(bench.seeds, 3))
+    bench.ladder("Other systems", VARIATIONS, (0, 0.01, 0.05))
 
 
 def transport(bench):
