@@ -5,7 +5,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
@@ -55,6 +55,14 @@ def on_root[T](work: Callable[[], T], comm: MPI.Comm = WORLD) -> T:
         if comm.rank == 0:
             message = MPI.pickle.dumps(work())  # packing can fail too, so it is done in here
     return MPI.pickle.loads(comm.bcast(message))
+
+
+def shared_out[T, R](work: Callable[[T], R], items: Sequence[T], comm: MPI.Comm) -> list[R]:
+    """Do `work` on each item on one rank, and give all results to all ranks. Collective."""
+    with together(comm):
+        mine = [work(item) for item in items[comm.rank :: comm.size]]
+    parts = comm.allgather(mine)
+    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
 def _rest(comm: MPI.Comm) -> None:

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.splines import Splines
-from vsi_fenicsx.assembly.survey import shared_out
 from vsi_fenicsx.assembly.wide_tests import Mask
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.measurement.splines import Splines
+from vsi_fenicsx.parallel import shared_out, together
 
 type Samples = GridSnapshots | PointSnapshots | MeshSnapshots
 

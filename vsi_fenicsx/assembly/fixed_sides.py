@@ -4,10 +4,10 @@ import numpy as np
 from mpi4py import MPI
 
 from vsi_fenicsx.assembly.coverage import Samples
-from vsi_fenicsx.assembly.survey import Survey, pilot_frames, shared_out
+from vsi_fenicsx.assembly.survey import Survey, pilot_frames
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.parallel import shared_out, together
 
 
 def fixed_sides(data: Samples, survey: Survey, comm: MPI.Comm) -> set[str]:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.noise import noise_size, rough_part
-from vsi_fenicsx.assembly.splines import Axis, fitting_splines
-from vsi_fenicsx.assembly.survey import BULK, PILOT_FRAMES, Survey, ladder, pilot_frames, shared_out
+from vsi_fenicsx.assembly.survey import BULK, PILOT_FRAMES, Survey, pilot_frames
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.measurement.differences import noise_size, rough_part
+from vsi_fenicsx.measurement.splines import Axis, fitting_splines, ladder
+from vsi_fenicsx.parallel import shared_out
 
 _LINES = 48  # from each pilot frame, along each axis
 _NOISE_SAMPLES = 400_000

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.fitting import PointFit, design_at, most_gapped_splines
-from vsi_fenicsx.assembly.splines import DEGREE, Axis, fitting_splines
-from vsi_fenicsx.assembly.survey import BULK, Survey, ladder, pilot_frames, shared_out
+from vsi_fenicsx.assembly.survey import BULK, Survey, pilot_frames
 from vsi_fenicsx.data.snapshots import Array, PointSnapshots
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.spline_fit import PointFit, design_at, most_gapped_splines
+from vsi_fenicsx.measurement.splines import DEGREE, Axis, fitting_splines, ladder
+from vsi_fenicsx.parallel import shared_out
 
 _HELD_OUT = 6  # one point in this many
 _STATIONS = 4097  # scattered data has no grid, so its knots are evenly spaced

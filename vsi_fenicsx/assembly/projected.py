@@ -6,14 +6,14 @@ import basix
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.fitting import GridFit, PointFit
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.assembly.noise import generator
 from vsi_fenicsx.assembly.series import Values
-from vsi_fenicsx.assembly.splines import DEGREE, Splines
-from vsi_fenicsx.assembly.survey import shared_out
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots
+from vsi_fenicsx.measurement.random_streams import generator
+from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
+from vsi_fenicsx.measurement.splines import DEGREE, Splines
+from vsi_fenicsx.parallel import shared_out
 from vsi_fenicsx.tensors import along_axes
 
 

@@ -1,13 +1,11 @@
 """What a look at a few frames tells about a series, before anything is assembled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from mpi4py import MPI
 
-from vsi_fenicsx.assembly.splines import Axis
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.measurement.splines import Axis
 
 PILOT_FRAMES = 5
 BULK = 5e-3  # the share of a field's variance that lies outside the bulk of its pattern
@@ -41,19 +39,3 @@ def pilot_frames(frames: Sequence[int], count: int = PILOT_FRAMES) -> list[int]:
     """A few frames from the first to the last."""
     places = np.linspace(0, len(frames) - 1, min(count, len(frames)))
     return [frames[i] for i in np.round(places).astype(int)]
-
-
-def shared_out[T, R](work: Callable[[T], R], items: Sequence[T], comm: MPI.Comm) -> list[R]:
-    """Do `work` on each item on one rank, and give all results to all ranks. Collective."""
-    with together(comm):
-        mine = [work(item) for item in items[comm.rank :: comm.size]]
-    parts = comm.allgather(mine)
-    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
-
-
-def ladder(first: int, last: int) -> list[int]:
-    """Whole numbers from `first` to `last`, each about a fifth above the one before."""
-    if last < first:
-        return []
-    rungs = np.geomspace(first, last, int(np.log(last / first) / np.log(1.2)) + 2)
-    return sorted(set(np.round(rungs).astype(int).tolist()))

@@ -10,10 +10,10 @@ import ufl
 from numpy.typing import NDArray
 from scipy import sparse
 
-from vsi_fenicsx.assembly.splines import Splines
 from vsi_fenicsx.data.domain import Domain
 from vsi_fenicsx.data.snapshots import Array, side_names
 from vsi_fenicsx.jit import compile_form
+from vsi_fenicsx.measurement.splines import Splines
 from vsi_fenicsx.tensors import along_axes, kron, row_products
 
 type Mask = NDArray[np.bool_]

@@ -8,7 +8,6 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.assembly.projected import ProjectedFields
 from vsi_fenicsx.assembly.series import Series, assemble_series
-from vsi_fenicsx.assembly.splines import fitting_splines
 from vsi_fenicsx.assembly.time_rules import time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
@@ -18,6 +17,7 @@ from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.screening import require_finite_columns
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.splines import fitting_splines
 from vsi_fenicsx.parallel import together
 
 _MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.assembly.coverage import Samples, blind_intervals
-from vsi_fenicsx.assembly.fitting import most_gapped_splines
 from vsi_fenicsx.assembly.grid_survey import MOST_DETAIL, survey_grid
 from vsi_fenicsx.assembly.mesh_survey import survey_mesh
 from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.assembly.point_survey import survey_points
-from vsi_fenicsx.assembly.splines import DEGREE, Splines, extended_splines
 from vsi_fenicsx.assembly.survey import Survey
 from vsi_fenicsx.assembly.wide_tests import Mask
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
@@ -21,6 +19,8 @@ from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.spline_fit import most_gapped_splines
+from vsi_fenicsx.measurement.splines import DEGREE, Splines, extended_splines
 from vsi_fenicsx.parallel import together
 
 type Counts = tuple[int, ...]

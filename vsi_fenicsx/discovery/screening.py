@@ -6,12 +6,12 @@ import numpy as np
 from mpi4py import MPI
 
 from vsi_fenicsx.assembly.coverage import Samples, present_counts
-from vsi_fenicsx.assembly.survey import pilot_frames, shared_out
+from vsi_fenicsx.assembly.survey import pilot_frames
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.parallel import shared_out, together
 
 _LEAST_SAMPLES = 8
 _LEAST_AXIS = 3

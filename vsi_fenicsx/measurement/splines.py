@@ -122,3 +122,11 @@ def extended_splines(breaks: Array, ends: Literal["wrap", "symmetric"]) -> Splin
     if ends == "wrap":
         return Splines(knots, centres % count)
     return Splines(knots, count - np.abs(centres % (2 * count) - count))
+
+
+def ladder(first: int, last: int) -> list[int]:
+    """Whole numbers from `first` to `last`, each about a fifth above the one before."""
+    if last < first:
+        return []
+    rungs = np.geomspace(first, last, int(np.log(last / first) / np.log(1.2)) + 2)
+    return sorted(set(np.round(rungs).astype(int).tolist()))

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from vsi_fenicsx.assembly.splines import Splines
 from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.measurement.splines import Splines
 from vsi_fenicsx.tensors import along_axes, kron, row_products
 
 # Weight of the roughness penalty that decides what the samples leave open. It is too small to

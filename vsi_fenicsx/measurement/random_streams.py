@@ -1,0 +1,40 @@
+"""Random numbers that are the same on any number of ranks."""
+
+import zlib
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from vsi_fenicsx.data.snapshots import Array
+
+type Bits = NDArray[np.uint64]
+
+
+def generator(seed: int, name: str, frame: int) -> np.random.Generator:
+    """The random stream of one field of one frame, whatever the order of the fields."""
+    return np.random.default_rng([seed, zlib.crc32(name.encode()), frame])
+
+
+def node_keys(unit_points: Array) -> Bits:
+    """An integer for each point of the unit box, which round-off in the point does not change."""
+    # The odd scale keeps the simple fractions where nodes lie away from the rounding points.
+    lattice = np.round(unit_points * 1_000_003 + 0.123).astype(np.uint64)
+    keys: Bits = np.zeros(len(lattice), dtype=np.uint64)
+    for column in lattice.T:
+        keys = _scramble(keys + column)
+    return keys
+
+
+def noise_at(keys: Bits, rng: np.random.Generator) -> Array:
+    """Unit white noise that depends only on each node's key, so not on who owns the node."""
+    bits = _scramble(keys ^ rng.integers(2**63, dtype=np.uint64))
+    return ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
+
+
+def _scramble(bits: Bits) -> Bits:
+    """The SplitMix64 hash."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))
