@@ -1,0 +1,87 @@
+"""Frames that break an otherwise smooth series, as when a lamp or a shutter fails."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.measurement.differences import rough_part
+
+type Frames = NDArray[np.intp]
+
+_SIDE = {1: 64, 2: 16, 3: 6}
+_ORDER = 4
+_LOCAL = 3
+_LONGEST_RUN = 3
+_TYPICAL = 3.0  # flicker has a mean square of about this many times its lower quantile
+_CONTRAST = 25.0  # in squares: a bad frame is five times as far off as its neighbours
+
+
+def thumbnail(values: Array) -> Array:
+    """The means of a few boxes, which have far less noise than the samples."""
+    present = np.isfinite(values)
+    sums, sizes = np.where(present, values, 0.0), np.ones(values.shape)
+    for axis, n in enumerate(values.shape):
+        starts = np.unique(np.arange(_SIDE[values.ndim]) * n // _SIDE[values.ndim])
+        sums, present, sizes = (
+            np.add.reduceat(a, starts, axis, float) for a in (sums, present, sizes)
+        )
+    return np.where(present >= 0.8 * sizes, sums / np.maximum(present, 1), np.nan).ravel()
+
+
+def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:
+    """Short runs of frames without which the series is smooth again.
+
+    A sudden but lasting change is not bad, as no removal mends it.
+
+    Args:
+        floor: The least scatter of a thumbnail's values.
+    """
+    seen = np.isfinite(thumbnails)
+    kept = np.flatnonzero(seen.sum(axis=1) > 0.7 * seen.any(axis=0).sum())
+    if len(kept) < 2 * _ORDER:
+        return []
+
+    def roughness(frames: Frames, order: int = _ORDER) -> Array:
+        squares = rough_part(thumbnails[frames], [times[frames]], order) ** 2
+        # A shock that crosses a sample is as sudden, but only in a box or two.
+        most = np.sort(np.nan_to_num(squares), axis=1)[
+            :, : -_LOCAL if squares.shape[1] > 4 * _LOCAL else None
+        ]
+        return most.sum(axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)
+
+    whole = set(kept.tolist())
+    usual = _TYPICAL * np.quantile(roughness(kept), 0.4) + floor**2 + np.finfo(float).tiny
+    # An end has neighbours on one side only, and a transient can start fast.
+    for end in (kept[: _ORDER + 2], kept[::-1][: _ORDER + 2]):
+        rates, (first, second) = roughness(end, 1) / np.diff(times[end]) ** 2, roughness(end)
+        if rates[0] > _CONTRAST * rates[1:].max() and first > _CONTRAST**2 * max(second, usual):
+            kept = kept[kept != end[0]]
+    rough = roughness(kept)
+    peaks = np.flatnonzero(rough > _CONTRAST / _LONGEST_RUN * usual)
+    for peak in kept[peaks[np.argsort(-rough[peaks])][: len(kept) // 2] + _ORDER // 2]:
+        if peak not in kept:
+            continue
+        at = int(np.searchsorted(kept, peak))
+        near = kept[max(at - 2 * _ORDER, 0) : at + 2 * _ORDER + 1]
+        at = int(np.searchsorted(near, peak))
+        for length in range(1, _LONGEST_RUN + 1):
+            starts = range(max(at - length - 1, 1), min(at + 3, len(near) - length))
+            gains = {s: _gain(near, s, length, roughness, usual) for s in starts}
+            if gains and max(gains.values()) > _CONTRAST * length / _LONGEST_RUN:
+                start = max(gains, key=gains.__getitem__)
+                kept = np.setdiff1d(kept, near[start : start + length])
+                break
+    return sorted(whole - set(kept.tolist()))
+
+
+def _gain(
+    frames: Frames, start: int, length: int, roughness: Callable[[Frames], Array], usual: float
+) -> float:
+    """By what factor the series around a run is smoother without it."""
+    around = frames[max(start - _ORDER, 0) : start + length + _ORDER]
+    rest = np.setdiff1d(around, frames[start : start + length])
+    if len(rest) <= _ORDER:
+        return 0.0
+    return float(roughness(around).max() / max(roughness(rest).max(), usual))

@@ -1,0 +1,97 @@
+"""The measurement model of one experiment, and the samples with its faults undone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from vsi_fenicsx.data.frames import ComputedFrames
+from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.measurement.noise import Noise
+from vsi_fenicsx.measurement.optics import refocused
+from vsi_fenicsx.measurement.outliers import Patch
+from vsi_fenicsx.measurement.splines import Axis
+
+
+@dataclass(frozen=True, eq=False)
+class Distortion:
+    """What was done to whole frames: reading = offset + gain · (field, blurred and moved).
+
+    Attributes:
+        axes: The grid, with its periods.
+        bandwidth: Along each axis, the highest wavenumber of the signal, in radians a pixel.
+        gain: As (frames, fields), like `offset`.
+        shift: In pixels, as (frames, axes).
+        blur: Along each axis, the variance of a Gaussian in square pixels.
+    """
+
+    axes: tuple[Axis, ...]
+    bandwidth: Array
+    gain: Array
+    offset: Array
+    shift: Array
+    blur: Array
+
+    @property
+    def is_none(self) -> bool:
+        """Whether frames are as they should be."""
+        return not any(a.any() for a in (self.gain != 1, self.offset, self.shift, self.blur))
+
+    def undone(self, values: Array, frame: int, field_number: int) -> Array:
+        """One field of one frame, restored."""
+        values = (values - self.offset[frame, field_number]) / self.gain[frame, field_number]
+        if not (self.shift[frame].any() or self.blur.any()):
+            return values
+        return refocused(values, self.axes, self.shift[frame], self.blur, self.bandwidth)
+
+    def sharpened(self, noise: Array) -> Array:
+        """What undoing the blur makes of noise. Undoing the rest leaves its statistics alone."""
+        if not self.blur.any():
+            return noise
+        return refocused(noise, self.axes, 0 * self.blur, self.blur, self.bandwidth)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementModel:
+    """Everything that lies between the true field and the readings. The same on every rank.
+
+    Attributes:
+        patches: New values for single samples, by field and frame.
+        outliers: How many of each field's samples were replaced as outliers.
+        saturation: For each field that clips: the level, and the share of samples at it.
+        filled: For each field whose gaps were filled from other frames, their share.
+        suspects: Those of "gain" and "shift" that seem to vary, and await a fit.
+        streams: The random stream of each field's simulated noise.
+    """
+
+    noise: Mapping[str, Noise]
+    patches: Mapping[tuple[str, int], Patch] = field(default_factory=dict)
+    outliers: Mapping[str, int] = field(default_factory=dict)
+    saturation: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    filled: Mapping[str, float] = field(default_factory=dict)
+    bad_frames: tuple[int, ...] = ()
+    suspects: tuple[str, ...] = ()
+    distortion: Distortion | None = None
+    streams: Mapping[str, int] = field(default_factory=dict)
+
+    def corrected(self, data: GridSnapshots) -> GridSnapshots:
+        """The readings, with each frame restored as it is read."""
+        if not self.patches and (self.distortion is None or self.distortion.is_none):
+            return data
+        shape = (len(data.times), *map(len, data.axes))
+        fields = {n: ComputedFrames(shape, partial(self._frame, data, n)) for n in data.names}
+        return replace(data, fields=fields)
+
+    def _frame(self, data: GridSnapshots, name: str, frame: int) -> Array:
+        values = patched(data.read(name, frame), self.patches.get((name, frame)))
+        if self.distortion is None:
+            return values
+        return self.distortion.undone(values, frame, data.names.index(name))
+
+
+def patched(values: Array, patch: Patch | None) -> Array:
+    """`values` with the patch applied, as a copy if that changes them."""
+    if patch is None or not len(patch[0]):
+        return values
+    values = values.copy()
+    values.flat[patch[0]] = patch[1]
+    return values

@@ -1,0 +1,133 @@
+"""Isolated samples that are far off, as from hot pixels or cosmic rays: a Hampel identifier."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vsi_fenicsx.data.snapshots import Array
+
+type Patch = tuple[NDArray[np.intp], Array]  # flat indices of samples, and new values for them
+
+THRESHOLD = 7.0
+_MARGIN = 10
+_KINK = 0.25  # of the slope nearby: the error that a kink or a front leaves
+_CHUNK = 4000
+
+
+def find_outliers(values: Array, axes: Sequence[int], threshold: float, floor: float) -> Patch:
+    """The outliers, each with the value that its neighbours along `axes` predict.
+
+    A sample is judged against the scatter around it, so fronts and noisy regions are spared.
+
+    Args:
+        floor: The least scatter.
+    """
+    places, mended = _search(values, axes, threshold, floor, np.zeros(0, np.intp), 0.4)
+    # Outliers that lie close together hide each other, and cast suspicion on their neighbours.
+    return (
+        _search(values, axes, threshold, floor, places, 0.68) if places.size else (places, mended)
+    )
+
+
+def _search(
+    values: Array,
+    axes: Sequence[int],
+    threshold: float,
+    floor: float,
+    ignored: NDArray[np.intp],
+    quantile: float,
+) -> Patch:
+    """One pass, in which the `ignored` samples predict nothing.
+
+    The scatter is this `quantile` of the neighbours' errors.
+    """
+    lines = np.moveaxis(values, axes[-1], -1)
+    bends = np.abs(np.diff(np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(1, 1)], "reflect"), 2)) / 2
+    bends[..., [0, -1]] = np.nan
+    some = bends.ravel()[:: bends.size // 10_000 + 1]
+    some = some[np.isfinite(some)]
+    floor = max(floor, 0.75 * float(np.quantile(some, 0.68)) if some.size else 0.0)
+    # Beside a gap or an end there is no bend to go by, so those samples are all examined.
+    suspect = ~(np.moveaxis(bends, -1, axes[-1]) <= 0.8 * threshold * floor) & np.isfinite(values)
+    places = np.flatnonzero(suspect)
+    if places.size == 0:
+        return places, np.zeros(0)
+    trusted = values.copy()
+    trusted.flat[ignored] = np.nan
+    padded = np.pad(
+        trusted, [(_MARGIN * (i in axes),) * 2 for i in range(values.ndim)], constant_values=np.nan
+    )
+    indices = np.unravel_index(places, values.shape)
+    centres = np.ravel_multi_index(
+        [p + _MARGIN * (i in axes) for i, p in enumerate(indices)], padded.shape
+    )
+    strides = np.array([np.prod(padded.shape[axis + 1 :], dtype=int) for axis in axes])
+    reach = (4, 2, 1)[len(axes) - 1]
+    around = np.array([o for o in product(range(-reach, reach + 1), repeat=len(axes)) if any(o)])
+    near = around[np.abs(around).max(axis=1) <= (3 if len(axes) == 1 else 1)]
+    directions = near[len(near) // 2 :] @ strides
+    flat = padded.ravel()
+    cubic = len(axes) > 1  # along one axis, such long lines would overlap
+    errors = values.flat[places] - _predicted(flat, centres, directions, cubic)
+    alone = np.isnan(errors) & np.isin(places, ignored)
+    errors[alone] = values.flat[places[alone]] - _quantile(
+        flat[centres[alone, None] + around @ strides], 0.5
+    )
+    if not cubic:  # a sample on the way from one neighbour to the other is part of a front
+        sides = values.flat[places][:, None] - flat[centres[:, None] + strides * [-1, 1]]
+        errors[
+            np.any(sides * np.sign(errors)[:, None] < threshold * floor / 2, axis=1)
+            & ~np.isin(places, ignored)
+        ] = 0.0
+    far = np.flatnonzero(np.abs(errors) > threshold * floor)
+    scatter = np.zeros(len(far))
+    for start in range(0, len(far), _CHUNK):
+        neighbours = centres[far[start : start + _CHUNK], None] + around @ strides
+        slopes = np.fmax.reduce(
+            [np.abs(flat.take(neighbours + s, mode="clip") - flat[neighbours]) for s in strides]
+        )
+        sizes = (
+            np.abs(flat[neighbours] - _predicted(flat, neighbours, directions, cubic)),
+            _KINK * slopes,
+        )
+        scatter[start : start + _CHUNK] = np.fmax(*(_quantile(size, quantile) for size in sizes))
+    # However rough the place, no true sample is further off than the whole frame ranges.
+    some = values.ravel()[:: values.size // 10_000 + 1]
+    gross = (
+        np.ptp(np.nanquantile(some, [0.005, 0.995]))
+        if far.size and cubic and np.isfinite(some).any()
+        else np.inf
+    )
+    far = far[
+        np.abs(errors[far])
+        > np.minimum(threshold * scatter, max(0.8 * gross, 2 * threshold * floor))
+    ]
+    return places[far], values.flat[places[far]] - errors[far]
+
+
+def _predicted(
+    flat: Array, centres: NDArray[np.intp], directions: NDArray[np.intp], cubic: bool
+) -> Array:
+    """At each sample, the median of the lines through its neighbours."""
+
+    def at(steps: int) -> Array:
+        return flat.take(centres[..., None] + steps * directions, mode="clip")
+
+    before, after = at(-1), at(1)
+    lines = (before + after) / 2
+    if cubic:
+        lines += np.nan_to_num(lines - (at(-2) + at(2)) / 2) / 3
+    for near, steps in ((before, -2), (after, 2)):
+        lines = np.where(np.isnan(lines), 2 * near - at(steps), lines)
+    # Fewer than three lines cannot outvote an outlier among the neighbours.
+    return np.where(np.isfinite(lines).sum(axis=-1) >= 3, _quantile(lines, 0.5), np.nan)
+
+
+def _quantile(values: Array, share: float) -> Array:
+    """Along the last axis, without NaN. NumPy's own is slow for many short rows."""
+    ordered = np.sort(values, axis=-1)
+    place = share * np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0)
+    low, high = (np.take_along_axis(ordered, f(place).astype(int), -1) for f in (np.floor, np.ceil))
+    return (low + (place % 1) * (high - low))[..., 0]

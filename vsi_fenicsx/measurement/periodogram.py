@@ -1,0 +1,88 @@
+"""Periodograms of frames, and the textures that fit them."""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft
+from scipy.optimize import nnls
+
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.measurement.noise import Texture, gaussian_power, squared_wavenumbers
+
+CLEAR = 1.5  # variances that differ by less than this factor are taken to be equal
+_RINGS = 16
+_LENGTHS = np.geomspace(0.35, 6.0, 100)  # in pixels
+_REACH = 1.6  # a smooth part is extrapolated from no less than exp(−1.6²) of its power
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+
+
+class Rings:
+    """Periodograms of frames, averaged over rings of equal wavenumber."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.squares = squared_wavenumbers(shape)
+        count = min(_RINGS, max(shape) // 6)
+        ring = np.minimum(np.sqrt(self.squares) / np.pi * count, count).astype(int).ravel()
+        self._ring = np.unique(ring, return_inverse=True)[1]
+        self.counts = np.bincount(self._ring)
+        self._gaussian = cache(lambda length: self.mean(gaussian_power(shape, length)))
+
+    def mean(self, values: Array) -> Array:
+        """Over each ring."""
+        return np.bincount(self._ring, values.ravel()) / self.counts
+
+    def power(self, frame: Array, taper: Array | float = 1.0) -> Array:
+        """Of one frame. White noise gives its variance in every ring."""
+        window = taper * np.isfinite(frame)
+        return self.mean(np.abs(fft.fftn(window * np.nan_to_num(frame))) ** 2) / np.sum(window**2)
+
+    def usual_power(self, frames: Array) -> Array | None:
+        """Of the frames that are mostly whole, without those that are far stronger."""
+        whole = [frame for frame in frames if np.isfinite(frame).mean() > 0.5]
+        if not whole:
+            return None
+        powers = np.array([self.power(frame) for frame in whole])
+        usual = powers <= np.median(powers, axis=0) * (2 + 20 / self.counts)
+        return np.sum(usual * powers, axis=0) / usual.sum(axis=0)
+
+    def of_texture(self, texture: Texture) -> Array:
+        """The power that it has."""
+        return texture.white + texture.smooth * self._gaussian(texture.length or _LENGTHS[0])
+
+    def texture(self, power: Array, first: int, doubt: Array) -> Texture | None:
+        """The texture nearest to `power` from ring `first` on, given its `doubt`.
+
+        Power that falls too steeply is the tail of the signal, so such rings are passed over.
+        """
+
+        def fit(length: float, used: slice) -> tuple[float, Texture]:
+            shapes = np.c_[np.ones(len(power)), self.of_texture(Texture(0.0, 1.0, length))]
+            (white, smooth), misfit = nnls((shapes / doubt[:, None])[used], (power / doubt)[used])
+            return misfit, Texture(float(white), float(smooth), float(length))
+
+        wavenumbers = np.sqrt(self.mean(self.squares))
+        for start in range(first, len(power) - 3):
+            fits = (fit(length, slice(start, None)) for length in _LENGTHS)
+            texture = min(fits, key=lambda found: found[0])[1]
+            if not texture.smooth or texture.length * wavenumbers[start] < _REACH:
+                return texture
+        return None
+
+    def is_everywhere(
+        self, frames: Array, band: Array, taper: Array | float = 1.0, white: float = 0.0
+    ) -> bool:
+        """Whether the frames' waves in `band` are spread as noise is. Signal sits at features.
+
+        Args:
+            white: The share of their power that is known to be noise.
+        """
+        whole = [frame for frame in frames if np.isfinite(frame).mean() > 0.5][:16]
+        window, ratios = np.broadcast_to(taper, band.shape), []
+        for frame in whole:
+            waves = fft.ifftn(band * fft.fftn(window * np.nan_to_num(frame))).real
+            seen = np.isfinite(frame) & (window > 0.1)
+            squares = (waves[seen] / window[seen]) ** 2
+            ratios.append(
+                np.median(squares) / (_MEDIAN_SQUARE * squares.mean() + np.finfo(float).tiny)
+            )
+        return bool(np.median(ratios) > white + (1 - white) / CLEAR)

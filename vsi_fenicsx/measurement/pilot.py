@@ -1,0 +1,107 @@
+"""A block of samples, small enough to study in full, and its differences in space and time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.measurement.differences import noise_size, rough_part
+
+_SIDE = {1: 4096, 2: 128, 3: 32}
+_SAMPLES = 400_000
+_RUNS, _LEAST_RUN = 2, 14
+SHORT_AXIS = 16  # differences along so few samples do not remove the signal
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """Runs of consecutive frames of a crop, as (t, x, ...). A frame of NaN parts the runs."""
+
+    values: Array
+    times: Array
+    axes: tuple[Array, ...]
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether there are too few samples in space to tell noise from signal."""
+        return max(map(len, self.axes)) < SHORT_AXIS
+
+    @cached_property
+    def spread(self) -> float:
+        """The standard deviation of the samples."""
+        finite = self.values[np.isfinite(self.values)]
+        return float(finite.std()) if finite.size else 0.0
+
+    @cached_property
+    def rough_in_space(self) -> Array:
+        """What is left of each frame after differences along every axis that the gaps allow."""
+        rough = rough_part(self.values, [None, *self.axes])
+        for i in range(len(self.axes)):
+            if noise_size(rough) is None:
+                rough = rough_part(self.values, [None] * (i + 1) + [self.axes[i]])
+        return rough
+
+    @cached_property
+    def rough_in_time(self) -> tuple[Array, Array]:
+        """Differences in time of a high order, and of one that is two lower.
+
+        Noise gives both the same size. Signal is far smaller in the first.
+        """
+        order = min(8, max(len(self.times) - 2, 1))
+        high, low = (rough_part(self.values, [self.times], n) for n in (order, max(order - 2, 1)))
+        return high, low
+
+    def level(self, order: int) -> Array:
+        """The field in the middle of each difference in time, free of that difference's noise."""
+        middle, count = order // 2, len(self.values) - order
+        here, then = comb(order, middle), comb(order, middle + 1)
+        return (then * self.values[middle:][:count] + here * self.values[middle + 1 :][:count]) / (
+            here + then
+        )
+
+    @cached_property
+    def step(self) -> float:
+        """The spacing of a lattice that all readings lie on, or 0."""
+        samples = self.values.ravel()[:: max(self.values.size // 50_000, 1) | 1]
+        samples = samples[np.isfinite(samples)]
+        levels = np.unique(samples)
+        if not 4 <= len(levels) <= samples.size / 4:
+            return 0.0
+        gaps = np.diff(levels)
+        step = np.mean(gaps[gaps < 1.5 * gaps.min()])
+        on_lattice = np.abs(gaps / step - np.round(gaps / step)) < 0.02 * np.round(gaps / step)
+        return float(step) if on_lattice.all() and np.median(gaps) < 1.5 * step else 0.0
+
+
+def read_pilot(data: GridSnapshots, name: str, frames: Sequence[int]) -> Pilot:
+    """The pilot of one field. Rank-local."""
+    crop = _fullest_crop(data.read(name, frames[len(frames) // 2]))
+    axes = tuple(axis[part] for axis, part in zip(data.axes, crop, strict=True))
+    shape = tuple(map(len, axes))
+    length = max(_SAMPLES // int(np.prod(shape)) // _RUNS, _LEAST_RUN)
+    runs = [frames]
+    if len(frames) > _RUNS * length:
+        starts = np.linspace(0, len(frames) - length, _RUNS).astype(int)
+        runs = [frames[start : start + length] for start in starts]
+    values, times = [], []
+    for run in runs:
+        values += [data.read(name, frame, crop[0])[:, *crop[1:]].copy() for frame in run]
+        times += [data.times[frame] for frame in run]
+        if run is not runs[-1]:
+            values.append(np.full(shape, np.nan))
+            times.append(times[-1] + (times[-1] - times[-2]) / 2)
+    return Pilot(np.array(values), np.array(times), axes)
+
+
+def _fullest_crop(frame: Array) -> tuple[slice, ...]:
+    """The middle, unless a place along the diagonal has far fewer gaps."""
+    side = _SIDE[frame.ndim]
+    crops = [
+        tuple(slice(a := int(place * max(n - side, 0)), a + side) for n in frame.shape)
+        for place in (0.5, 0.25, 0.75, 0.0, 1.0)
+    ]
+    counts = np.array([np.isfinite(frame[crop]).sum() for crop in crops])
+    return crops[int(np.argmax(counts >= 0.5 * counts.max()))]
