@@ -94,7 +94,7 @@ def test_intervals_cover_the_truth_and_are_not_much_wider():
 
 def test_the_bias_from_noise_is_removed():
     data, truth = spectral.allen_cahn(points=1024, size=160)
-    noisy = vsi.add_noise(data, relative=0.4)
+    noisy = vsi.add_noise(data, relative=0.7)
     errors = [
         vsi.identify(
             noisy, terms="lap(u),u,u^3", method=vsi.WideMethod(debias=debias)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import spectral
-from equations import HEAT, arrays, heat_grid
+from equations import HEAT, arrays, assert_equations, heat_grid
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.discovery.posedness import amplifying_term
@@ -150,7 +150,15 @@ def test_refinement_keeps_the_warning_about_a_travelling_front():
     assert "lap(u)" in warnings(data, 0.01, refine=True)
 
 
-def test_noise_can_hide_whether_elements_took_euler_steps():
+@pytest.mark.parametrize("noise", [0.01, 0.04])
+def test_euler_steps_on_elements_are_seen_through_noise_or_warned_of(noise):
     data = vsi.simulate(HEAT, cells=14, size=14, start=0, dt=0.3, steps=8)
-    text = warnings(data, 0.01, method=vsi.WideMethod(representation="nodal"))
-    assert "under-resolved in time" in text
+    method = vsi.WideMethod(representation="nodal")
+    result = vsi.identify(vsi.add_noise(data, relative=noise, seed=2), method=method)
+    if "under-resolved in time" not in " ".join(result.warnings):
+        assert_equations(result, HEAT, 0.02)
+
+
+def test_rivals_are_weighed_without_the_correction_for_noise_too():
+    mode = np.outer(np.exp(-2 * T), np.cos(2 * np.pi * X))
+    assert "cannot tell" in warnings(mode, 0.001, method=vsi.WideMethod(debias=False))

@@ -35,7 +35,7 @@ def test_the_fit_converges_at_sixth_order():
     x, errors = np.linspace(0, 3, 400), []
     for intervals in (30, 60):
         splines = fitting_splines(Axis(x), intervals)
-        fit = GridFit([splines], [x])(np.sin(3 * x), np.random.default_rng(0))[0]
+        fit = GridFit([splines], [x])(np.sin(3 * x))
         errors.append(np.std(splines.dense(x) @ fit - np.sin(3 * x)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.4)
 
@@ -46,7 +46,7 @@ def test_fits_to_gapped_grids_and_to_points_reproduce_a_quadratic(seed):
     bases = [fitting_splines(Axis(axis), 5) for axis in axes]
     x, y = np.meshgrid(*axes, indexing="ij")
     exact, missing = x * y - 0.3 * y**2, rng.random(x.shape) < rng.uniform(0, 0.7)
-    fit = GridFit(bases, axes)(np.where(missing, np.nan, exact), rng)[0]
+    fit = GridFit(bases, axes)(np.where(missing, np.nan, exact))
     values = along_axes([b.dense(axis) for b, axis in zip(bases, axes, strict=True)], fit)
     assert values == pytest.approx(exact, abs=1e-3)
     points = np.column_stack([x[~missing], y[~missing]])

@@ -39,11 +39,12 @@ def regression_gives(monkeypatch):
         real = api.identify_wide
         estimates = {name: vsi.Estimate(c, (c - 1, c + 1)) for name, c in terms.items()}
         equation = vsi.Equation(estimates, rivals=tuple(Candidate(r, 0.1) for r in rivals))
-        monkeypatch.setattr(
-            api,
-            "identify_wide",
-            lambda *given: replace(real(*given), equations={"u": equation}, warnings=warnings),
-        )
+
+        def answer(*given):
+            result, problem = real(*given)
+            return replace(result, equations={"u": equation}, warnings=warnings), problem
+
+        monkeypatch.setattr(api, "identify_wide", answer)
 
     return arrange
 
@@ -219,7 +220,7 @@ def test_a_users_terms_and_a_known_input():
 def test_a_candidate_with_no_value_on_the_trajectory_is_left_out(monkeypatch):
     data = noisy(heat_grid(T, X))
     found = vsi.identify(data)
-    monkeypatch.setattr(api, "identify_wide", lambda *_: found)
+    monkeypatch.setattr(api, "identify_wide", lambda problem, _: (found, problem))
     library = vsi.load_library("patterns") + vsi.Library(
         [vsi.term("ln(u)")(lambda w, u: ln(u) * w * dx)]
     )
@@ -296,5 +297,5 @@ def test_the_command_saves_and_reports_a_refinement(run_vsi, tmp_path):
     vsi.save(noisy(heat_grid(T, X), 0.1), tmp_path / "heat.npz")
     run = run_vsi("identify", "heat.npz", "--refine", "--json", "r.json", "--report", "r.html")
     assert run.returncode == 0, run.stderr
-    assert "Refinement: fitted 1 trajectory" in run.stdout
+    assert "Refinement: fitted 1 trajectory" in " ".join(run.stdout.split())
     assert_refined(vsi.load_result(tmp_path / "r.json"), HEAT, 0.1)

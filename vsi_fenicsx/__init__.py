@@ -35,6 +35,7 @@ _EXPORTS = {
     "validate": "discovery.api",
     "regression_system": "discovery.api",
     "PaperMethod": "discovery.options",
+    "Measurement": "measurement.options",
     "Prior": "discovery.options",
     "WideMethod": "discovery.options",
     "Library": "library.catalogue",

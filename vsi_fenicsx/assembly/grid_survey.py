@@ -1,4 +1,4 @@
-"""Noise, resolution and periodicity of gridded samples, from lines of a few frames."""
+"""Resolution and periodicity of gridded samples, from lines of a few frames."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,17 +8,18 @@ from mpi4py import MPI
 
 from vsi_fenicsx.assembly.survey import BULK, PILOT_FRAMES, Survey, pilot_frames
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
-from vsi_fenicsx.measurement.differences import noise_size, rough_part
+from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.splines import Axis, fitting_splines, ladder
-from vsi_fenicsx.parallel import shared_out
+from vsi_fenicsx.parallel import on_root, shared_out
 
 _LINES = 48  # from each pilot frame, along each axis
-_NOISE_SAMPLES = 400_000
 # The finest fit tried, by dimension. It bounds the mesh, whatever the number of samples.
 MOST_DETAIL = {1: 1200, 2: 320, 3: 64}
 _NEGLIGIBLE = 1e-7  # share of a field's variance that a fit may miss even without noise
 # Noise averages out over lines and frames and lost signal does not, so it counts for this much.
 _NOISE_WEIGHT = 0.1
+_TIME_SAMPLES = 300_000
+_TEXTURE_DOUBT = 1.15
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,7 @@ class _Glimpse:
 
     lines: list[Array]
     pooled: list[int]
-    noise: float | None
-    echo: Array  # of the rough parts of this frame and the next: their product, power and size
+    noise_lines: list[Array]  # the same lines of a draw of correlated noise
     mean: float
     variance: float
     gaps: bool
@@ -38,77 +38,68 @@ def survey_grid(
     data: GridSnapshots,
     frames: Sequence[int],
     periodic: Sequence[bool | None],
-    known_noise: Mapping[str, float],
+    noises: Mapping[str, Noise],
     comm: MPI.Comm,
 ) -> Survey:
     """Survey `frames`. `periodic` is None for an axis that the data must decide. Collective."""
     pilots = pilot_frames(frames, _LINES if data.dim == 1 else PILOT_FRAMES)
-    after = dict(zip(frames, [*frames[1:], frames[-2]], strict=True))
     seen = shared_out(
-        lambda f: {n: _glimpse(data, n, f, after[f]) for n in data.names}, pilots, comm
+        lambda f: {n: _glimpse(data, n, f, noises[n]) for n in data.names}, pilots, comm
     )
     glimpses = {name: [frame[name] for frame in seen] for name in data.names}
     spread = {
         name: float(np.sqrt(np.mean([g.variance for g in found]) + np.var([g.mean for g in found])))
         for name, found in glimpses.items()
     }
-    noise = {name: known_noise.get(name, _pooled_noise(found)) for name, found in glimpses.items()}
+    noise = {name: noises[name].size for name in data.names}
 
     def study(i: int) -> tuple[Axis, int, int]:
+        varying = {name: found for name, found in glimpses.items() if spread[name] > 0}
         lines = [
             (np.vstack([g.lines[i] for g in found]), noise[name] ** 2 / found[0].pooled[i])
-            for name, found in glimpses.items()
-            if spread[name] > 0
+            for name, found in varying.items()
         ]
+        textures = [np.vstack([g.noise_lines[i] for g in found]) for found in varying.values()]
         axis = Axis(data.axes[i])
-        detail, pattern = _resolution(axis, lines, MOST_DETAIL[data.dim])
+        detail, pattern = _resolution(axis, lines, textures, MOST_DETAIL[data.dim])
         if periodic[i] is not False:
             axis = _wrapped(axis, lines, detail, bool(periodic[i]))
         return axis, detail, pattern
 
     axes, detail, pattern = zip(*shared_out(study, range(data.dim), comm), strict=True)
     gaps = any(g.gaps for found in glimpses.values() for g in found)
-    persistence = {name: _persistence(found) for name, found in glimpses.items()}
-    return Survey(tuple(frames), axes, noise, spread, detail, pattern, gaps, persistence)
+    mean = {name: float(np.mean([g.mean for g in found])) for name, found in glimpses.items()}
+    return Survey(tuple(frames), axes, noise, spread, detail, pattern, gaps, mean)
 
 
-def _glimpse(data: GridSnapshots, name: str, frame: int, neighbour: int) -> _Glimpse:
+def detail_in_time(
+    data: GridSnapshots, frames: Sequence[int], noise: Mapping[str, float], comm: MPI.Comm
+) -> int:
+    """How many spline intervals in time keep all that stands above the noise. Collective."""
+    sites = int(np.prod([len(axis) for axis in data.axes]))
+    chosen = np.random.default_rng(0).permutation(sites)[
+        : max(_TIME_SAMPLES // len(frames), _LINES)
+    ]
+    samples = np.array(
+        shared_out(lambda f: [data.read(n, f).ravel()[chosen] for n in data.names], frames, comm)
+    )
+    fields = [(samples[:, i].T, noise[name] ** 2) for i, name in enumerate(data.names)]
+    axis, none = Axis(data.times[list(frames)]), [np.zeros((0, len(frames)))] * len(fields)
+    return on_root(lambda: _resolution(axis, fields, none, MOST_DETAIL[2])[0], comm)
+
+
+def _glimpse(data: GridSnapshots, name: str, frame: int, noise: Noise) -> _Glimpse:
     values = data.read(name, frame)
     finite = values[np.isfinite(values)]
-    side = round(_NOISE_SAMPLES ** (1 / data.dim))
-    middle = tuple(slice(max(0, (n - side) // 2), (n + side) // 2) for n in values.shape)
-    axes = [axis[part] for axis, part in zip(data.axes, middle, strict=True)]
-    rough = rough_part(values[middle], axes)
-    later = rough_part(data.read(name, neighbour, middle[0])[:, *middle[1:]], axes)
-    noise = noise_size(rough)
-    for i in range(data.dim):
-        if noise is None:  # gaps are so dense that no full stencil fits
-            one_axis = [axis if j == i else None for j, axis in enumerate(data.axes)]
-            noise = noise_size(rough_part(values, one_axis))
-    both = np.isfinite(rough + later)
-    echo = np.array(
-        [rough[both] @ later[both], np.sum(rough[both] ** 2 + later[both] ** 2) / 2, both.sum()]
-    )
     lines, pooled = zip(*(_lines(values, i) for i in range(data.dim)), strict=True)
-    gaps = finite.size < values.size
-    return _Glimpse([*lines], [*pooled], noise, echo, finite.mean(), finite.var(), gaps)
-
-
-def _persistence(glimpses: Sequence[_Glimpse]) -> float:
-    """The correlation of the noise in neighbouring frames, less what chance would give."""
-    product, power, count = np.sum([g.echo for g in glimpses], axis=0)
-    correlation = product / power if power > 0 else 0.0
-    # Neighbouring differences overlap, so about a fifth of them are independent.
-    chance = 0.02**2 + 5 / (count + 1)
-    return float(np.clip(correlation - chance / max(correlation, 1e-9), 0, 0.95))
-
-
-def _pooled_noise(glimpses: Sequence[_Glimpse]) -> float:
-    # A rough first frame is signal, and noise that grows a little with time is still noise.
-    levels = np.array([g.noise for g in glimpses if g.noise is not None])
-    if levels.size == 0:
-        return 0.0
-    return float(np.sqrt(np.mean(levels[levels <= 2 * np.median(levels)] ** 2)))
+    noise_lines = [np.zeros((0, n)) for n in values.shape]
+    if noise.changing.smooth or noise.grain.smooth:
+        rng = np.random.default_rng(frame)
+        drawn = noise.draw(values, rng) + noise.draw(values, rng, grain=True)
+        noise_lines = [_lines(drawn + 0 * values, i)[0] for i in range(data.dim)]
+    return _Glimpse(
+        [*lines], [*pooled], noise_lines, finite.mean(), finite.var(), finite.size < values.size
+    )
 
 
 def _lines(values: Array, axis: int) -> tuple[Array, int]:
@@ -148,22 +139,27 @@ def _misfit(design: Array, lines: Array) -> tuple[Array, float]:
     return np.array(residuals), freedom
 
 
-def _resolution(axis: Axis, fields: Sequence[tuple[Array, float]], most: int) -> tuple[int, int]:
-    """How many intervals hold all the detail of every field, and how many the bulk of it."""
+def _resolution(
+    axis: Axis, fields: Sequence[tuple[Array, float]], textures: Sequence[Array], most: int
+) -> tuple[int, int]:
+    """How many intervals hold all the detail of every field, and how many the bulk of it.
+
+    Correlated noise would pass for detail, so what is left of its `textures` is discounted.
+    """
     count = len(axis.samples)
     rungs = ladder(4, min(most, axis.most_intervals))
     detail, pattern = [1], [1]
-    for lines, noise in fields:
-        lines = lines[np.isfinite(lines).any(axis=1)]
+    for (lines, noise), texture in zip(fields, textures, strict=True):
+        lines, texture = (u[np.isfinite(u).any(axis=1)] for u in (lines, texture))
         variance = np.nanvar(lines, axis=1).mean() + 1e-6 * np.nanvar(lines)
         if np.nanvar(lines, axis=1).mean() <= 1.1 * noise:
             continue
         left: list[float] = []
         for intervals in rungs:
-            residuals, freedom = _misfit(
-                fitting_splines(axis, intervals).dense(axis.samples), lines
-            )
-            left.append(np.sum(residuals**2) / max(freedom, 1))
+            design = fitting_splines(axis, intervals).dense(axis.samples)
+            left.append(_mean_square(design, lines))
+            if len(texture):
+                left[-1] = noise + max(left[-1] - _TEXTURE_DOUBT * _mean_square(design, texture), 0)
             if _has_levelled(left, noise, variance):
                 break
         tried = np.array(rungs[: len(left)])
@@ -176,6 +172,11 @@ def _resolution(axis: Axis, fields: Sequence[tuple[Array, float]], most: int) ->
         bulk = lost <= BULK * max(variance - floor, 0) + allowed
         pattern.append(min(tried[bulk], default=min(most, count)))
     return int(max(detail)), int(max(pattern))
+
+
+def _mean_square(design: Array, lines: Array) -> float:
+    residuals, freedom = _misfit(design, lines)
+    return float(np.sum(residuals**2) / max(freedom, 1))
 
 
 def _has_levelled(left: Sequence[float], noise: float, variance: float) -> bool:
@@ -220,5 +221,10 @@ def _wrapped(axis: Axis, fields: Sequence[tuple[Array, float]], detail: int, cer
         moving = np.nanvar(lines[:, 0]) > 2 * noise + 0.005 * variance  # fixed ends also match
         typical = np.mean(slopes[:, near:-near] ** 2)
         sloping |= bool(moving and shared.mean() > doubt + 0.02 * typical)
+        # Under noise the slope at an open end is vague, but that of a ring which fits well is not.
+        closed = fitting_splines(rings[int(np.argmin(strains[i]))], intervals)
+        across = closed.dense(x[:1], 1) @ np.linalg.pinv(closed.dense(x))
+        steep = np.mean((filled @ across.T) ** 2) - 2 * noise * np.sum(across**2) > 0.25 * typical
+        sloping |= bool(moving and steep and strains[i].min() < 0.25 and len(lines) >= _LINES / 2)
     best = int(np.argmin(strains.sum(axis=0)))
     return rings[best] if certain or (sloping and strains[:, best].max() < 1) else axis

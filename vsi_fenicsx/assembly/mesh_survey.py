@@ -43,9 +43,10 @@ def survey_mesh(
         return total(values**2)
 
     nodes = total(np.ones(owned))
-    pilots = list(source.stream(pilot_frames(frames), 0))
+    streams = dict.fromkeys(names, 0)
+    pilots = list(source.stream(pilot_frames(frames), 0, streams))
     run = frames[-_RUN:]
-    last = [values for values, _ in source.stream(run, 0)]
+    last = [values for values, _ in source.stream(run, 0, streams)]
     noise, spread, wavenumber = {}, {}, 0.0
     for name in names:
         level = np.median([roughness(u[name]) / roughness(white[name]) for u, white in pilots])

@@ -15,6 +15,7 @@ from vsi_fenicsx.data.domain import Domain, grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
 from vsi_fenicsx.jit import compile_form
+from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.random_streams import generator, node_keys, noise_at
 from vsi_fenicsx.parallel import together
 
@@ -48,14 +49,27 @@ class NativeFields:
         return values
 
     def stream(
-        self, frames: Sequence[int], seed: int
+        self, frames: Sequence[int], seed: int, streams: Mapping[str, int]
     ) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
         """Each frame with its mean in any gaps, and unit white noise at the same nodes."""
         low, high = self.bounds
         keys = node_keys((self.domain.points - low) / (high - low))
         for frame in frames:
             values = {name: self._filled(u) for name, u in self.read(frame).items()}
-            yield values, {name: noise_at(keys, generator(seed, name, frame)) for name in values}
+            yield (
+                values,
+                {name: noise_at(keys, generator(seed, streams[name], frame)) for name in values},
+            )
+
+    def draws(
+        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
+    ) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
+        """Each frame, and a draw of its noise's changing part or `grain`, taken to be white."""
+        for values, white in self.stream(frames, seed, model.streams):
+            parts = {
+                n: noise.grain if grain else noise.changing for n, noise in model.noise.items()
+            }
+            yield values, {n: np.sqrt(parts[n].variance) * white[n] for n in values}
 
     def _filled(self, values: Array) -> Array:
         owned = values[: self.domain.owned]

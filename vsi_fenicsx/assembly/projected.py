@@ -1,6 +1,6 @@
 """Samples projected onto splines, and from there into high-order elements."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import basix
 import numpy as np
@@ -10,6 +10,8 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.series import Values
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots
+from vsi_fenicsx.measurement.model import MeasurementModel
+from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.random_streams import generator
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
 from vsi_fenicsx.measurement.splines import DEGREE, Splines
@@ -59,27 +61,60 @@ class ProjectedFields:
             self._values.append(basis.dense(x[rows]))
             self._curvatures.append(curvature[rows])
 
-    def stream(self, frames: Sequence[int], seed: int) -> Iterator[tuple[Values, Values]]:
-        """Each frame's coefficients, and those of unit white noise at the same samples."""
+    def draws(
+        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
+    ) -> Iterator[tuple[Values, Values]]:
+        """Each frame's coefficients, and those of a draw of its changing noise or its `grain`."""
+
+        def fit(frame: int) -> tuple[Values, Values]:
+            values, noise = {}, {}
+            for name in self.data.names:
+                samples = self.data.read(name, frame)
+                rng = generator(
+                    seed, model.streams[name], frame * (not model.noise[name].is_undithered)
+                )
+                values[name] = self.fitted(samples, frame)
+                noise[name] = self._noise(samples, frame, model, model.noise[name], rng, grain)
+            return values, noise
+
+        return self.in_turn(fit, frames)
+
+    def in_turn[T](self, work: Callable[[int], T], frames: Sequence[int]) -> Iterator[T]:
+        """The results of `work`, which the ranks do for one frame each at a time."""
         comm = self.domain.comm
         for start in range(0, len(frames), comm.size):
-            batch = frames[start : start + comm.size]
-            yield from shared_out(lambda frame: self._fit(frame, seed), batch, comm)
+            yield from shared_out(work, frames[start : start + comm.size], comm)
 
-    def _fit(self, frame: int, seed: int) -> tuple[Values, Values]:
-        values, noise = {}, {}
-        for name in self.data.names:
-            samples, rng = self.data.read(name, frame), generator(seed, name, frame)
-            if isinstance(self.data, GridSnapshots):
-                values[name], noise[name] = self._grid_fit(samples, rng)
-            else:
-                present = np.isfinite(samples)
-                points = self.data.points[frame][present]
-                white = np.empty(len(points))
-                white[np.lexsort(points.T)] = rng.standard_normal(len(points))
-                values[name] = self._point_fit(points, samples[present])
-                noise[name] = self._point_fit(points, white)
-        return values, noise
+    def fitted(self, samples: Array, frame: int) -> Array:
+        """The spline coefficients of samples at one frame's sites. Rank-local."""
+        if isinstance(self.data, GridSnapshots):
+            return self._grid_fit(samples)
+        present = np.isfinite(samples)
+        return self._point_fit(self.data.points[frame][present], samples[present])
+
+    def _noise(
+        self,
+        samples: Array,
+        frame: int,
+        model: MeasurementModel,
+        noise: Noise,
+        rng: np.random.Generator,
+        grain: bool,
+    ) -> Array:
+        if not isinstance(self.data, GridSnapshots):
+            # Drawn in the order of the points, so that a table's order does not matter.
+            drawn = np.empty(len(samples))
+            drawn[np.lexsort(self.data.points[frame].T)] = noise.draw(samples, rng, grain=grain)
+            return self.fitted(drawn + 0 * samples, frame)
+        assert model.distortion is not None
+        if noise.is_undithered and not grain:
+            drawn = noise.rounding_error(self._grid_fit.smoothed(samples), rng) + 0 * samples
+            return self._grid_fit(model.distortion.sharpened(drawn))
+        if noise.is_white and not (model.distortion.blur.any() or np.isnan(samples).any()):
+            size = np.sqrt((noise.grain if grain else noise.changing).variance)
+            return size * self._grid_fit.of_white_noise(rng)
+        drawn = noise.draw(samples, rng, grain=grain) + 0 * samples
+        return self._grid_fit(model.distortion.sharpened(drawn))
 
     def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
         """Set the form's fields and auxiliary fields from spline coefficients. Rank-local."""

@@ -9,10 +9,10 @@ from mpi4py import MPI
 from scipy.linalg.blas import dger
 
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.assembly.survey import Survey
 from vsi_fenicsx.assembly.time_rules import TimeTests
 from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests
 from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.progress import Progress
 
 type Values = dict[str, Array]
@@ -21,7 +21,9 @@ type Values = dict[str, Array]
 class FieldSource(Protocol):
     """Gives frames as arrays that can be added, and puts such arrays into a form."""
 
-    def stream(self, frames: Sequence[int], seed: int) -> Iterator[tuple[Values, Values]]: ...
+    def draws(
+        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
+    ) -> Iterator[tuple[Values, Values]]: ...
 
     def load(self, form: FusedForm, values: Mapping[str, Array]) -> None: ...
 
@@ -45,52 +47,69 @@ def assemble_series(
     source: FieldSource,
     form: FusedForm,
     restriction: Restriction,
-    survey: Survey,
+    model: MeasurementModel,
+    frames: Sequence[int],
     times: Array,
     time: TimeTests,
     *,
     debias: bool,
     seeds: Sequence[int],
+    smooth: Iterator[Values] | None = None,
 ) -> Array | None:
     """`Series.columns` on rank 0, with a draw of noise for each seed. None elsewhere. Collective.
 
-    Adding noise a second time shifts each column as the first time did, so subtracting that
-    shift removes the bias of any term, a user's too, to second order. The noise goes in with both
-    signs so that its linear effect cancels.
+    This is SIMEX. Adding noise a second time shifts each column as the first time did, so
+    subtracting that shift removes the bias of any term, a user's too, to second order. The noise
+    goes in with both signs so that its linear effect cancels.
+
+    Args:
+        smooth: The frames with less of their noise, to add the fresh noise to instead. This
+            needs two seeds or more.
     """
 
     def tested(values: Values, noise: Values, sign: float) -> Array:
         source.load(form, {name: u + sign * noise[name] for name, u in values.items()})
         return restriction(form.assemble())
 
-    frames, draws = survey.frames, len(seeds)
-    lasting = [next(source.stream(frames[:1], 2 * seed + 1))[1] for seed in seeds]
-    streams = zip(*(source.stream(frames, 2 * seed) for seed in seeds), strict=True)
+    draws = len(seeds)
+    streams = zip(*(_with_noise(source, frames, seed, model) for seed in seeds), strict=True)
     sums = np.zeros((1 + draws, len(time.summary), len(restriction.touched), form.width))
     progress = Progress("Assembling", len(frames))
     for i, frame in enumerate(streams):
         form.time.value, values = times[frames[i]], frame[0][0]
-        rows = tested(values, values, 0.0)
-        bias = np.zeros_like(rows)
-        for total, (_, fresh), kept in zip(sums[1:], frame, lasting, strict=True):
-            noise = {name: _mixed(survey, name, fresh[name], kept[name]) for name in values}
-            with np.errstate(invalid="ignore", over="ignore"):
-                response = tested(values, noise, 1.0) - rows
-                if debias:
-                    opposite = tested(values, noise, -1.0) - rows
-                    bias += _finite(response + opposite) / (2 * draws)
-                    response = (response - opposite) / 2
-            _add_frame(total, time.summary[:, i], _finite(response) / np.sqrt(draws))
-        _add_frame(sums[0], time.summary[:, i], rows - bias)
+        rows = base = tested(values, values, 0.0)
+        if smooth is not None:
+            values = next(smooth)
+            base = tested(values, values, 0.0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            responses = np.array([tested(values, noise, 1.0) - base for _, noise in frame])
+            if debias:
+                opposite = np.array([tested(values, noise, -1.0) - base for _, noise in frame])
+                even = (responses + opposite) / 2
+                rows = rows - np.mean(_finite(even), axis=0)
+                responses -= even
+                # Noisy frames supply the scatter of the second order themselves. Smooth ones lack
+                # it, and that of the estimated bias.
+                if smooth is not None:
+                    responses += np.sqrt((draws + 1) / (draws - 1)) * (even - even.mean(axis=0))
+        for total, part in zip(sums, [rows, *_finite(responses) / np.sqrt(draws)], strict=True):
+            add_frame(total, time.summary[:, i], part)
         progress.update(i + 1)
-    return _collect(sums, restriction, form.domain.comm)
+    return collect(sums, restriction, form.domain.comm)
 
 
-def _mixed(survey: Survey, name: str, fresh: Array, kept: Array) -> Array:
-    share = survey.persistence.get(name, 0.0)
-    # Even exact data gets a trace, which shows how sharply each term reacts to short waves.
-    size = max(survey.noise[name], 1e-9 * survey.spread[name])
-    return size * (np.sqrt(1 - share) * fresh + np.sqrt(share) * kept)
+def _with_noise(
+    source: FieldSource, frames: Sequence[int], seed: int, model: MeasurementModel
+) -> Iterator[tuple[Values, Values]]:
+    """Each frame with one draw of all its noise: the grain, and an AR(1) process."""
+    grain = next(source.draws(frames[:1], 2 * seed + 1, model, grain=True))[1]
+    changing: Values = {}
+    for values, fresh in source.draws(frames, 2 * seed, model):
+        for name, innovation in fresh.items():
+            noise = model.noise[name]  # rounding is drawn with its own memory
+            memory = noise.memory if name in changing and not noise.is_undithered else 0.0
+            changing[name] = memory * changing.get(name, 0.0) + np.sqrt(1 - memory**2) * innovation
+        yield values, {name: changing[name] + grain[name] for name in values}
 
 
 def _finite(rows: Array) -> Array:
@@ -98,14 +117,15 @@ def _finite(rows: Array) -> Array:
     return np.where(np.isfinite(rows), rows, 0.0)
 
 
-def _add_frame(total: Array, weights: Array, rows: Array) -> None:
+def add_frame(total: Array, weights: Array, rows: Array) -> None:
+    """Add one frame's rows to each summary in `total`, with its weight."""
     if np.count_nonzero(weights) == 1:
         total[np.flatnonzero(weights)] += weights.sum() * rows
     elif rows.size:
         dger(1.0, rows.ravel(), weights, a=total.reshape(len(total), -1).T, overwrite_a=True)
 
 
-def _collect(sums: Array, restriction: Restriction, comm: MPI.Comm) -> Array | None:
+def collect(sums: Array, restriction: Restriction, comm: MPI.Comm) -> Array | None:
     """Add the ranks' parts on rank 0, one slice at a time to keep its memory low."""
     touched = comm.gather(restriction.touched)
     slices = sums.reshape(len(sums) * sums.shape[1], *sums.shape[2:])

@@ -21,8 +21,8 @@ class Survey:
         spread: Each field's standard deviation.
         detail: For each axis, how many spline intervals keep all that stands above the noise.
         pattern: For each axis, how many keep the bulk of the pattern.
-        persistence: The share of each field's noise variance that stays from frame to frame.
         gaps: Whether the samples leave parts of the box uncovered.
+        mean: Of each field, on a grid.
     """
 
     frames: tuple[int, ...]
@@ -32,7 +32,7 @@ class Survey:
     detail: tuple[int, ...]
     pattern: tuple[int, ...]
     gaps: bool
-    persistence: Mapping[str, float] = field(default_factory=dict)
+    mean: Mapping[str, float] = field(default_factory=dict)
 
 
 def pilot_frames(frames: Sequence[int], count: int = PILOT_FRAMES) -> list[int]:

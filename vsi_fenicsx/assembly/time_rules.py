@@ -29,6 +29,7 @@ class TimeTests:
         frequency: The squared angular frequency of each test.
         local: An orthogonal matrix from the tests to rows that are each local in time.
         skipped: The intervals that the tests avoid.
+        steady: Whether the first test alone sees what is the same in every frame.
     """
 
     times: Array
@@ -38,6 +39,7 @@ class TimeTests:
     frequency: Array
     local: Array
     skipped: tuple[int, ...] = ()
+    steady: bool = False
 
     @property
     def keeps_frames(self) -> bool:
@@ -46,7 +48,7 @@ class TimeTests:
 
     def avoiding(self, intervals: Sequence[int], count: int) -> "TimeTests":
         """At most `count` tests that vanish on these intervals."""
-        return time_tests(self.times, count, len(self.times), intervals)
+        return time_tests(self.times, count, len(self.times), intervals, self.steady)
 
     def by_interval(self) -> "TimeTests":
         """A test for each interval. Unlike the waves, these rows share noise."""
@@ -56,10 +58,13 @@ class TimeTests:
         return TimeTests(self.times, self.summary, change, integrals, frequency, np.eye(count))
 
 
-def time_tests(times: Array, count: int, most_kept: int, skipped: Sequence[int] = ()) -> TimeTests:
+def time_tests(
+    times: Array, count: int, most_kept: int, skipped: Sequence[int] = (), steady: bool = False
+) -> TimeTests:
     """At most `count` slow waves, to which white noise gives uncorrelated rows.
 
     More frames than `most_kept` are summarised by the few combinations that the tests need.
+    With `steady`, all but the first wave have mean zero, which a fixed grain cannot reach.
     """
     steps = np.diff(times)
     weights = (
@@ -71,6 +76,9 @@ def time_tests(times: Array, count: int, most_kept: int, skipped: Sequence[int] 
     rules = {rule: interval_rule(times, rule) for rule in RULES}
     a, b = weights @ change, weights @ rules["quintic"]
     frequency, mixing = linalg.eigh(a @ a.T, b @ b.T)
+    if steady := steady and len(frequency) > 2:
+        frequency, turn = _mean_apart(frequency, mixing.T @ b.sum(axis=1))
+        mixing = mixing @ turn
     tests = mixing.T @ weights
     difference = tests @ change
     integrals = {rule: tests @ matrix for rule, matrix in rules.items()}
@@ -81,10 +89,19 @@ def time_tests(times: Array, count: int, most_kept: int, skipped: Sequence[int] 
     else:
         needed = np.vstack([difference * steps.mean(), *integrals.values()])
         summary = linalg.orth(needed.T, 1e-11).T
-    integrals = {rule: matrix @ summary.T for rule, matrix in integrals.items()}
+        difference = difference @ summary.T
+        integrals = {rule: matrix @ summary.T for rule, matrix in integrals.items()}
     return TimeTests(
-        times, summary, difference @ summary.T, integrals, frequency, local.T, tuple(skipped)
+        times, summary, difference, integrals, frequency, local.T, tuple(skipped), steady
     )
+
+
+def _mean_apart(frequency: Array, means: Array) -> tuple[Array, Array]:
+    """New waves, as columns: the slowest that has a mean, then all that have none."""
+    slowest, rest = means / frequency, linalg.null_space(means[None])
+    rest = rest @ linalg.eigh(rest.T @ (frequency[:, None] * rest))[1]
+    waves = np.c_[slowest / np.linalg.norm(slowest), rest]
+    return frequency @ waves**2, waves
 
 
 def _sines(times: Array, count: int, skipped: Sequence[int]) -> Array:
@@ -102,9 +119,11 @@ def interval_rule(times: Array, rule: str) -> sparse.csr_array:
     width = min(_STENCILS[rule], len(times))
     first = np.clip(intervals + 1 - width // 2, 0, len(times) - width)
     stencils = first[:, None] + np.arange(width)
-    weights = np.zeros(stencils.shape)
-    for i, stencil in enumerate(stencils):
-        weights[i] = steps[i] * _mean_weights((times[stencil] - times[i]) / steps[i])
+    shapes = np.round((times[stencils] - times[:-1, None]) / steps[:, None], 9)
+    # Even steps have only a few shapes of stencil, however many frames there are.
+    _, examples, kinds = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+    means = [_mean_weights((times[stencils[i]] - times[i]) / steps[i]) for i in examples]
+    weights = steps[:, None] * np.array(means)[kinds.ravel()]
     return sparse.csr_array((weights.ravel(), (intervals.repeat(width), stencils.ravel())))
 
 

@@ -1,12 +1,14 @@
 """Rank 0's part of the default method: settle the time rule and the boundaries, then select."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from vsi_fenicsx.assembly.series import Series
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
+from vsi_fenicsx.assembly.wide_tests import Mask
+from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.discovery.assembling import Assembled
 from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
 from vsi_fenicsx.discovery.finding import Finding, make_finding
@@ -22,14 +24,14 @@ from vsi_fenicsx.discovery.time_choice import (
 )
 from vsi_fenicsx.discovery.views import TimeRule, View
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.selection.criterion import noise_allowance
+from vsi_fenicsx.selection.criterion import SMALL_ERROR, UNEXPLAINED, noise_allowance
+from vsi_fenicsx.selection.fits import Fit
 from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.provisional import quick_selection
 from vsi_fenicsx.selection.rows import Rows
-from vsi_fenicsx.selection.sparse import quick_selection
-from vsi_fenicsx.selection.weighting import model_weighting
 
-_LEAST_INNER_ROWS = 24
 _COARSE_SAMPLES = 20_000
+_SLIGHT = 0.002  # of a coefficient
 _FLUX_GAIN = 0.1  # a smaller share of the loss does not upset the weights
 # Shares of the time derivative's square.
 _WORTH_EXPLAINING = 1e-5
@@ -43,9 +45,8 @@ class Analysis:
     def __init__(self, problem: Problem, assembled: Sequence[Assembled], method: WideMethod):
         self._problem, self._method, self.assembled = problem, method, assembled
         self._series: list[Series] = [a.series for a in assembled if a.series is not None]
-        self.walls = [self._assumed_walls(series) for series in self._series]
-        self.assumed = any(problem.boundary[name] == "auto" for w in self.walls for name in w)
-        self._views = [self._view(i) for i in range(len(assembled))]
+        self.walls = [self._given_walls(series) for series in self._series]
+        self.views = [self._view(i) for i in range(len(assembled))]
         # Gaps would blur the choice of rule, so they wait until there is a model to judge them by.
         self._avoid([long_intervals(series.time.times) for series in self._series])
         self.rule = SMOOTH if method.time_rule == "auto" else TimeRule(method.time_rule)
@@ -54,7 +55,7 @@ class Analysis:
             self._settle_rule()
         unresolved = [
             unresolved_intervals(view, i, self.trials, self.rule) if view.time.keeps_frames else []
-            for i, view in enumerate(self._views)
+            for i, view in enumerate(self.views)
         ]
         if self._avoid(unresolved):
             self.trials = [self._trial(trial.target) for trial in self.trials]
@@ -72,70 +73,91 @@ class Analysis:
             if series.time.keeps_frames and tuple(skipped) != series.time.skipped:
                 time = series.time.avoiding(skipped, self.assembled[i].plan.time_tests)
                 self._series[i] = replace(series, time=time)
-                self._views[i], changed = self._views[i].tested_by(time), True
+                self.views[i], changed = self.views[i].tested_by(time), True
         return changed
 
     def _settle_rule(self) -> None:
+        smooth = self.trials
         self._improve_rule()
-        if self.rule != SMOOTH or not self.assembled[0].plan.nodal:
-            return
-        # A false term, and weights that suit it, can hide Euler steps. So start from those too.
-        smooth, self.rule = self.trials, TimeRule(BACKWARD_EULER)
-        self.trials = [self._trial(trial.target) for trial in smooth]
-        self._improve_rule()
-        if not self.rule.is_stepping or _size(self.trials) > _size(smooth):
+        # A rule that needs more terms has only been made to fit by them.
+        if _size(self.trials) > _size(smooth) and all(
+            trial.misfit < SMALL_ERROR for trial in smooth
+        ):
             self.rule, self.trials = SMOOTH, smooth
+        # A false term, and weights that suit it, can hide Euler steps. So start from those too.
+        if self.rule == SMOOTH and self.assembled[0].plan.nodal:
+            smooth, self.rule = self.trials, TimeRule(BACKWARD_EULER)
+            self.trials = [self._trial(trial.target) for trial in smooth]
+            self._improve_rule()
+            if not self.rule.is_stepping or _size(self.trials) > _size(smooth):
+                self.rule, self.trials = SMOOTH, smooth
+        # In a linear equation, the error of such steps is exactly a term of high order.
+        before, lower = (self.rule, self.trials), [*map(_without_high_order, self.trials)]
+        if self.rule.name == SMOOTH.name and _size(lower) < _size(self.trials):
+            self.rule, self.trials = SMOOTH, lower
+            self._improve_rule()
+            same = [t.fit.subset for t in self.trials] == [t.fit.subset for t in lower]
+            if not (self.rule.is_stepping and same):
+                self.rule, self.trials = before
 
     def _improve_rule(self) -> None:
         step = float(np.median(np.concatenate([np.diff(s.time.times) for s in self._series])))
         nodal = self.assembled[0].plan.nodal
         for _ in range(3):
-            previous, self.rule = self.rule, best_rule(self._views, self.trials, step, nodal)
+            previous, self.rule = self.rule, best_rule(self.views, self.trials, step, nodal)
             if self.rule == previous:
                 return
             self.trials = [self._trial(trial.target) for trial in self.trials]
             if self.rule.name == previous.name and abs(self.rule.step - previous.step) < step / 100:
                 return
 
-    def _assumed_walls(self, series: Series) -> set[str]:
-        """The boundaries said to be natural, and all open ones if there is too little inside."""
-        kinds = {name: self._problem.boundary[name] for name in series.space.touching}
-        for accepted in (("natural",), ("natural", "auto")):
-            walls = {name for name, kind in kinds.items() if kind in accepted}
-            count = tests_within(series.space, walls).sum() * len(series.time.frequency)
-            if count * len(self._series) >= _LEAST_INNER_ROWS:
-                break
-        if count == 0:
+    def _given_walls(self, series: Series) -> set[str]:
+        """The boundaries said to be natural. All others must first prove to be."""
+        walls = {
+            name for name in series.space.touching if self._problem.boundary[name] == "natural"
+        }
+        if not tests_within(series.space, walls).any():
             raise InputError(
                 "No test function fits inside the boundaries. Call them natural if they are "
                 "walls, or narrow the tests with a larger --test-intervals."
             )
         return walls
 
-    def _view(self, experiment: int) -> View:
+    def _view(self, experiment: int, chosen: Mask | None = None) -> View:
         series = self._series[experiment]
-        return View(
-            series, tests_within(series.space, self.walls[experiment]), self._problem.fields
-        )
+        chosen = tests_within(series.space, self.walls[experiment]) if chosen is None else chosen
+        return View(series, chosen, self._problem.fields, self.assembled[experiment].plan)
 
     def _rows(
         self, target: Target, rule: TimeRule, only: Sequence[int] | None = None
     ) -> list[Rows]:
-        experiments = [view.rows(target, rule, only) for view in self._views]
+        return self.rows_of(self.views, target, rule, only)
+
+    def rows_of(
+        self,
+        views: Sequence[View],
+        target: Target,
+        rule: TimeRule | None = None,
+        only: Sequence[int] | None = None,
+    ) -> list[Rows]:
+        """One equation's rows in each view."""
+        experiments = [view.rows(target, rule or self.rule, only) for view in views]
         for rows in experiments if not self._method.debias else ():
             rows.noise[:] = 0.0
         return experiments
 
     def _trial(self, target: Target) -> Trial:
         experiments = self._rows(target, self.rule)
-        left, (fit, *twins) = quick_selection(experiments, target.priors)
-        return Trial(target, fit, model_weighting(experiments, fit), twins, left)
+        found = quick_selection(experiments, target.priors)
+        return Trial(target, found.fit, found.weighting, found.twins, found.is_clear, found.misfit)
 
     def may_be_nodal(self) -> bool:
         """Whether the data looks like a simulation's, whose own elements might fit it better."""
-        squares = [misfits(self._views, trial, self.rule).sum(axis=1) for trial in self.trials]
+        squares = [misfits(self.views, trial, self.rule).sum(axis=1) for trial in self.trials]
         if self.rule.is_stepping:
             return any(left > _EXACT * change for left, _, change, _ in squares)
+        if self.assembled[0].plan.is_coarse:
+            return True
         # Linear terms can absorb nearly all the error of a coarse grid, and leave only a trace.
         axes = self.assembled[0].plan.survey.axes
         coarse = np.prod([len(axis.samples) for axis in axes]) <= _COARSE_SAMPLES
@@ -149,7 +171,7 @@ class Analysis:
 
     def is_beaten_by(self, other: "Analysis") -> bool:
         """Whether another discretisation, with the same tests, has better or smaller models."""
-        views = [v.tested_by(mine.time) for v, mine in zip(other._views, self._views, strict=True)]
+        views = [v.tested_by(mine.time) for v, mine in zip(other.views, self.views, strict=True)]
         # Other rules can soak up the error of coarse samples, so only this one shows a simulation.
         euler = other.rule.name == BACKWARD_EULER
         advantage = 0.5 * (_size(self.trials) - _size(other.trials))
@@ -158,7 +180,7 @@ class Analysis:
             same = self.skipped == other.skipped
             judges = [mine.weighting, *([theirs.weighting] if same else [])]
             for weighting in judges:
-                before = misfits(self._views, replace(mine, weighting=weighting), self.rule)
+                before = misfits(self.views, replace(mine, weighting=weighting), self.rule)
                 after = misfits(views, replace(theirs, weighting=weighting), other.rule)
                 residual, noise, change, _ = np.column_stack(
                     [before.sum(axis=1), after.sum(axis=1)]
@@ -170,7 +192,7 @@ class Analysis:
         return advantage > (0.0 if euler and self.rule.is_stepping else 0.5 * len(self.trials))
 
     def _fluxes(self, target: Target) -> list[int]:
-        return [i for i, j in enumerate(target.free) if self.assembled[0].on_boundary[j]]
+        return [i for i, j in enumerate(target.free) if self.assembled[0].form.on_boundary[j]]
 
     def _settle_boundaries(self) -> None:
         """Add the rows of every boundary that the provisional equations find to be a wall."""
@@ -180,7 +202,7 @@ class Analysis:
             for name in series.space.touching:
                 edge = tests_within(series.space, {*self.walls[i], name}) & ~inner
                 if self._problem.boundary[name] == "auto" and edge.any():
-                    found.append((i, name, View(series, edge, self._problem.fields)))
+                    found.append((i, name, self._view(i, edge)))
         for trial in self.trials if found else ():
             inside, fluxes = self._rows(trial.target, self.rule), self._fluxes(trial.target)
             # A wall that only one of two equal models needs would decide between them unfairly.
@@ -193,23 +215,43 @@ class Analysis:
         for i, name, _ in found:
             self.walls[i].add(name)
         for i in {i for i, _, _ in found}:
-            self._views[i] = self._view(i)
+            self.views[i] = self._view(i)
 
-    def conclude(self) -> list[Finding]:
-        """Settle the boundaries, and select each equation's terms."""
-        inner = [set(walls) for walls in self.walls], list(self._views)
+    def conclude(self, imitated: Mapping[str, Array]) -> list[Finding]:
+        """Settle the boundaries, and select each equation's terms.
+
+        Args:
+            imitated: By field, as in `Priors`.
+        """
+        for i, trial in enumerate(self.trials):
+            priors = replace(trial.target.priors, imitated=imitated.get(trial.target.field))
+            self.trials[i] = replace(trial, target=replace(trial.target, priors=priors))
+        inner = [set(walls) for walls in self.walls], list(self.views)
         self._settle_boundaries()
         findings = self._findings()
         misfit = max(finding.unexplained_share for finding in findings)
         has_flux = any(set(f.selection.fit.subset) & set(self._fluxes(f.target)) for f in findings)
-        if self.walls == inner[0] or misfit < _SUSPECT or has_flux:
+        moved = any(
+            _differ(f, t.fit, 2 * f.half_widths) for f, t in zip(findings, self.trials, strict=True)
+        )
+        if self.walls == inner[0] or has_flux or (misfit < _SUSPECT and not moved):
             return findings
         # A slight leak can pass at each wall, and still show in the whole fit.
-        whole, (self.walls, self._views) = (self.walls, self._views), inner
+        whole, (self.walls, self.views) = (self.walls, self.views), inner
         careful = self._findings()
-        if max(finding.unexplained_share for finding in careful) < 0.1 * misfit:
+        pairs = list(zip(careful, (finding.selection.fit for finding in findings), strict=True))
+        matters = misfit > UNEXPLAINED or any(
+            _differ(f, fit, f.half_widths) or f.selection.fit.subset != fit.subset
+            for f, fit in pairs
+        )
+        cleaner = max(finding.unexplained_share for finding in careful) < 0.1 * misfit
+        # A law that is only approximate differs from place to place, walls or not.
+        biased = misfit < UNEXPLAINED and any(
+            _differ(f, fit, 1.5 * f.half_widths) for f, fit in pairs
+        )
+        if (matters and cleaner) or biased:
             return careful
-        self.walls, self._views = whole
+        self.walls, self.views = whole
         return findings
 
     def _findings(self) -> list[Finding]:
@@ -229,6 +271,23 @@ class Analysis:
         if whole.loss > (1 - _FLUX_GAIN) * inner.loss:
             return trial
         return replace(trial, fit=replace(whole, subset=tuple(columns[j] for j in whole.subset)))
+
+
+def _differ(finding: Finding, other: Fit, allowed: Array) -> bool:
+    """Whether a nested model has a coefficient that is further from the finding's than allowed."""
+    fit = finding.selection.fit
+    if not (set(fit.subset) <= set(other.subset) or set(other.subset) <= set(fit.subset)):
+        return False
+    theirs = dict(zip(other.subset, other.coefficients, strict=True))
+    values = np.array([theirs.get(j, np.nan) for j in fit.subset])
+    return bool(np.any(np.abs(values - fit.coefficients) > allowed + _SLIGHT * np.abs(values)))
+
+
+def _without_high_order(trial: Trial) -> Trial:
+    priors, fit = trial.target.priors, trial.fit
+    kept = [i for i, j in enumerate(fit.subset) if j in priors.kept or j not in priors.high_order]
+    subset = tuple(fit.subset[i] for i in kept)
+    return replace(trial, fit=replace(fit, subset=subset, coefficients=fit.coefficients[kept]))
 
 
 def _size(trials: Sequence[Trial]) -> int:

@@ -67,7 +67,7 @@ def identify(
     if isinstance(method, PaperMethod):
         result = identify_paper(problem, method)
     else:
-        result = identify_wide(problem, method)
+        result, problem = identify_wide(problem, method)
     request |= {"prior": asdict(problem.prior), "candidates": len(problem.terms)}
     result = replace(
         result,

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
+from vsi_fenicsx.assembly.denoised import DenoisedFields
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.assembly.projected import ProjectedFields
 from vsi_fenicsx.assembly.series import Series, assemble_series
-from vsi_fenicsx.assembly.time_rules import time_tests
+from vsi_fenicsx.assembly.time_rules import TimeTests, time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, side_names
@@ -17,12 +19,14 @@ from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.screening import require_finite_columns
 from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.measurement.splines import fitting_splines
 from vsi_fenicsx.parallel import together
 
 _MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart
+_FOR_FRAME_EFFECTS = 8  # times as many, where a gain or a shift must be fitted to each frame
 _NOISE_ROWS = 6000  # fewer rows than this get several draws of noise, as one would be erratic
 _MOST_DRAWS = 16
+_LINE_DRAWS = 4
+_STEADY = 0.1  # with this share of the noise in grain, the mean over time gets a row of its own
 _FAINT_NOISE = 1e-2  # below this share of a field's spread, noise biases columns by under 1e-4
 
 
@@ -32,8 +36,16 @@ class Assembled:
 
     plan: Plan
     series: Series | None
+    time: TimeTests
     targets: list[Target]
-    on_boundary: list[bool]
+    form: FusedForm
+
+
+def projected_fields(plan: Plan, comm: MPI.Comm) -> ProjectedFields:
+    """The spline fit of a grid or of points, on the planned mesh. Collective."""
+    assert not isinstance(plan.data, MeshSnapshots)
+    vertices = [axis.breaks(n) for axis, n in zip(plan.survey.axes, plan.cells, strict=True)]
+    return ProjectedFields(plan.data, plan.bases, vertices, plan.degree, comm)
 
 
 def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Assembled:
@@ -44,13 +56,14 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     if isinstance(data, MeshSnapshots) or (plan.nodal and isinstance(data, GridSnapshots)):
         source = NativeFields(data, comm)
     else:
-        axes = survey.axes
-        bases = [fitting_splines(a, n) for a, n in zip(axes, plan.spline_intervals, strict=True)]
-        vertices = [axis.breaks(n) for axis, n in zip(axes, plan.cells, strict=True)]
-        source = ProjectedFields(data, bases, vertices, plan.degree, comm)
-        if isinstance(data, GridSnapshots):
+        source = projected_fields(plan, comm)
+        if isinstance(data, GridSnapshots) and all(
+            n.is_white for n in plan.measurement.noise.values()
+        ):
             noise *= np.sqrt(
-                np.prod([b.size / len(a.samples) for b, a in zip(bases, axes, strict=True)])
+                np.prod(
+                    [b.size / len(a.samples) for b, a in zip(plan.bases, survey.axes, strict=True)]
+                )
             )
     seams = [side for j, side in enumerate(side_names(data.dim)) if survey.axes[j // 2].period]
     form = FusedForm(
@@ -72,21 +85,34 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     time = time_tests(
         np.asarray(data.times)[list(survey.frames)],
         plan.time_tests,
-        min(_MOST_KEPT // (space.usable.size * form.width), 500),
+        min(
+            _MOST_KEPT
+            * (_FOR_FRAME_EFFECTS if plan.measurement.suspects else 1)
+            // (space.usable.size * form.width),
+            500,
+        ),
+        steady=any(n.grain.variance > _STEADY * n.size**2 for n in plan.measurement.noise.values()),
     )
     debias = method.debias and noise > _FAINT_NOISE
     rows = len(problem.experiments) * space.usable.sum() * len(time.frequency)
     draws = int(np.clip(_NOISE_ROWS // rows, 1, _MOST_DRAWS)) if debias else 1
+    # A line costs little to assemble, and under heavy noise one draw would be erratic there too.
+    draws = max(draws, _LINE_DRAWS) if plan.denoisers else draws
     first = _MOST_DRAWS * (method.seed * len(problem.experiments) + index)
+    denoised = None
+    if plan.denoisers and isinstance(source, ProjectedFields):
+        denoised = DenoisedFields(source, plan.denoisers, survey.frames)
     sums = assemble_series(
-        source,
+        denoised or source,
         form,
         restriction,
-        survey,
+        plan.measurement,
+        survey.frames,
         data.times,
         time,
         debias=debias,
         seeds=range(first, first + draws),
+        smooth=denoised.calm() if denoised else None,
     )
     series = None
     with together(comm):
@@ -94,4 +120,4 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
             sums[:, :, ~space.usable.ravel()] = 0.0
             require_finite_columns(sums[0], problem.names, data.source)
             series = Series(sums, space, time)
-    return Assembled(plan, series, targets, form.on_boundary)
+    return Assembled(plan, series, time, targets, form)

@@ -8,6 +8,7 @@ import numpy as np
 from vsi_fenicsx.assembly.wide_tests import Mask, SpaceTests
 from vsi_fenicsx.discovery.time_choice import Trial
 from vsi_fenicsx.discovery.views import TimeRule, View
+from vsi_fenicsx.selection.criterion import FREEDOM, PRECISION, UNEXPLAINED
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows, weighted_factor
@@ -15,7 +16,10 @@ from vsi_fenicsx.selection.triangular import Array, triangular
 
 # Samples at a wall are fitted less well than those inside. A misfit below this share of the terms
 # is no sign that anything crosses it.
-_TOLERANCE = 0.015
+TOLERANCE = 0.015
+_FAINT_FLUX, _CLEAR_FLUX = 9.0, 40.0  # χ²
+_STEADY = 0.1
+_SLOW_WAVES = 5
 
 
 def tests_within(space: SpaceTests, trusted: Collection[str]) -> Mask:
@@ -70,4 +74,40 @@ def is_wall(
     sizes = np.sum((outer[0] * vector) ** 2, axis=0)
     # Terms that cancel can be far larger than their sum.
     size = min(sizes.max(), 25 * sizes[-1]) + np.sum((weight * rows.known) ** 2)
-    return misfit - noise + max(strain, 0) < 4 * usual + chance + _TOLERANCE**2 * size
+    left, allowed = misfit - noise + max(strain, 0) - 4 * usual - chance, TOLERANCE**2 * size
+    # Where the equation fails inside by as much as these rows hold, they cannot be judged.
+    if trial.misfit > UNEXPLAINED and 4 * usual > size:
+        return False
+    # Hausman's test: rows that obey the equation move its coefficients no more than chance does.
+    terms, dispersion = len(trial.fit.subset), 2 + max(alone.excess, 0) / FREEDOM
+    if strain > dispersion * (terms + 4 * np.sqrt(2 * terms)) + allowed:
+        return False
+    taken = joint.fit(range(terms)).excess - joint.fit(joint.live).excess
+    by_wave, scatter = _flux_by_wave(rows, weight, vector, terms, scale)
+    if taken < max(_STEADY * left, PRECISION**2 * size, _FAINT_FLUX):
+        return left < allowed
+    # A flux could be selected, so it must prove to be one. It may instead be chance, the mean of
+    # a leak that varies, or what half a cell beyond the last sample takes up.
+    edge_only = System(outer[0], 0 * outer[0], Priors())
+    held = edge_only.fit(()).loss - edge_only.fit(j for j in edge_only.live if j >= terms).loss
+    half_cell = rows.spacing**2 * rows.modes.wavenumber.min() * held
+    clear = taken > max(_CLEAR_FLUX * scatter, half_cell)
+    slow = by_wave[:_SLOW_WAVES]
+    steady = slow.sum() < scatter * (len(slow) + np.sqrt(8 * len(slow))) + _STEADY * taken
+    return clear and steady and left < min(allowed, _STEADY * taken)
+
+
+def _flux_by_wave(
+    rows: Rows, weight: Array, vector: Array, terms: int, scale: float
+) -> tuple[Array, float]:
+    """The χ² that a flux of its own would take off each time wave, and what noise gives that."""
+    fluxes = rows.signal[..., terms:-1]
+    if not fluxes.any():
+        return np.zeros(0), 1.0
+    moment, _, column = np.unravel_index(np.argmax(np.abs(fluxes)), fluxes.shape)
+    shapes = weight * fluxes[moment, :, column]
+    shapes *= weight / np.linalg.norm(shapes, axis=1, keepdims=True)
+    residual, noise = (
+        np.sum(shapes * (part @ vector), axis=-1) ** 2 for part in (rows.signal, rows.noise)
+    )
+    return residual, max(scale**2 * float(noise.sum(axis=0).mean()), 1.0)

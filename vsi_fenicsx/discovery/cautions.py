@@ -11,8 +11,9 @@ from vsi_fenicsx.discovery.posedness import amplifying_term
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
 from vsi_fenicsx.discovery.views import TimeRule
+from vsi_fenicsx.measurement.pilot import SHORT_AXIS
+from vsi_fenicsx.selection.criterion import UNEXPLAINED
 
-UNEXPLAINED = 1e-3  # share of the time derivative's square: 3 % of its size
 _TIME_ERROR = 0.02
 _WIDE_INTERVAL = 0.2
 _STABLE = 0.8  # selection frequency
@@ -37,12 +38,13 @@ def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[st
         for name, axis, needed, tests in zip(
             AXES, survey.axes, survey.pattern, plan.test_intervals, strict=False
         ):
+            if len(axis.samples) < SHORT_AXIS:
+                continue  # so few samples cannot show the pattern's size; the residual must tell
             coarse = needed * _SAMPLES_AN_INTERVAL > len(axis.samples)
             if coarse and isinstance(data, GridSnapshots) and not exact:
                 cautions.append(
                     f"The pattern is under-resolved in space: it changes within a sample or two "
-                    f"along {name}, so its derivatives are unreliable. Sample it more finely, or "
-                    "mark any hot pixels as NaN."
+                    f"along {name}, so its derivatives are unreliable. Sample it more finely."
                 )
             elif needed > 3 * tests and not exact:
                 cautions.append(
@@ -159,7 +161,7 @@ def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[s
             "there is too much noise: it is most of some terms, whose coefficients may come out "
             "too small."
         )
-    faintest = selection.criterion.threshold / (selection.criterion.null_loss or 1.0)
+    faintest = selection.criterion.threshold / (selection.criterion.signal or 1.0)
     if selected and faintest > _HIDDEN_TERM:
         yield (
             "noise and misfit would hide a term that adds less than "

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from vsi_fenicsx.assembly.survey import Survey
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
@@ -12,11 +13,12 @@ from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Target
 from vsi_fenicsx.discovery.time_choice import SMOOTH, Trial
 from vsi_fenicsx.discovery.views import TimeRule
-from vsi_fenicsx.selection.criterion import SMALL_ERROR
+from vsi_fenicsx.selection.criterion import NOISE_DOUBT, SMALL_ERROR
 from vsi_fenicsx.selection.fits import Fit
 from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.provisional import quick_selection
 from vsi_fenicsx.selection.rows import Rows
-from vsi_fenicsx.selection.sparse import Selection, quick_selection, select
+from vsi_fenicsx.selection.sparse import Selection, select
 from vsi_fenicsx.selection.spectrum import band_means, bands
 
 type RowsOf = Callable[[Target, TimeRule, Sequence[int] | None], list[Rows]]
@@ -32,30 +34,33 @@ class Finding:
 
     Attributes:
         time_error: How far each coefficient moves under a time rule of another order.
+        noise_error: How far it could be off because the noise's spectrum is only estimated.
         residual: Places in the first experiment, and the relative residual around each.
         still: Whether the field changes no more than noise or round-off would make it.
         dissent: The experiment that most contradicts another: its number, the term, and its value.
+        calibration: What the fitted gain, shift and blur add to each coefficient's variance.
     """
 
     target: Target
     selection: Selection
     time_error: Array
+    noise_error: Array
     residual: tuple[Array, Array]
     still: bool
     dissent: Dissent | None
+    calibration: Array | float = 0.0
 
     @property
     def unexplained_share(self) -> float:
         """The share of the time derivative's square that is neither fitted nor noise."""
-        return self.selection.unexplained / (self.selection.criterion.null_loss or 1.0)
+        return self.selection.unexplained / (self.selection.criterion.signal or 1.0)
 
     @property
     def half_widths(self) -> Array:
         """Of the 95 % intervals: scatter, discretisation, and doubt between the frames."""
         selection = self.selection
-        return np.linalg.norm(
-            [selection.half_widths, selection.systematic, self.time_error / 2], axis=0
-        )
+        parts = [selection.half_widths, selection.systematic, self.time_error / 2, self.noise_error]
+        return np.sqrt(np.sum(np.square(parts), axis=0) + ndtri(0.975) ** 2 * self.calibration)
 
 
 def make_finding(
@@ -65,8 +70,9 @@ def make_finding(
     target = trial.target
     experiments = rows_of(target, rule, None)
     # The walls' rows can show what the inner ones could not.
-    promising = trial.left < 0.3 and not trial.twins
-    start = trial.fit if promising else quick_selection(experiments, target.priors)[1][0]
+    start = (
+        trial.fit if trial.is_clear else quick_selection(experiments, target.priors, trial.fit).fit
+    )
     selection = select(experiments, start, target.priors, seed)
     subset = selection.fit.subset
 
@@ -78,13 +84,18 @@ def make_finding(
     # Data on elements may well come from Euler steps, unless the residual rules that out.
     if plans[0].nodal and rule == SMOOTH:
         euler = fit_under(TimeRule(BACKWARD_EULER))
-        doubt = selection.criterion.threshold + selection.criterion.chance(euler, own)
+        doubt = selection.criterion.threshold + selection.criterion.doubt(
+            abs(euler.noise - own.noise)
+        )
         shifted = euler if euler.excess < own.excess + doubt else shifted
+    # The residual bears out the size of white noise, but not the shape of a spectrum.
+    white = all(noise.is_white for plan in plans for noise in plan.measurement.noise.values())
     changes = rows_of(replace(target, fixed={}), rule, ())
     return Finding(
         target,
         selection,
         np.abs(own.coefficients - shifted.coefficients),
+        2 * NOISE_DOUBT * selection.correction * (not white),
         _residual_map(experiments[0], selection),
         all(
             _is_still(rows, p.survey, target.field) for rows, p in zip(changes, plans, strict=True)
@@ -95,14 +106,14 @@ def make_finding(
 
 def _other_rule(rule: TimeRule, plans: Sequence[Plan], selection: Selection) -> TimeRule:
     """The rule to measure this one's error against; itself, if it is taken to be exact."""
-    inexact = selection.unexplained > _ROUND_OFF * selection.criterion.null_loss
+    inexact = selection.unexplained > _ROUND_OFF * selection.criterion.signal
     # A stepping rule can soak up the error of coarse elements that did not make the data.
     if rule.is_stepping and inexact and plans[0].nodal:
         return SMOOTH
     if rule.name == SMOOTH.name:
         frames = min(len(plan.survey.frames) for plan in plans)
         return TimeRule("cubic" if frames > 4 else "trapezoid", rule.step)
-    doubtful = selection.unexplained > SMALL_ERROR * selection.criterion.null_loss
+    doubtful = selection.unexplained > SMALL_ERROR * selection.criterion.signal
     return SMOOTH if doubtful or rule.name == "cubic" else rule
 
 
@@ -131,7 +142,7 @@ def _dissent(experiments: Sequence[Rows], joint: Fit, seed: int) -> Dissent | No
     if not joint.subset:
         return None
     priors = Priors(kept=joint.subset)
-    alone = [select([r], quick_selection([r], priors)[1][0], priors, seed) for r in experiments]
+    alone = [select([r], quick_selection([r], priors).fit, priors, seed) for r in experiments]
     values = np.array([each.fit.coefficients for each in alone])
     doubts = np.array([_DISSENT * each.half_widths + each.systematic for each in alone])
     allowed = np.hypot(doubts[:, None], doubts) + 0.01 * np.abs(joint.coefficients)

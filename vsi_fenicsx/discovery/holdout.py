@@ -4,11 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
+from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.request import window_frames
 from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.estimation import estimate_model
+from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.parallel import WORLD
 from vsi_fenicsx.result import Result
 from vsi_fenicsx.simulation.validation import validate
@@ -27,6 +32,10 @@ def validated(
     frames = window_frames(experiments[0], window)
     data = replace(experiments[0], times=experiments[0].times[: frames[-1] + 1])
     comm = data.domain.comm if isinstance(data, MeshSnapshots) else WORLD
+    readings, method = data, options.get("method")
+    if isinstance(data, GridSnapshots) and "measurement" in result.settings:
+        given = method.measurement if isinstance(method, WideMethod) else Measurement()
+        data = _mended(data, frames, given, result.settings["measurement"])
     frames = usable_frames(data, frames, comm)[0]
     last = frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)]
     report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}
@@ -34,7 +43,14 @@ def validated(
     try:
         if len(frames) < 3:
             raise InputError("Validation needs 3 frames: 2 to fit, and 1 to forecast.")
-        early = identify([replace(data, times=data.times[: last + 1]), *experiments[1:]], **options)
+        if isinstance(method, WideMethod):
+            options = {
+                **options,
+                "method": replace(method, measurement=method.measurement.up_to(last)),
+            }
+        early = identify(
+            [replace(readings, times=data.times[: last + 1]), *experiments[1:]], **options
+        )
         report, forecast = validate(early, data, start_frame=last, library=options.get("library"))
     except InputError as error:
         report |= {"status": "failed", "message": str(error)}
@@ -42,6 +58,22 @@ def validated(
         report["equations"] = early.coefficients
     warnings = (*result.warnings, *_warnings(result, report))
     return replace(result, validation=report, warnings=warnings), forecast
+
+
+def _mended(
+    data: GridSnapshots, frames: Sequence[int], given: Measurement, record: Mapping[str, Any]
+) -> GridSnapshots:
+    """Without the outliers, clipping and bad frames that the result found. Collective."""
+    if not (
+        "bad_frames" in record
+        or any({"outliers", "saturation"} & set(parts) for parts in record["fields"].values())
+    ):
+        return data
+    model = estimate_model(data, frames, given, {}, WORLD)
+    size = int(np.prod([len(axis) for axis in data.axes]))
+    gap = np.arange(size), np.full(size, np.nan)
+    gaps = {(name, frame): gap for name in data.names for frame in model.bad_frames}
+    return replace(model, patches={**model.patches, **gaps}).corrected(data)
 
 
 def _warnings(result: Result, report: Mapping[str, Any]) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.options import Measurement
 
 BOUNDARY_KINDS = ("auto", "natural", "periodic", "dirichlet", "unknown")
 TIME_RULES = ("auto", "quintic", "cubic", "trapezoid", "backward-euler")
@@ -53,6 +54,7 @@ class WideMethod:
         time_tests: The most test functions in time. Fewer are wider.
         debias: Whether to remove the bias that noise gives the columns and the fit.
         seed: Of the resampling and of the added noise that measures the bias.
+        measurement: What is known of the instrument.
     """
 
     noise: float | Mapping[str, float] | None = None
@@ -64,8 +66,13 @@ class WideMethod:
     time_tests: int | None = None
     debias: bool = True
     seed: int = 0
+    measurement: Measurement = field(default_factory=Measurement)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.measurement, Measurement):
+            raise InputError(
+                f"measurement is {self.measurement!r}. Write vsi.Measurement(blur=1.0), say."
+            )
         require_choice("representation", self.representation, REPRESENTATIONS)
         require_choice("time rule", self.time_rule, TIME_RULES)
         for name in ("spline_intervals", "test_intervals", "cells", "time_tests"):

@@ -1,6 +1,7 @@
 """Put the default method's findings in a result: by name, in the data's units, with reasons."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.analysis import Analysis
-from vsi_fenicsx.discovery.cautions import UNEXPLAINED, data_cautions, equation_cautions
+from vsi_fenicsx.discovery.calibration import Step
+from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
 from vsi_fenicsx.discovery.finding import Finding
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.measurement.record import measurement_record
 from vsi_fenicsx.result import Candidate, Equation, ResidualMap, Result
+from vsi_fenicsx.selection.criterion import UNEXPLAINED
 from vsi_fenicsx.selection.fits import Fit
 
 _RIVALS = 4
@@ -24,30 +28,48 @@ _MAP_POINTS = 2500
 
 
 def wide_result(
-    problem: Problem, method: WideMethod, analysis: Analysis, fixed: Collection[str]
+    problem: Problem,
+    method: WideMethod,
+    analysis: Analysis,
+    fixed: Collection[str],
+    calibration: Step,
 ) -> Result:
     """The result. `fixed` names the first experiment's boundaries whose values never change."""
-    findings, plans = analysis.conclude(), [part.plan for part in analysis.assembled]
+    findings, plans = [], [part.plan for part in analysis.assembled]
+    for finding in analysis.conclude(calibration.imitated):
+        target, subset = finding.target, finding.selection.fit.subset
+        added = [
+            calibration.variances.get(target.field, {}).get(problem.names[target.free[j]], 0)
+            for j in subset
+        ]
+        findings.append(replace(finding, calibration=np.array(added)))
+    real = {f.target.field: f.selection.weighting.noise_scale > 0.5 for f in findings}
+    measured = [
+        measurement_record(p.measurement, p.survey.frames, p.survey.spread, real) for p in plans
+    ]
     kinds = [_kinds(problem, p, w, fixed) for p, w in zip(plans, analysis.walls, strict=True)]
-    each = [{**p.settings(), "boundaries": k} for p, k in zip(plans, kinds, strict=True)]
+    each = [
+        {**p.settings(), "boundaries": k, "measurement": m}
+        for p, k, m in zip(plans, kinds, measured, strict=True)
+    ]
     equations = {finding.target.field: _equation(problem, finding) for finding in findings}
     settings: dict[str, Any] = {
         "method": "wide",
         **plans[0].settings(),
+        "measurement": measured[0],
         "time_rule": analysis.rule.name,
         "hidden_step": analysis.rule.step,
         "skipped_intervals": np.array(analysis.skipped).tolist(),
         "debias": method.debias,
         "seed": method.seed,
         "decisions": [
+            *_measurement_notes(measured),
             *_decisions(problem, analysis, kinds),
             *_residual_notes(findings),
             *_flux_notes(problem, equations),
         ],
     }
-    exact = all(
-        f.selection.fit.loss < _ROUND_OFF * f.selection.criterion.null_loss for f in findings
-    )
+    exact = all(f.selection.fit.loss < _ROUND_OFF * f.selection.criterion.signal for f in findings)
     warnings = data_cautions(plans, analysis.rule, exact)
     for finding in findings:
         warnings += equation_cautions(problem, finding)
@@ -62,7 +84,7 @@ def wide_result(
 def _equation(problem: Problem, finding: Finding) -> Equation:
     target, selection = finding.target, finding.selection
     noise = selection.fit.noise
-    whole = max(selection.criterion.null_loss - selection.null.noise + noise, selection.fit.loss)
+    whole = max(selection.criterion.signal - selection.null.noise + noise, selection.fit.loss)
 
     def loss(fit: Fit) -> float:
         # Models amplify noise differently. With the chosen one's for all, only their fit differs.
@@ -79,7 +101,11 @@ def _equation(problem: Problem, finding: Finding) -> Equation:
     frequencies = dict(zip(target.free, selection.frequencies.tolist(), strict=True))
     frequencies |= dict.fromkeys(target.fixed, 1.0)
     others = [*selection.twins, *(other for other, _ in selection.ranked)]
-    rivals = list({o.subset: o for o in others if not set(fit.subset) <= set(o.subset)}.values())
+    # Where nothing was selected, the best models that have terms are the rivals.
+    others = [o for o in others if (set(fit.subset) - set(o.subset) if fit.subset else o.subset)]
+    rivals = (
+        [] if finding.still and not fit.subset else list({o.subset: o for o in others}.values())
+    )
     return Equation(
         target.estimates(problem.names, fit.subset, fit.coefficients, finding.half_widths),
         loss(fit),
@@ -120,16 +146,23 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
         label = f" of experiment {number}" if any(k != kinds[0] for k in kinds) else ""
         decisions.append(f"Boundaries{label}: {_grouped(sides)}.")
     lost = sum(
-        len(frames) - len(part.plan.survey.frames)
+        len(frames) - len(part.plan.survey.frames) - len(part.plan.measurement.bad_frames)
         for frames, part in zip(problem.frames, analysis.assembled, strict=True)
     )
     if lost:
         decisions.append(f"Frames left out for their gaps: {lost}.")
-    if analysis.assumed:
-        decisions.append("There is too little data to test the boundaries, so they were assumed.")
     if analysis.skipped:
         decisions.append(f"Intervals left out as too long to interpolate: {len(analysis.skipped)}.")
     return list(dict.fromkeys(decisions))
+
+
+def _measurement_notes(records: Sequence[Mapping[str, Any]]) -> list[str]:
+    labels = [f" of experiment {n + 1}" * (len(records) > 1) for n in range(len(records))]
+    return [
+        f"Measurement{label}: {'; '.join(record['found'])}."
+        for label, record in zip(labels, records, strict=True)
+        if record["found"]
+    ]
 
 
 def _residual_notes(findings: Sequence[Finding]) -> list[str]:

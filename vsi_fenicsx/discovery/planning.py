@@ -1,27 +1,28 @@
 """Choose how one experiment is discretised."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from vsi_fenicsx.assembly.coverage import Samples, blind_intervals
-from vsi_fenicsx.assembly.grid_survey import MOST_DETAIL, survey_grid
-from vsi_fenicsx.assembly.mesh_survey import survey_mesh
-from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.assembly.point_survey import survey_points
+from vsi_fenicsx.assembly.grid_survey import MOST_DETAIL, detail_in_time
 from vsi_fenicsx.assembly.survey import Survey
 from vsi_fenicsx.assembly.wide_tests import Mask
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, PointSnapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
+from vsi_fenicsx.discovery.measuring import examined, restored
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.denoising import MOST_SAMPLES, Denoiser
+from vsi_fenicsx.measurement.model import MeasurementModel
+from vsi_fenicsx.measurement.pilot import SHORT_AXIS
 from vsi_fenicsx.measurement.spline_fit import most_gapped_splines
-from vsi_fenicsx.measurement.splines import DEGREE, Splines, extended_splines
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.measurement.splines import DEGREE, Axis, Splines, extended_splines, fitting_splines
+from vsi_fenicsx.parallel import shared_out, together
 
 type Counts = tuple[int, ...]
 
@@ -30,16 +31,20 @@ _MOST_TESTS = {1: 400, 2: 6400, 3: 4100}
 _MOST_TESTS_OF_ANY_SHAPE = 1800  # their modes need a dense eigenproblem
 _MOST_ROWS = 24_000
 _LEAST_TIME_TESTS = 10
-_MOST_TIME_TESTS = 500
+_MOST_TIME_TESTS = 256
 _MOST_NODES = 3e7
+_FEW_SENSORS = 12
+_LOW_DEGREE = 3
+_HEAVY_NOISE = 0.25
 _LEAST_INTERVALS = {1: 24, 2: 16, 3: 10}
 
 
 @dataclass(frozen=True)
 class Plan:
-    """One experiment's discretisation. The same on every rank."""
+    """One experiment's discretisation and measurement model. The same on every rank."""
 
-    data: Samples
+    readings: Samples
+    measurement: MeasurementModel
     survey: Survey
     test_intervals: Counts
     spline_intervals: Counts
@@ -48,6 +53,28 @@ class Plan:
     time_tests: int
     nodal: bool
     blind: Mask
+    denoisers: Mapping[str, Denoiser] = field(default_factory=dict)
+
+    @cached_property
+    def data(self) -> Samples:
+        """The readings, with the instrument's faults undone."""
+        return restored(self.readings, self.measurement)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the fit needs about as many splines as there are samples, along every axis."""
+        pairs = zip(self.survey.detail, self.survey.axes, strict=True)
+        return all(needed > axis.most_intervals for needed, axis in pairs)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether any field's noise is a fair share of the field."""
+        return any(self.survey.noise[n] > _HEAVY_NOISE * s for n, s in self.survey.spread.items())
+
+    @property
+    def spacing(self) -> float:
+        """The root-mean-square distance between neighbouring samples."""
+        return float(np.sqrt(np.mean([np.diff(a.samples).mean() ** 2 for a in self.survey.axes])))
 
     @property
     def tests(self) -> list[Splines]:
@@ -56,6 +83,16 @@ class Plan:
             extended_splines(axis.breaks(count), "symmetric" if axis.period is None else "wrap")
             for axis, count in zip(self.survey.axes, self.test_intervals, strict=True)
         ]
+
+    @property
+    def bases(self) -> list[Splines]:
+        """The splines along each axis that the samples are fitted with."""
+        return [*map(fitting_splines, self.survey.axes, self.spline_intervals)]
+
+    def roughly(self) -> "Plan":
+        """The same on cheaper elements, which will do for derivatives of the rows."""
+        cells = _cells(self.spline_intervals, self.test_intervals, _LOW_DEGREE, WideMethod())
+        return replace(self, degree=_LOW_DEGREE, cells=cells)
 
     def settings(self) -> dict[str, Any]:
         """The choices, as a result records them."""
@@ -68,15 +105,17 @@ class Plan:
             "test_intervals": list(self.test_intervals),
             "time_tests": self.time_tests,
         }
-        mesh = {"spline_intervals": [*self.spline_intervals], "cells": [*self.cells]}
+        mesh: dict[str, Any] = {
+            "spline_intervals": [*self.spline_intervals],
+            "cells": [*self.cells],
+        }
         return settings if self.nodal else {**settings, **mesh, "degree": self.degree}
 
 
 def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     """Look at one experiment, and make each choice that `method` leaves open. Collective."""
     data, dim = problem.experiments[index], problem.experiments[index].dim
-    frames, gaps = usable_frames(data, problem.frames[index], problem.comm)
-    survey = _survey(problem, data, frames, gaps, method)
+    measurement, survey = examined(problem, index, method)
     nodal = isinstance(data, MeshSnapshots) or method.representation == "nodal"
     periodic = any(axis.period for axis in survey.axes)
     if nodal and not isinstance(data, MeshSnapshots) and (survey.gaps or periodic):
@@ -88,22 +127,70 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     scattered = isinstance(data, PointSnapshots)
     samples = np.array([len(axis.samples) for axis in survey.axes])
     samples = 2 * (np.array(survey.detail) + DEGREE) if scattered else samples
-    splines = _spline_intervals(survey, samples, 1.0 if scattered else 1.3, method)
+    splines = _spline_intervals(
+        survey,
+        samples,
+        1.0 if scattered else 1.3,
+        method,
+    )
     odd_shape = survey.gaps or isinstance(data, MeshSnapshots) or problem.region is not None
     tests = _test_intervals(survey, samples, odd_shape, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
-    degree = DEGREE if dim < 3 else 3
+    degree = DEGREE if dim < 3 else _LOW_DEGREE
     cells = _cells(splines, tests, degree, method)
     rows = _MOST_ROWS / len(problem.experiments) / np.prod(np.add(tests, 1))
     count = min(method.time_tests or max(int(rows), _LEAST_TIME_TESTS), _MOST_TIME_TESTS)
-    plan = Plan(data, survey, tests, splines, cells, degree, count, nodal, np.zeros(tests, bool))
-    return _with_blind_spots(plan, problem)
+    plan = Plan(
+        data,
+        measurement,
+        survey,
+        tests,
+        splines,
+        cells,
+        degree,
+        count,
+        nodal,
+        np.zeros(tests, bool),
+    )
+    return _for_heavy_noise(_with_blind_spots(plan, problem), problem, method)
+
+
+def _for_heavy_noise(plan: Plan, problem: Problem, method: WideMethod) -> Plan:
+    """Denoise a line in space and time, and then fit it finely enough to keep all that is left."""
+    data, survey, noises = plan.data, plan.survey, plan.measurement.noise.values()
+    if plan.nodal or not isinstance(data, GridSnapshots) or not plan.is_noisy or data.dim > 1:
+        return plan
+    frames, samples = survey.frames, np.array([len(data.axes[0])])
+    plain = all(
+        noise.is_white and not (noise.memory or noise.grain.variance or noise.is_undithered)
+        for noise in noises
+    )
+    small = min(len(frames), *samples) >= SHORT_AXIS and len(frames) * samples[0] <= MOST_SAMPLES
+    if not (plain and small) or survey.gaps or method.spline_intervals or not method.debias:
+        return plan
+    counts = (
+        max(round(1.3 * detail_in_time(data, frames, survey.noise, problem.comm)), 4),
+        *plan.spline_intervals,
+    )
+    axes = Axis(data.times[list(frames)]), *survey.axes
+
+    def denoiser(name: str) -> Denoiser:
+        return Denoiser(np.array([data.read(name, frame) for frame in frames]), axes, counts)
+
+    denoisers = dict(zip(data.names, shared_out(denoiser, data.names, problem.comm), strict=True))
+    splines = _spline_intervals(survey, samples, np.inf, method)
+    cells = _cells(splines, plan.test_intervals, plan.degree, method)
+    # Faster waves in time than the smoother keeps would hold neither signal nor noise.
+    tests = min(plan.time_tests, 2 * counts[0])
+    return replace(
+        plan, spline_intervals=splines, cells=cells, time_tests=tests, denoisers=denoisers
+    )
 
 
 def _spline_intervals(survey: Survey, samples: Any, margin: float, method: WideMethod) -> Counts:
     dim = len(samples)
-    counts = np.maximum(np.ceil(margin * np.array(survey.detail)).astype(int), 8)
-    counts = np.minimum(counts, np.minimum(samples - 1, MOST_DETAIL[dim]))
+    counts = np.maximum(np.ceil(margin * np.array(survey.detail)), 8)
+    counts = np.minimum(counts, np.minimum(samples - 1, MOST_DETAIL[dim])).astype(int)
     if survey.gaps:
         counts = np.minimum(counts, [max(axis.most_intervals, 1) for axis in survey.axes])
         counts = _within(counts, most_gapped_splines(dim), DEGREE)
@@ -121,7 +208,9 @@ def _test_intervals(survey: Survey, samples: Any, odd_shape: bool, method: WideM
     dim = len(samples)
     least = _LEAST_INTERVALS[dim] * (2 if odd_shape else 1)  # narrow tests fit between holes
     counts = np.maximum(np.ceil(1.3 * np.array(survey.pattern)), least)
-    counts = np.maximum(np.minimum(counts, (samples - 1) // 2), 2).astype(int)
+    # A test spans six intervals, so a few sensors need an interval each, for any to fit inside.
+    affordable = np.maximum((samples - 1) // 2, np.clip(samples - 1, DEGREE + 1, _FEW_SENSORS))
+    counts = np.minimum(counts, affordable).astype(int)
     most = min(_MOST_TESTS[dim], _MOST_TESTS_OF_ANY_SHAPE if odd_shape else np.inf)
     chosen = _per_axis("test_intervals", method.test_intervals, _within(counts, most, 1))
     if np.prod(np.add(chosen, 1.0)) > 4 * most:
@@ -138,31 +227,6 @@ def _cells(splines: Counts, tests: Counts, degree: int, method: WideMethod) -> C
     if np.prod(degree * cells + 1) > _MOST_NODES:
         raise InputError(f"The limit is {_MOST_NODES:.0e} nodes. Ask for fewer cells.")
     return tuple(map(int, cells))
-
-
-def _survey(
-    problem: Problem, data: Samples, frames: Sequence[int], gaps: bool, method: WideMethod
-) -> Survey:
-    noise = method.noise
-    known = dict(noise) if isinstance(noise, Mapping) else {}
-    for name in set(known) - set(data.names):
-        raise InputError(f"Noise is given for {name!r}, but the data has {', '.join(data.names)}.")
-    if noise is not None and not isinstance(noise, Mapping):
-        known = dict.fromkeys(data.names, float(noise))
-    kinds = [
-        {problem.boundary.get(a + end, "auto") for end in ("min", "max")} for a in AXES[: data.dim]
-    ]
-    periodic = [None if pair == {"auto"} else "periodic" in pair for pair in kinds]
-    if isinstance(data, MeshSnapshots):
-        if "periodic" in problem.boundary.values():
-            raise InputError("A mesh cannot be periodic here. Call those boundaries unknown.")
-        return survey_mesh(NativeFields(data, problem.comm), frames, known, gaps)
-    if method.representation == "nodal":
-        periodic = [bool(wraps) for wraps in periodic]
-    if isinstance(data, PointSnapshots):
-        return survey_points(data, frames, periodic, known, problem.comm)
-    survey = survey_grid(data, frames, periodic, known, problem.comm)
-    return replace(survey, gaps=survey.gaps or gaps)
 
 
 def _within(counts: Any, most: float, extra: int) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 from vsi_fenicsx.library.monomials import monomials
 
@@ -13,12 +14,21 @@ def amplifying_term(field: str, terms: Mapping[str, float], fields: Sequence[str
     """
     backward, rough = f"lap({field})", f"bilap({field})"
     if terms.get(backward, 0.0) >= 0 >= terms.get(rough, 0.0):
-        return None  # the usual case, spared the sets below, which grow as the fields' fourth power
-    products = {str(m) for m in monomials(fields, 3)}
+        return None
+    products, second_order = _lower_orders(tuple(fields))
     first_order = {n for n in terms if n in products or re.fullmatch(r"(flux|d[xyz])\(.+\)", n)}
-    second_order = {f"lap({u})" for u in fields}
-    second_order |= {f"div({m}*grad({u}))" for m in products for u in fields}
-    for name, sign, lower in ((backward, -1, first_order), (rough, 1, first_order | second_order)):
+    for name, sign, lower in (
+        (backward, -1, first_order),
+        (rough, 1, first_order | (second_order & set(terms))),
+    ):
         if sign * terms.get(name, 0.0) > 0 and set(terms) - lower == {name}:
             return name
     return None
+
+
+@cache
+def _lower_orders(fields: tuple[str, ...]) -> tuple[set[str], set[str]]:
+    """The names of the shipped terms with no derivative, and of those with two."""
+    products = {str(m) for m in monomials(fields, 3)}
+    second_order = {f"div({m}*grad({u}))" for m in products for u in fields}
+    return products, second_order | {f"lap({u})" for u in fields}

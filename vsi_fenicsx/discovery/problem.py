@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
@@ -11,9 +12,11 @@ from vsi_fenicsx.assembly.coverage import Samples
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.data.snapshots import AXES, Array
 from vsi_fenicsx.discovery.options import Prior, Region
+from vsi_fenicsx.discovery.posedness import amplifying_term
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.catalogue import matching, resolve, split_names
 from vsi_fenicsx.library.terms import Form, Term, Variables
+from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.result import Estimate
 from vsi_fenicsx.selection.priors import Priors, Subset
 
@@ -60,6 +63,7 @@ class Problem:
         frames: For each experiment, the frames inside the time window.
         named: For each equation, the exact terms to fit, if selection is off.
         boundary: What the user said of each boundary, "auto" if nothing.
+        measurements: The model of each experiment, once its faults have been undone.
     """
 
     experiments: Sequence[Samples]
@@ -72,6 +76,7 @@ class Problem:
     boundary: Mapping[str, str]
     region: Region | None
     comm: MPI.Comm
+    measurements: Sequence[MeasurementModel] = ()
 
     @property
     def names(self) -> list[str]:
@@ -137,11 +142,18 @@ class Problem:
         # Sorted, so that no tie is broken by the library's order.
         free = sorted(name for name in allowed if name not in fixed)
         columns = tuple(map(names.index, free))
+
+        @cache
+        def is_ill_posed(subset: Subset, positive: tuple[bool, ...]) -> bool:
+            signs = {free[i]: 1.0 if up else -1.0 for i, up in zip(subset, positive, strict=True)}
+            return amplifying_term(field, signs | fixed, self.fields) is not None
+
         priors = Priors(
             tuple(i for i, name in enumerate(free) if name in kept),
             {i: bounds[name] for i, name in enumerate(free) if name in bounds},
             {i: form.complexity[j] + form.high_order[j] for i, j in enumerate(columns)},
             tuple(i for i, j in enumerate(columns) if form.high_order[j]),
+            is_ill_posed,
         )
         known = {names.index(name): float(value) for name, value in fixed.items()}
         return Target(field, columns, known, priors)

@@ -13,12 +13,11 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.parallel import shared_out, together
 
-_LEAST_SAMPLES = 8
 _LEAST_AXIS = 3
 
 
-def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple[list[int], bool]:
-    """The frames with a fair share of their samples, and whether they have gaps. Collective."""
+def require_long_axes(data: Samples) -> None:
+    """Refuse a grid that is too thin for a second derivative."""
     if isinstance(data, GridSnapshots):
         for name, axis in zip(AXES, data.axes, strict=False):
             if len(axis) < _LEAST_AXIS:
@@ -26,11 +25,16 @@ def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple
                     f"{data.source} has {len(axis)} samples along {name}, but a second derivative "
                     f"needs {_LEAST_AXIS}. Leave that axis out, or give more samples."
                 )
+
+
+def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple[list[int], bool]:
+    """The frames with a fair share of their samples, and whether they have gaps. Collective."""
+    least = _LEAST_AXIS**data.dim
     present, missing = present_counts(data, frames, comm)
-    enough = present >= max(_LEAST_SAMPLES, 0.25 * np.quantile(present, 0.75))
+    enough = present >= max(least, 0.25 * np.quantile(present, 0.75))
     if enough.sum() < 2:
         raise InputError(
-            f"{data.source} has {enough.sum()} frames with {_LEAST_SAMPLES} or more samples of "
+            f"{data.source} has {enough.sum()} frames with {least} or more samples of "
             "every field, but needs 2. Give more samples, or leave out a field that is all NaN "
             "with --fields."
         )

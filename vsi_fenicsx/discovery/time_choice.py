@@ -30,7 +30,8 @@ class Trial:
     fit: Fit
     weighting: Weighting
     twins: Sequence[Fit]
-    left: float  # the share of the time derivative's square that neither it nor noise explains
+    is_clear: bool
+    misfit: float  # the share of the time derivative's square that neither it nor noise explains
 
 
 def best_rule(

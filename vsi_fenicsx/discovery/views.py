@@ -9,9 +9,13 @@ import numpy as np
 from vsi_fenicsx.assembly.series import Series
 from vsi_fenicsx.assembly.time_rules import TimeTests
 from vsi_fenicsx.assembly.wide_tests import Mask
+from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Target
 from vsi_fenicsx.selection.modes import Modes
-from vsi_fenicsx.selection.rows import Rows, along_time
+from vsi_fenicsx.selection.rows import Colour, Rows, along_time
+
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,9 @@ class TimeRule:
 class View:
     """The waves that the `chosen` tests of a series make. On rank 0."""
 
-    def __init__(self, series: Series, chosen: Mask, fields: tuple[str, ...]) -> None:
-        self.time, self._fields = series.time, fields
+    def __init__(self, series: Series, chosen: Mask, fields: tuple[str, ...], plan: Plan) -> None:
+        self.time, self._fields, self._noise = series.time, fields, plan.measurement.noise
+        self._spacing, self._jumps = plan.spacing, any(d.has_jumps for d in plan.denoisers.values())
         centres = series.space.centres.reshape(*chosen.shape, -1)
         self.modes = Modes(series.space.gram_factors(chosen), centres)
         self._waves = self.modes.of_tests(series.columns)
@@ -48,16 +53,39 @@ class View:
         view.time = time
         return view
 
+    def integral(self, rule: TimeRule) -> Array:
+        """The matrix that gives the tested right-hand side."""
+        return self.time.integrals[rule.name] + rule.step / 2 * self.time.difference
+
     def rows(self, target: Target, rule: TimeRule, only: Sequence[int] | None = None) -> Rows:
         """[Ξ | y] of one equation, with all of its free terms or `only` some."""
         time, width = self.time, self._waves.shape[-1]
-        integral = time.integrals[rule.name] + rule.step / 2 * time.difference
         terms = list(target.free) if only is None else [target.free[i] for i in only]
         mass = width - len(self._fields) + self._fields.index(target.field)
         columns = self._waves.take([*terms, mass], axis=-1)
         change = time.difference @ columns[..., -1]
+        # Round-off must not pass for a change.
+        round_off = _ROUND_OFF * np.abs(time.difference).max() * np.abs(columns[0, ..., -1]).max()
+        change[0] *= np.abs(change[0]).max() > round_off
         columns[..., -1] = -(self._waves @ target.known_part(width)) if target.fixed else 0.0
-        rows = along_time(integral, columns)
+        rows = along_time(self.integral(rule), columns)
         known = -rows[0, ..., -1]
         rows[..., -1] += change
-        return Rows(rows[0], rows[1:], self.modes, time.frequency, time.local, known)
+        step, noise = float(np.median(np.diff(time.times))), self._noise[target.field]
+        colour = Colour(
+            noise.changing.length * self._spacing if noise.changing.smooth else 0.0,
+            step * np.sqrt(noise.memory) / (1 - noise.memory),
+            noise.grain.length * self._spacing if time.steady else None,
+        )
+        return Rows(
+            rows[0],
+            rows[1:],
+            self.modes,
+            time.frequency,
+            time.local,
+            known,
+            colour,
+            self._spacing,
+            step,
+            self._jumps,
+        )

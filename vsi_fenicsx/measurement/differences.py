@@ -10,21 +10,23 @@ _ORDER = 6
 _LEAST_SAMPLES = 12
 
 
-def rough_part(values: Array, coordinates: Sequence[Array | None]) -> Array:
+def rough_part(
+    values: Array, coordinates: Sequence[Array | None], order: int | None = None
+) -> Array:
     """Divided differences along the axes that have coordinates, scaled to keep white noise's size.
 
     They vanish for a function that is locally a polynomial along any one of those axes.
     """
     for axis, x in enumerate(coordinates):
-        if x is None or len(x) < 3:
+        if x is None or len(x) < (2 if order else 3):
             continue
-        order = min(_ORDER, (len(x) + 1) // 2)
-        windows = np.lib.stride_tricks.sliding_window_view(x, order + 1)
+        width = min(order or min(_ORDER, (len(x) + 1) // 2), len(x) - 1) + 1
+        windows = np.lib.stride_tricks.sliding_window_view(x, width)
         gaps = (windows[:, :, None] - windows[:, None]) / np.ptp(windows, axis=1)[:, None, None]
-        weights = 1 / (gaps + np.eye(order + 1)).prod(axis=2)
+        weights = 1 / (gaps + np.eye(width)).prod(axis=2)
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         lines = np.moveaxis(values, axis, -1)
-        rough = sum(weights[:, j] * lines[..., j : j + len(windows)] for j in range(order + 1))
+        rough = sum(weights[:, j] * lines[..., j : j + len(windows)] for j in range(width))
         values = np.moveaxis(np.asarray(rough), -1, axis)
     return values
 

@@ -1,7 +1,5 @@
 """Random numbers that are the same on any number of ranks."""
 
-import zlib
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
@@ -10,10 +8,13 @@ from vsi_fenicsx.data.snapshots import Array
 
 type Bits = NDArray[np.uint64]
 
+# Without it, seed 0 would repeat the numbers of a user's own `default_rng(0)`.
+_SALT = 0x5EED
 
-def generator(seed: int, name: str, frame: int) -> np.random.Generator:
-    """The random stream of one field of one frame, whatever the order of the fields."""
-    return np.random.default_rng([seed, zlib.crc32(name.encode()), frame])
+
+def generator(seed: int, stream: int, frame: int) -> np.random.Generator:
+    """The random numbers of one field of one frame."""
+    return np.random.default_rng([seed, stream, frame, _SALT])
 
 
 def node_keys(unit_points: Array) -> Bits:

@@ -27,20 +27,23 @@ class GridFit:
         self._inverses = [r @ (d @ r).T for r, d in zip(self._roots, self._designs, strict=True)]
         self._last: tuple[NDArray[np.bool_], _NormalEquations] | None = None
 
-    def __call__(self, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Coefficients of the fit, and of a fit to unit white noise at the same samples."""
+    def __call__(self, values: Array) -> Array:
+        """Coefficients of the fit. NaN is a gap."""
         missing = np.isnan(values)
         if not missing.any():
-            white = rng.standard_normal([basis.size for basis in self._bases])
-            return along_axes(self._inverses, values), along_axes(self._roots, white)
+            return along_axes(self._inverses, values)
         if self._last is None or not np.array_equal(missing, self._last[0]):
             self._last = missing, _NormalEquations(self._gram(missing), self._bases)
         transposes = [design.T for design in self._designs]
-        fit, noise = (
-            self._last[1].solve(along_axes(transposes, np.where(missing, 0.0, samples)))
-            for samples in (values, rng.standard_normal(values.shape))
-        )
-        return fit, noise
+        return self._last[1].solve(along_axes(transposes, np.where(missing, 0.0, values)))
+
+    def smoothed(self, values: Array) -> Array:
+        """The fit at the samples."""
+        return along_axes(self._designs, self(values))
+
+    def of_white_noise(self, rng: np.random.Generator) -> Array:
+        """Coefficients of a fit to a whole frame of unit white noise, without drawing the frame."""
+        return along_axes(self._roots, rng.standard_normal([basis.size for basis in self._bases]))
 
     def _gram(self, missing: NDArray[np.bool_]) -> sparse.csr_array:
         few_missing = missing.mean() < 0.5

@@ -95,8 +95,7 @@ def fitting_splines(axis: Axis, intervals: int) -> Splines:
     interpolate = intervals > axis.most_intervals
     if axis.period is not None:
         return extended_splines(axis.stations if interpolate else axis.breaks(intervals), "wrap")
-    degree = DEGREE if len(axis.samples) > DEGREE else 3 if len(axis.samples) > 3 else 1
-    skip = (degree + 1) // 2
+    degree, skip = min(DEGREE, len(axis.samples) - 1), (DEGREE + 1) // 2
     # A knot closer to an end than this many samples makes the fit amplify noise there.
     count = len(axis.samples) - 1
     margin = min(max(count / intervals, _END_SAMPLES), count / 2)

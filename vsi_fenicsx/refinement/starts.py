@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 from vsi_fenicsx.discovery.cautions import STILL
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.wide import identify_wide
 from vsi_fenicsx.errors import VsiError
+from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.refinement.level import Key
 from vsi_fenicsx.result import Equation, Result
 
@@ -70,12 +72,17 @@ def _bolder(result: Result, problem: Problem, names: Collection[str]) -> dict[st
 
     These are too blunt to trust, but a start need only be near enough.
     """
-    equations = []
+    equations, undone = (
+        [],
+        Measurement(outliers=False, saturation=False, gain=False, shift=False, blur=False),
+    )
     intervals = result.settings.get("test_intervals")
     wider = intervals and [max(2 * count // 3, 1) for count in intervals]
     for method in (WideMethod(time_tests=3), WideMethod(time_tests=2, test_intervals=wider)):
         with suppress(VsiError):
-            equations.append(identify_wide(problem, method).equations)
+            equations.append(
+                identify_wide(problem, replace(method, measurement=undone))[0].equations
+            )
             if all(equations[-1][name].terms for name in names):
                 break
     equations = equations or [result.equations]

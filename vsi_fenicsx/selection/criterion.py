@@ -1,4 +1,8 @@
-"""How many terms the data supports."""
+"""The posterior odds of models, from the likelihood that docs/method.md states.
+
+What noise does not explain is model discrepancy: error of discretisation, or a law that is only
+approximate. It has a shape, so it counts as only a few independent values of unknown size.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,99 +12,100 @@ import numpy as np
 from vsi_fenicsx.selection.fits import Fit
 from vsi_fenicsx.selection.triangular import Array
 
-# Error that is not noise has a shape, which any term may resemble. To be more than a resemblance,
-# a term must divide the error by exp(cost). Small error is probably discretisation, ours or the
-# data's, and that resembles the terms closely.
-_LARGE_ERROR_COST = 0.4
-_SMALL_ERROR_COST = 3.0
-SMALL_ERROR = 3e-4  # as a share of the time derivative's square
-_DECISIVE = 0.02  # a term that gains this share is worth its cost however much error is left
-_COMPLEXITY_COST = 0.25
+FREEDOM = 40.0  # ν: independent values that the discrepancy amounts to
+PRECISION = 1e-3  # ε: no law is taken to hold more closely, relative to the time derivative
+APPROXIMATION = 0.05  # δ: the most discrepancy, as a share of its square, beyond what is proven
+RESEMBLANCE = 20.0  # ρ: a small discrepancy can hide so many times itself among the terms
+COMPLEXITY = 0.25  # the cost of each degree above linear, as a share of a term's
+NOISE_DOUBT = 0.15  # η: the share by which the variance of the noise may be misjudged
 _DEVIATIONS = 2.0
-_NOISE_DOUBT = 0.15  # a residual may exceed the estimated noise by this share and still be noise
-_ROUND_OFF = 1e-18
+# Misfit as a share of the time derivative's square: what discretisation may leave, and what draws a
+# warning. These are 1.7 and 3 % of its size.
+SMALL_ERROR, UNEXPLAINED = 3e-4, 1e-3
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """A score, lowest for the best model, that no change of units alters.
-
-    Where noise dominates, a term must gain `threshold`, as in an extended BIC. Where other error
-    does, it must remove a fixed share of that error.
+    """Scores are −2 log of the posterior odds. No change of units alters them.
 
     Attributes:
-        threshold: The gain that noise, or discretisation, can give a useless term.
-        unexplained: The loss that neither noise nor any of the terms explains.
-        null_loss: The square of the time derivative.
-        row_variance: What one useless term takes off the loss, on average.
+        variance: σ², what noise alone lets a useless term take off the loss, on average.
+        misfit: The loss that neither noise nor any of the terms explains.
+        signal: The square of the time derivative.
+        candidates: How many terms there are to choose from.
+        truncation: The loss that is known to be error of discretisation.
+        grain: The loss from a fixed grain. It is one draw, and may well follow the pattern, so
+            it counts as discrepancy.
+        anchor: The model that the weights were made for.
     """
 
-    threshold: float
-    unexplained: float
-    null_loss: float
-    row_variance: float
+    variance: float
+    misfit: float
+    signal: float
+    candidates: int
+    truncation: float = 0.0
+    grain: float = 0.0
+    anchor: Fit | None = None
+
+    @property
+    def _floor(self) -> float:
+        """The discrepancy that cannot be told from none."""
+        allowance = PRECISION**2 * self.signal + self.truncation + self.grain
+        allowance += min(RESEMBLANCE * self.misfit, SMALL_ERROR * self.signal)
+        return FREEDOM * self.variance + allowance + np.finfo(float).tiny ** 0.5
+
+    @property
+    def dispersion(self) -> float:
+        """τ², what noise and discrepancy together let a useless term take off the loss."""
+        return (self._floor + self.misfit) / FREEDOM
+
+    @property
+    def cost(self) -> float:
+        """Of one term: Occam's factor under Zellner's g-prior, and the search among candidates."""
+        return float(np.log1p(self.signal / self.dispersion) + 2 * np.log(max(self.candidates, 2)))
+
+    @property
+    def threshold(self) -> float:
+        """What a plain term must take off the loss, to be worth its cost."""
+        least, most = FREEDOM * self.dispersion, APPROXIMATION * self.signal
+        beyond = self.cost - float(self.deviance(most))
+        if beyond > 0:
+            return most + beyond * (least + most) / FREEDOM
+        return float(least * np.expm1(self.cost / FREEDOM))
+
+    def deviance(self, excess: Array | float) -> Array:
+        """−2 log likelihood of a loss that exceeds the least by `excess`, at its likeliest τ."""
+        least, most = FREEDOM * self.dispersion, APPROXIMATION * self.signal
+        within = np.minimum(excess, most)
+        return FREEDOM * (np.log1p(within / least) + (excess - within) / (least + most))
+
+    def price(self, terms: Array | float, complexity: Array | float) -> Array:
+        """−2 log prior odds of so many terms."""
+        return self.cost * np.add(terms, COMPLEXITY * np.asarray(complexity))
+
+    def doubt(self, noise: Array | float) -> Array:
+        """How wrong a corrected loss can be, if its model lets in `noise` more than another."""
+        noise = np.maximum(noise, 0)
+        return NOISE_DOUBT * noise + _DEVIATIONS * np.sqrt(8 * self.variance * noise)
 
     def scores(self, fits: Sequence[Fit]) -> Array:
-        """The score of each fit, in units of the cost of one term."""
-        small = SMALL_ERROR * self.null_loss
-        # The error of a grid or a time step is itself a high derivative, so one must outdo it.
-        excess = _credible(fits) + (small + self.unexplained) * np.array(
-            [fit.high_order for fit in fits]
+        """The score of each fit, lowest for the best."""
+        excess, noise, sizes, freedom, complexity = np.transpose(
+            [(f.excess, f.noise, len(f.subset), f.freedom, f.complexity) for f in fits]
         )
-        error = self.unexplained + excess - excess.min()
-        # The integral of 1 / (the gain that a term needs), which rises with the error in two
-        # straight pieces and then stays level.
-        knee = self.threshold + _SMALL_ERROR_COST * small
-        rise = (
-            _DECISIVE * self.null_loss + 2 * self.threshold + _LARGE_ERROR_COST * self.unexplained
-        )
-        large = small + rise / _LARGE_ERROR_COST
-        misfit = (
-            np.log(self.threshold + _SMALL_ERROR_COST * np.minimum(error, small))
-            / _SMALL_ERROR_COST
-            + np.log1p(_LARGE_ERROR_COST * (np.clip(error, small, large) - small) / knee)
-            / _LARGE_ERROR_COST
-            + np.maximum(error - large, 0) / (knee + rise)
-        )
-        # Blurred terms are easier to fit to noise, but no easier to fit to other error.
-        blur = self.threshold / (self.threshold + _LARGE_ERROR_COST * self.unexplained)
-        sizes, freedoms, complexities = np.transpose(
-            [(len(fit.subset), fit.freedom, fit.complexity) for fit in fits]
-        )
-        return misfit + sizes + blur * (freedoms - sizes) + _COMPLEXITY_COST * complexities
+        if self.anchor is not None:
+            # A noisier model's lead counts only as far as its own correction cannot explain it.
+            # Nor does its lag, if it only lacks terms: they may do no more than cancel noise.
+            doubt, lag = self.doubt(noise - self.anchor.noise), excess - self.anchor.excess
+            lacking = [set(fit.subset) <= set(self.anchor.subset) for fit in fits]
+            excess = excess - np.clip(lag, -doubt, doubt * lacking)
+        # Terms that noise blurs are easier to fit to noise, but no easier to fit to discrepancy.
+        terms = sizes + (freedom - sizes) * self.variance / self.dispersion
+        return self.deviance(excess - excess.min()) + self.price(terms, complexity)
 
     def choose(self, fits: Sequence[Fit]) -> Fit:
-        """The fit with the lowest score, unless a quieter one of its size is within chance of it.
-
-        Where a field is almost at rest, its own equation is nearly zero and can be added to any
-        other. That costs only noise, and fits as well or better half the time.
-        """
-        scores = np.round(self.scores(fits), 7)
-        best = fits[int(np.argmin(scores))]
-        quieter = [
-            i
-            for i, fit in enumerate(fits)
-            if len(fit.subset) == len(best.subset)
-            and fit.complexity <= best.complexity + 1
-            and fit.noise < 0.95 * best.noise
-            and fit.excess < best.excess + self.chance(fit, best)
-        ]
-        return fits[min(quieter, key=scores.__getitem__)] if quieter else best
-
-    def chance(self, one: Fit, other: Fit) -> float:
-        """How far two fits' excesses can differ only because they let in different noise."""
-        return _DEVIATIONS * np.sqrt(8 * self.row_variance * abs(one.noise - other.noise))
-
-
-def _credible(fits: Sequence[Fit]) -> Array:
-    """Each excess, raised for a model that passes only because it lets in much more noise.
-
-    Huge coefficients multiply a slight error in the noise's size into any excess at all, so one
-    that is far below zero counts as that far above.
-    """
-    loss, excess = np.transpose([(fit.loss, fit.excess) for fit in fits])
-    floor = min(excess[np.argmin(loss)], 0) - 0.25 * loss.min()
-    return floor + np.abs(excess - floor) + 0.03 * np.maximum(loss - excess - 2 * loss.min(), 0)
+        """The fit with the lowest score."""
+        return fits[int(np.argmin(np.round(self.scores(fits), 6)))]
 
 
 def unexplained(fit: Fit, rows: int, noise_scale: float) -> float:
@@ -110,22 +115,30 @@ def unexplained(fit: Fit, rows: int, noise_scale: float) -> float:
 
 def noise_allowance(rows: int) -> float:
     """How many times the estimated noise a loss may be, and still be only noise."""
-    return 1 + _NOISE_DOUBT + 3 * np.sqrt(4 / rows)
+    return 1 + NOISE_DOUBT + 3 * np.sqrt(4 / rows)
 
 
 def criterion(
-    fits: Sequence[Fit], null_loss: float, rows: int, row_variance: float | None, noise_scale: float
+    fits: Sequence[Fit],
+    signal: float,
+    rows: int,
+    noise_scale: float,
+    weighted_for: Fit | None = None,
+    variance: float | None = None,
 ) -> Criterion:
     """The criterion for `fits`, one of which has all the terms.
 
     Args:
-        row_variance: What one useless term takes off the loss, if the rows are not independent.
         noise_scale: How much more noise the fits assume than the samples showed.
+        weighted_for: The model that the weights were made for, if any.
+        variance: σ², if the rows are not independent.
     """
-    terms = max(len(fit.subset) for fit in fits)
     usable = [fit for fit in fits if len(fit.subset) <= rows / 2] or [fits[0]]
     best = min(usable, key=lambda fit: fit.loss / max(rows - len(fit.subset), 1))
-    variance = row_variance or best.loss / max(rows - len(best.subset), 1)
-    threshold = variance * (np.log(rows) + 2 * np.log(max(terms, 2)))
-    threshold += _ROUND_OFF * null_loss + np.finfo(float).tiny ** 0.5
-    return Criterion(threshold, unexplained(best, rows, noise_scale), null_loss, variance)
+    return Criterion(
+        variance or best.loss / max(rows - len(best.subset), 1),
+        unexplained(best, rows, noise_scale),
+        signal,
+        max(len(fit.subset) for fit in fits),
+        anchor=weighted_for or best,
+    )

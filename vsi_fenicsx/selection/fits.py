@@ -16,6 +16,9 @@ from vsi_fenicsx.selection.triangular import Array, column_sizes, triangular
 
 # In a direction that is nearly all noise, a full correction would divide by nothing.
 _MOST_NOISE = 0.85
+# An equation that cannot be run is as unlikely as one of this complexity. It must cost less than a
+# term, or a useless term would be added only to hide it.
+_ILL_POSED = 3.0
 _RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
 
 
@@ -27,8 +30,7 @@ class Fit:
         loss: The squared residual.
         excess: What is left of it without the part that noise explains.
         freedom: The number of terms, counting for more those that noise blurs.
-        complexity: The sum of the terms' complexities.
-        high_order: How many of them have third or fourth derivatives.
+        complexity: The sum of the terms' complexities, and more if the equation is ill-posed.
     """
 
     subset: Subset
@@ -37,7 +39,6 @@ class Fit:
     excess: float
     freedom: float
     complexity: float
-    high_order: float
 
     @property
     def noise(self) -> float:
@@ -61,6 +62,22 @@ class System:
         self.noise = noise / self.sizes
         self._complexity = np.array([priors.complexity.get(j, 0.0) for j in range(self.width)])
         self.live = [j for j in range(self.width - 1) if signal[:, j].any() or j in priors.kept]
+
+    def marginal(self) -> "System":
+        """The system with all that errors of calibration may imitate integrated out."""
+        if self.priors.imitated is None:
+            return self
+        # Each imitation moves y by its terms, and has a standard normal size.
+        moves = np.vstack(
+            [self.priors.imitated * self.sizes[:-1, None], 0 * self.priors.imitated[:1]]
+        )
+        gram = self.signal.T @ self.signal - _MOST_NOISE * self.noise.T @ self.noise
+        values, vectors = np.linalg.eigh(moves.T @ gram @ moves)
+        taken = gram @ moves @ vectors * (values > 0) / np.sqrt(1 + np.abs(values))
+        values, vectors = np.linalg.eigh(self.signal.T @ self.signal - taken @ taken.T)
+        signal = np.sqrt(np.maximum(values, _RIDGE))[:, None] * vectors.T * self.sizes
+        signal[:, np.setdiff1d(range(self.width - 1), self.live)] = 0.0
+        return System(signal, self.noise * self.sizes, self.priors)
 
     def fit(self, subset: Iterable[int]) -> Fit:
         """The best coefficients of these columns."""
@@ -101,11 +118,15 @@ class System:
             np.sum(residuals**2, axis=1) * self.sizes[-1] ** 2,
             least * self.sizes[-1] ** 2,
             np.sum(1 / (1 - shares), axis=1),
-            self._complexity[indices].sum(axis=1),
-            np.isin(indices, self.priors.high_order).sum(axis=1),
+            self._complexity[indices].sum(axis=1) + _ILL_POSED * self._ill_posed(subsets, scaled),
         ]
         rows = zip(subsets, scaled * units, np.transpose(figures).tolist(), strict=True)
         return [Fit(subset, coefficients, *numbers) for subset, coefficients, numbers in rows]
+
+    def _ill_posed(self, subsets: Sequence[Subset], coefficients: Array) -> Array:
+        test = self.priors.is_ill_posed
+        signs = map(tuple, (coefficients > 0).tolist())
+        return np.array([bool(test and test(*pair)) for pair in zip(subsets, signs, strict=True)])
 
 
 def _corrected(signal: Array, noise: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,26 +1,48 @@
 """The default selection of one equation: weigh the rows, search, and judge the answer."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from vsi_fenicsx.selection.blocks import block_factors
-from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, criterion, unexplained
+from vsi_fenicsx.selection.criterion import (
+    FREEDOM,
+    SMALL_ERROR,
+    UNEXPLAINED,
+    Criterion,
+    criterion,
+    unexplained,
+)
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.lack_of_fit import local_misfit
-from vsi_fenicsx.selection.priors import Priors
-from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.provisional import (
+    candidates,
+    fits_as_well,
+    is_nested,
+    prevails,
+    signal_of,
+)
+from vsi_fenicsx.selection.rows import Rows, row_count
 from vsi_fenicsx.selection.subsets import MOST_TERMS, search
 from vsi_fenicsx.selection.triangular import Array
+from vsi_fenicsx.selection.truncation import shock_error, truncation_error
 from vsi_fenicsx.selection.twins import find_larger_twins, find_twins, swaps
 from vsi_fenicsx.selection.uncertainty import half_widths_over_time, selection_frequencies, spread
-from vsi_fenicsx.selection.weighting import Weighting, first_weighting, settled_weighting
+from vsi_fenicsx.selection.weighting import (
+    Weighting,
+    settled_weighting,
+)
+from vsi_fenicsx.selection.widths import INFORMATION, disagreement, low_passed, widest_tests
 
 _RESAMPLED_MODELS = 24
-_QUICK_TERMS = 20
 _NOTICEABLE = 1e-4  # as a share of the time derivative's square
-_WIDTHS = (1.5, 4.0, 10.0)
+_LEADERS, _LEAD = 3, 0.75  # how many models lead, within this share of a term's cost
+_TWINS_TRIED = 6
+_SIGNIFICANT = 2.5
 
 
 @dataclass(frozen=True)
@@ -56,14 +78,24 @@ class Selection:
 
     @property
     def systematic(self) -> Array:
-        """How far discretisation could move each coefficient.
+        """How far discrepancy could move each coefficient.
 
-        Its error does not average out. The part that looks like a term is unseen, and is taken to
-        be as large as the part that is left in the residual.
+        It does not average out. A small one is discretisation, which resembles the terms, so the
+        part that is unseen is taken to be as large as the part that is left in the residual.
         """
-        error = min(self.unexplained, SMALL_ERROR * self.criterion.null_loss)
+        error = max(
+            min(self.unexplained, SMALL_ERROR * self.criterion.signal),
+            ndtri(0.975) ** 2 * (self.unexplained + self.criterion.grain) / FREEDOM,
+        )
         inverse = np.linalg.inv(self.system.curvature(self.fit.subset))
         return np.sqrt(error * np.sum(inverse**2, axis=1))
+
+    @property
+    def correction(self) -> Array:
+        """How far allowing for the noise in the terms has moved each coefficient."""
+        signal = self.system.signal * self.system.sizes
+        plain = System(signal, 0 * signal, self.system.priors).fit(self.fit.subset)
+        return np.abs(self.fit.coefficients - plain.coefficients)
 
     @property
     def is_improvable(self) -> bool:
@@ -72,50 +104,55 @@ class Selection:
         gain = max(
             (least - f.excess for f in self.path if size < len(f.subset) <= size + 4), default=0
         )
-        return gain > max(3 * self.criterion.threshold, _NOTICEABLE * self.criterion.null_loss)
-
-
-def row_count(experiments: Sequence[Rows]) -> int:
-    """How many rows there are."""
-    return sum(rows.signal[..., 0].size for rows in experiments)
-
-
-def quick_selection(experiments: Sequence[Rows], priors: Priors) -> tuple[float, list[Fit]]:
-    """The share that a provisional model leaves unexplained, and that model with its twins.
-
-    Heavy noise in short waves can shrink a fit to nothing, and the weights that follow keep it
-    there. A fit that explains little is therefore tried again from longer waves.
-    """
-    rows, tried = row_count(experiments), []
-    for width in _WIDTHS:
-        system = (weighting := first_weighting(experiments, width)).system(experiments, priors)
-        null, fits = system.fit(()), _candidates(system, rows, [], _QUICK_TERMS)
-        rule = criterion(
-            fits, _change(experiments, weighting, null), rows, None, weighting.noise_scale
-        )
-        fit = rule.choose(fits)
-        models = [fit, *find_twins(experiments, weighting, system, fits, fit, rule)[:3]]
-        tried.append((fit.excess / null.excess if null.excess > 0 else 1.0, models))
-        if tried[-1][0] < 0.3:
-            break
-    return min(tried, key=lambda attempt: attempt[0])
+        return gain > max(3 * self.criterion.threshold, _NOTICEABLE * self.criterion.signal)
 
 
 def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -> Selection:
-    """Select terms, starting from the weights that the model `start` gives."""
+    """Select terms, starting from the weights that the model `start` gives.
+
+    If the best model is only approximate, the selection is made again with wide tests alone.
+    """
+    first = _select(experiments, start, priors, seed, np.inf)
+    if first.unexplained <= UNEXPLAINED * first.criterion.signal:
+        return first
+    cutoff = widest_tests(experiments, first.weighting, first.fit, INFORMATION)
+    shift, variance = disagreement(experiments, first.weighting, first.fit, cutoff)
+    biased = np.any(shift**2 > _SIGNIFICANT**2 * variance)
+    return _select(experiments, first.fit, priors, seed, cutoff) if biased else first
+
+
+def _select(
+    experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int, cutoff: float
+) -> Selection:
     rows, width, fit = row_count(experiments), experiments[0].signal.shape[-1], start
     for _ in range(3):
         weighting, previous = settled_weighting(experiments, fit, priors)
+        weighting = low_passed(experiments, weighting, cutoff)
         blocks = block_factors(experiments, weighting, previous.vector(width))
-        system = blocks.system(priors)
-        null, fits = system.fit(()), _candidates(system, rows, [fit], MOST_TERMS)
-        variance = spread(blocks, system, system.fit(fit.subset), rows).row_variance
-        rule = criterion(
-            fits, _change(experiments, weighting, null), rows, variance, weighting.noise_scale
+        plain = blocks.system(priors)
+        system = plain.marginal()
+        null, fits = system.fit(()), candidates(system, rows, [fit], MOST_TERMS)
+        start = system.fit(fit.subset)
+        variance, signal = (
+            spread(blocks, plain, plain.fit(fit.subset), rows).row_variance,
+            signal_of(experiments, weighting, null),
         )
-        allowed = [f for f in fits if len(f.subset) <= max(len(priors.kept), rows // 3)]
+        rule = criterion(fits, signal, rows, weighting.noise_scale, start, variance)
+        rule = replace(rule, grain=_grain_loss(experiments, weighting, start))
+        allowed = [start] + [
+            f
+            for f in fits
+            if f.subset != start.subset and len(f.subset) <= max(len(priors.kept), rows // 3)
+        ]
+        allowed = _with_neighbours(system, _with_plainer(system, allowed, rule, rows), rule)
+        truncation = truncation_error(experiments, weighting, rule.choose(allowed), priors)
+        rule = replace(rule, truncation=truncation + shock_error(experiments, weighting))
         allowed = _with_neighbours(system, allowed, rule)
         fit = rule.choose(allowed)
+        if not is_nested(fit, previous):
+            challenger = settled_weighting(experiments, fit, priors)
+            if not prevails(experiments, challenger, (weighting, previous), rule):
+                fit = rule.choose([start, *(f for f in allowed if is_nested(f, previous))])
         if fit.subset == previous.subset:
             break
     scores = np.array(rule.scores(allowed))
@@ -130,16 +167,26 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
     path[len(fit.subset)] = fit
     left = local_misfit(experiments, weighting, fit) * fit.loss
     left = max(left, unexplained(fit, rows, weighting.noise_scale))
-    lenient = replace(rule, unexplained=left)
-    twins = find_twins(experiments, weighting, system, allowed, fit, lenient)
+    lenient = replace(rule, misfit=left)
+    twins = [
+        twin
+        for twin in find_twins(experiments, weighting, system, allowed, fit, lenient)[:_TWINS_TRIED]
+        if fits_as_well(
+            experiments, settled_weighting(experiments, twin, priors), (weighting, fit), lenient
+        )
+    ]
     if fit.subset and not twins:
         twins = find_larger_twins(experiments, weighting, system, fit, lenient)
+    scatter = np.maximum(
+        spread(blocks, plain, plain.fit(fit.subset), rows).half_widths,
+        half_widths_over_time(experiments, weighting, fit),
+    )
+    shift, chance = disagreement(
+        experiments, weighting, fit, widest_tests(experiments, weighting, fit, INFORMATION / 2)
+    )
     return Selection(
         fit,
-        np.maximum(
-            spread(blocks, system, fit, rows).half_widths,
-            half_widths_over_time(experiments, weighting, fit),
-        ),
+        np.hypot(scatter, shift * (shift**2 > _SIGNIFICANT**2 * rule.variance * chance)),
         selection_frequencies(blocks, system, contenders, rule.choose, seed),
         ranked,
         list(path.values()),
@@ -152,30 +199,44 @@ def select(experiments: Sequence[Rows], start: Fit, priors: Priors, seed: int) -
     )
 
 
-def _change(experiments: Sequence[Rows], weighting: Weighting, null: Fit) -> float:
-    """The square of the time derivative, with the part that fixed terms took put back."""
-    pairs = zip(experiments, weighting.weights, strict=True)
-    return null.loss + sum(float(np.sum((weight * rows.known) ** 2)) for rows, weight in pairs)
+def _grain_loss(experiments: Sequence[Rows], weighting: Weighting, fit: Fit) -> float:
+    """The loss in the rows that a fixed grain reaches."""
+    return sum(
+        float(np.sum((weight[0] * (rows.signal[0] @ fit.vector(rows.signal.shape[-1]))) ** 2))
+        for rows, weight in zip(experiments, weighting.weights, strict=True)
+        if rows.colour.grain is not None
+    )
 
 
-def _candidates(system: System, rows: int, starts: Sequence[Fit], largest: int) -> list[Fit]:
-    subsets = search(system, [fit.subset for fit in starts], rows, min(largest, max(rows // 3, 1)))
-    return system.fit_all(subsets)
+def _with_plainer(system: System, fits: list[Fit], rule: Criterion, rows: int) -> list[Fit]:
+    """Add what a search finds without the best model's most complex kind of term.
+
+    Over a narrow range of values, high powers can stand in for several low ones at once.
+    """
+    best, levels, kept = rule.choose(fits).subset, system.priors.complexity, system.priors.kept
+    top, plainer = max((levels.get(j, 0) for j in best if j not in kept), default=0), copy(system)
+    if top < 2:
+        return fits
+    plainer.live = [j for j in system.live if j in kept or levels.get(j, 0) < top]
+    return fits + system.fit_all(
+        search(plainer, [], rows, len(best) + 1) - {f.subset for f in fits}
+    )
 
 
 def _with_neighbours(system: System, fits: list[Fit], rule: Criterion) -> list[Fit]:
-    """Add every model with one term of the best dropped or swapped, until the best stays.
+    """Add every model with one term of the leaders dropped or swapped, until they stay the same.
 
     The search ranks by loss alone, and so can miss a plainer model that fits almost as well.
     """
     known = {fit.subset for fit in fits}
     while True:
-        best = rule.choose(fits).subset
-        smaller = {
-            tuple(j for j in best if j != old) for old in set(best) - set(system.priors.kept)
-        }
-        near = (smaller | swaps(system, best)) - known
-        if not near:
+        scores, near = np.round(rule.scores(fits), 6), set[Subset]()
+        for i in np.argsort(scores, kind="stable")[:_LEADERS]:
+            if scores[i] < scores.min() + rule.cost * _LEAD:
+                best = fits[i].subset
+                free = set(best) - set(system.priors.kept)
+                near |= {tuple(j for j in best if j != old) for old in free} | swaps(system, best)
+        if near <= known:
             return fits
+        fits = fits + system.fit_all(near - known)
         known |= near
-        fits = fits + system.fit_all(near)

@@ -1,6 +1,7 @@
 """Search for the best subset of columns of each size, by adding, dropping and swapping terms."""
 
 from collections.abc import Iterable, Sequence
+from heapq import nsmallest
 
 import numpy as np
 
@@ -13,12 +14,14 @@ _BEAM = 4  # subsets of each size whose neighbours are all tried
 _KEPT = 8  # subsets of each size that are returned
 
 
-def search(system: System, starts: Iterable[Subset], rows: int, largest: int) -> set[Subset]:
+def search(
+    system: System, starts: Iterable[Subset], rows: int, largest: int, thorough: int = MOST_TERMS
+) -> set[Subset]:
     """Good subsets of every size up to `largest` free terms, and the one with all terms.
 
     A subset's neighbours may be among the best of their own size, and then have theirs tried in
     turn. The search ends when all the best have been expanded, so a good model at one size
-    repairs those at the sizes around it.
+    repairs those at the sizes around it. Beyond `thorough` free terms, it only eliminates.
     """
     live = system.live
     kept = frozenset(live.index(j) for j in system.priors.kept)
@@ -43,6 +46,7 @@ def search(system: System, starts: Iterable[Subset], rows: int, largest: int) ->
         pending = {
             subset
             for size, losses in found.items()
+            if size <= len(kept) + thorough
             for subset in _best(losses, 1 if best[size] < negligible else _BEAM)
         } - expanded
         if len(expanded) > 60 * _BEAM * len(found):
@@ -52,7 +56,7 @@ def search(system: System, starts: Iterable[Subset], rows: int, largest: int) ->
 
 
 def _best(losses: dict[Subset, float], count: int) -> list[Subset]:
-    return sorted(losses, key=losses.__getitem__)[:count]
+    return nsmallest(count, losses, key=losses.__getitem__)
 
 
 def _elimination(matrix: Array, target: Array, kept: frozenset[int]) -> list[Subset]:

@@ -1,4 +1,4 @@
-"""Other models that the data cannot tell from the chosen one."""
+"""Find the models that may fit as well as the chosen one."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -6,22 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsi_fenicsx.selection.criterion import Criterion
+from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.priors import Subset
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.weighting import Weighting
 
-_ERROR_SHARE = 0.4
 _MORE_TERMS = 2
 _MORE_COMPLEXITY = 2  # over a narrow range of values, higher powers imitate any term
 _NOISE_DOUBT = 0.5  # the noise that more terms let in is known only to this share
 _RECOVERED = 0.01  # a twin loses at most this share of what the term that it replaces gained
-# Shares of the time derivative's square too small to decide between terms, with the same
-# derivatives and with other ones.
-_DISCRETISATION = 1e-6
-_ROUGHLY = 3e-4
 
 
 def swaps(system: System, subset: Subset) -> set[Subset]:
@@ -59,7 +54,7 @@ def find_twins(
     for fit in smooth.fit_all(swaps(system, chosen.subset) - set(twins)):
         [dropped] = set(chosen.subset) - set(fit.subset)
         one, other = sorted(_noise(system, model) for model in (fit, chosen))
-        doubt = _ROUGHLY * null + 0.5 * _noise(smooth, fit)
+        doubt = SMALL_ERROR * null + 0.5 * _noise(smooth, fit)
         if other > 2 * one and fit.excess - least < min(_RECOVERED * gains[dropped], doubt):
             twins[fit.subset] = fit
     twins.pop(chosen.subset, None)
@@ -92,13 +87,11 @@ def find_larger_twins(
     return twins
 
 
-def _margin(rule: Criterion) -> float:
-    return rule.threshold + _ERROR_SHARE * rule.unexplained + _DISCRETISATION * rule.null_loss
-
-
 def _is_close(fit: Fit, chosen: Fit, rule: Criterion, noise_doubt: float = 0.0) -> bool:
-    doubt = rule.chance(fit, chosen) + noise_doubt * max(fit.noise - chosen.noise, 0)
-    return fit.excess < chosen.excess + _margin(rule) + doubt
+    doubt = rule.doubt(abs(fit.noise - chosen.noise)) + noise_doubt * max(
+        fit.noise - chosen.noise, 0
+    )
+    return bool(fit.excess < chosen.excess + rule.threshold + doubt)
 
 
 def _noise(system: System, fit: Fit) -> float:

@@ -65,8 +65,7 @@ def spread(blocks: Blocks, system: System, fit: Fit, rows: int, least_freedom: i
 def half_widths_over_time(experiments: Sequence[Rows], weighting: Weighting, fit: Fit) -> Array:
     """Half widths from blocks in time, which see error that all patches of a frame share."""
     count = len(fit.subset)
-    width = experiments[0].signal.shape[-1]
-    own = [rows.times(np.eye(width)[:, [*fit.subset, -1]]) for rows in experiments]
+    own = [rows.of_terms(fit.subset) for rows in experiments]
     fit = replace(fit, subset=tuple(range(count)))
     blocks = block_factors(own, weighting, fit.vector(count + 1), in_time=True)
     if len(blocks.signal) < _LEAST_SPANS:
@@ -85,8 +84,8 @@ def selection_frequencies(
 ) -> Array:
     """For each column, the share of resamples of the blocks in which `choose` selects it."""
     used = [*sorted({j for subset in candidates for j in subset}), system.width - 1]
-    whole = triangular(system.signal[:, used])
-    orthonormal = np.linalg.inv(whole) / system.sizes[used, None]
+    whole, plain = triangular(system.signal[:, used]), blocks.system(Priors())
+    orthonormal = np.linalg.inv(triangular(plain.signal[:, used])) / plain.sizes[used, None]
     # Smooth weights, as in the Bayesian bootstrap, never lose the only block that sees a flux.
     count = len(blocks.signal)
     weights = count * np.random.default_rng(seed).dirichlet(np.ones(count), RESAMPLES)

@@ -1,0 +1,144 @@
+"""Set up each experiment's measurement model, from what is given and what the data shows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vsi_fenicsx.assembly.coverage import Samples
+from vsi_fenicsx.assembly.grid_survey import survey_grid
+from vsi_fenicsx.assembly.mesh_survey import survey_mesh
+from vsi_fenicsx.assembly.native import NativeFields
+from vsi_fenicsx.assembly.point_survey import survey_points
+from vsi_fenicsx.assembly.survey import Survey
+from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots
+from vsi_fenicsx.discovery.options import WideMethod
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.screening import require_long_axes, usable_frames
+from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.estimation import estimate_model, with_noise
+from vsi_fenicsx.measurement.model import Distortion, MeasurementModel
+from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
+from vsi_fenicsx.measurement.options import Measurement
+
+_ON_ANY_SAMPLES = {"bad_frames", "memory", "grain"}
+_HEADROOM = 1.3  # the sharp field reaches to higher wavenumbers than the blurred one shows
+
+
+def restored(data: Samples, measurement: MeasurementModel) -> Samples:
+    """The readings, with the instrument's faults undone."""
+    return measurement.corrected(data) if isinstance(data, GridSnapshots) else data
+
+
+def examined(problem: Problem, index: int, method: WideMethod) -> tuple[MeasurementModel, Survey]:
+    """One experiment's model, but for what needs an equation, and its survey. Collective."""
+    data, given, comm = problem.experiments[index], method.measurement, problem.comm
+    _check_given(given, data)
+    require_long_axes(data)
+    known, frames = known_noise(method, data.names), problem.frames[index]
+    model = MeasurementModel(
+        {}, bad_frames=tuple(sorted(set(given.bad_frames or ()) & set(frames)))
+    )
+    if len(frames) - len(model.bad_frames) < 2:
+        raise InputError(f"{data.source} needs 2 frames that are not bad. List fewer bad frames.")
+    if isinstance(data, GridSnapshots):
+        model = estimate_model(data, frames, given, known, comm)
+    frames, corrected = [f for f in frames if f not in model.bad_frames], restored(data, model)
+    survey = _survey(problem, corrected, *usable_frames(corrected, frames, comm), method, model)
+    if isinstance(data, GridSnapshots):
+        model = replace(model, distortion=_given_distortion(given, data, survey))
+        if given.gain or given.shift:  # until they were undone, they passed for noise
+            model = with_noise(replace(model, suspects=()), data, frames, given, known, comm)
+            corrected = restored(data, model)
+            survey = _survey(problem, corrected, survey.frames, survey.gaps, method, model)
+    else:
+        model = replace(model, noise=_white_noise(survey, given))
+    return replace(model, streams=_random_streams(survey)), survey
+
+
+def _survey(
+    problem: Problem,
+    data: Samples,
+    frames: Sequence[int],
+    gaps: bool,
+    method: WideMethod,
+    model: MeasurementModel,
+) -> Survey:
+    known = known_noise(method, data.names)
+    kinds = [
+        {problem.boundary.get(a + end, "auto") for end in ("min", "max")} for a in AXES[: data.dim]
+    ]
+    periodic = [None if pair == {"auto"} else "periodic" in pair for pair in kinds]
+    if isinstance(data, MeshSnapshots):
+        if "periodic" in problem.boundary.values():
+            raise InputError("A mesh cannot be periodic here. Call those boundaries unknown.")
+        return survey_mesh(NativeFields(data, problem.comm), frames, known, gaps)
+    if method.representation == "nodal":
+        periodic = [bool(wraps) for wraps in periodic]
+    if isinstance(data, PointSnapshots):
+        return survey_points(data, frames, periodic, known, problem.comm)
+    survey = survey_grid(data, frames, periodic, model.noise, problem.comm)
+    return replace(survey, gaps=survey.gaps or gaps)
+
+
+def known_noise(method: WideMethod, names: Sequence[str]) -> dict[str, float]:
+    """The standard deviations that the user gave, by field."""
+    if not isinstance(method.noise, Mapping):
+        return {} if method.noise is None else dict.fromkeys(names, float(method.noise))
+    for name in set(method.noise) - set(names):
+        raise InputError(f"Noise is given for {name!r}, but the data has {', '.join(names)}.")
+    return dict(method.noise)
+
+
+def _check_given(given: Measurement, data: Samples) -> None:
+    """Refuse given parts that cannot be this experiment's."""
+    count, values = len(data.times), {name: v for name, v in given.given().items() if np.any(v)}
+    if not isinstance(data, GridSnapshots):
+        for name in sorted(set(values) - _ON_ANY_SAMPLES):
+            raise InputError(
+                f"{data.source} is no grid of pixels, so it can have no {name}. Leave that out."
+            )
+    for frame in given.bad_frames or ():
+        if frame >= count:
+            raise InputError(
+                f"{data.source} has frames 0 to {count - 1}, so there is no bad frame {frame}."
+            )
+    for name, shape in (("gain", (count,)), ("shift", (count, data.dim))):
+        if name in given.given() and np.shape(getattr(given, name)) != shape:
+            each = "a factor" if name == "gain" else f"{data.dim} numbers"
+            raise InputError(
+                f"{name} needs {each} for each of the {count} frames of {data.source}."
+            )
+
+
+def _white_noise(survey: Survey, given: Measurement) -> dict[str, Noise]:
+    """The noise of points and meshes, which have no pixels to show a texture."""
+    grain = Texture(float(given.grain or 0) ** 2)
+    return {
+        name: Noise(
+            Texture(max(size**2 - grain.variance, (TRACE * survey.spread[name]) ** 2)),
+            grain,
+            float(given.memory or 0),
+        )
+        for name, size in survey.noise.items()
+    }
+
+
+def _random_streams(survey: Survey) -> dict[str, int]:
+    """A stream for each field that depends on neither the fields' names, order nor units."""
+    order = sorted(survey.noise, key=lambda name: survey.noise[name] / (survey.spread[name] or 1))
+    return {name: i for i, name in enumerate(order)}
+
+
+def _given_distortion(given: Measurement, data: GridSnapshots, survey: Survey) -> Distortion:
+    """What the user said was done to whole frames, and nothing else."""
+    count, ones = len(data.times), np.ones((len(data.times), len(data.names)))
+    return Distortion(
+        survey.axes,
+        _HEADROOM**2 * np.pi * np.maximum(survey.detail, 8) / [len(x) for x in data.axes],
+        ones * np.array(given.gain or np.ones(count))[:, None],
+        0 * ones,
+        np.array(given.shift or np.zeros((count, data.dim)), dtype=float),
+        np.full(data.dim, float(given.blur or 0) ** 2),
+    )
