@@ -11,17 +11,15 @@ from vsi_fenicsx.refinement.beliefs import Beliefs
 from vsi_fenicsx.refinement.fitting import Quadratic, Trial, expand, linearise
 from vsi_fenicsx.refinement.level import Key
 from vsi_fenicsx.refinement.projection import whitening
+from vsi_fenicsx.selection.criterion import Criterion
 from vsi_fenicsx.selection.subsets import search
+from vsi_fenicsx.selection.truncation import MARGIN
 
 _POOL = 12  # absent terms whose effect is worked out in full
 _REACH = 12  # a proposal has at most so many terms more than the present model
 _UNFITTED = 0.25  # about the share of a term's effect that no change of the start can imitate
-_COMPLEXITY_COST = 0.25
-# Misfit that is not noise has a shape, which any term may resemble. So a term is brought in only
-# if it removes more of it than is left, but is kept for far less.
-_TO_ADD, _TO_SWAP, _TO_KEEP = 1.0, 0.5, 0.1
 _NONLINEAR = 0.03  # the share of a predicted gain that may prove wrong
-_EVEN = 9.0  # models whose χ² differ by less than this fit equally well
+_EVEN = 9.0  # models whose deviances differ by less than this fit equally well
 
 
 @dataclass(frozen=True)
@@ -29,15 +27,13 @@ class Judge:
     """Weighs other models against the present one.
 
     Attributes:
-        chance: The gain that noise can give a useless term, as in an extended BIC.
-        doubt: The gain that the simulation's own error can give it.
+        rule: The regression's criterion, with the simulation's own error as its truncation.
     """
 
     trial: Trial
     beliefs: Beliefs
     loss: float
-    chance: float
-    doubt: float
+    rule: Criterion
 
     def _left(self, changed: Collection[Key], loss: float) -> float:
         """What is not noise in the fields whose terms change, under the better of two models."""
@@ -49,23 +45,23 @@ class Judge:
     def merit(self, keys: Collection[Key], loss: float) -> float:
         """By how much a model with these terms and this loss is better; negative if it is worse."""
         mine, theirs = set(self.beliefs.adjustable(self.trial.coefficients)), set(keys)
-        extra, left = len(theirs) - len(mine), self._left(mine ^ theirs, loss)
-        price = extra * self.chance
-        if extra > 0:
-            price += extra * (self.doubt + _TO_ADD * left)
+        rule = replace(self.rule, misfit=self._left(mine ^ theirs, loss))
         # Of a term that it is sure of, the regression may see more than this simulation can.
-        elif extra < 0 and not mine - theirs <= set(self.beliefs.trusted):
-            price -= self.doubt + _TO_KEEP * left
-        if theirs - mine and mine - theirs:
-            price += 1 + self.doubt + _TO_SWAP * left
-        before, after = (fsum(self.beliefs.complexity[key] for key in s) for s in (mine, theirs))
-        return self.loss - loss - price - _COMPLEXITY_COST * self.chance * (after - before)
+        if mine - theirs and mine - theirs <= set(self.beliefs.trusted) and theirs <= mine:
+            rule = replace(rule, misfit=0.0, truncation=0.0)
+        before, after = (
+            rule.deviance(each - min(loss, self.loss))
+            + rule.price(len(terms), fsum(self.beliefs.complexity[key] for key in terms))
+            for terms, each in ((mine, self.loss), (theirs, loss))
+        )
+        # A trade of terms must gain more than chance, as each costs a fit.
+        return float(before - after) - _EVEN * bool(theirs - mine and mine - theirs)
 
     def is_even(self, keys: Collection[Key], loss: float) -> bool:
         """Whether a model with no more terms than the present one fits about as well."""
         mine = set(self.beliefs.adjustable(self.trial.coefficients))
-        margin = _EVEN + self.doubt + _TO_SWAP * self._left(mine ^ set(keys), loss)
-        return len(keys) <= len(mine) and loss - self.loss < margin
+        rule = replace(self.rule, misfit=self._left(mine ^ set(keys), loss))
+        return len(keys) <= len(mine) and bool(rule.deviance(max(loss - self.loss, 0)) < _EVEN)
 
 
 @dataclass(frozen=True)
@@ -123,13 +119,12 @@ def _ranked(quadratic: Quadratic, beliefs: Beliefs) -> tuple[list[Proposal], Jud
     trial, keys, system = quadratic.trial, quadratic.keys, quadratic.system(beliefs)
     present = tuple(i for i, key in enumerate(keys) if key in trial.coefficients)
     n, rows = len(keys), trial.samples
-    judge = Judge(
-        trial,
-        beliefs,
-        system.fit(present).loss,
-        np.log(rows) + 2 * np.log(max(len(beliefs.complexity), 2)),
-        float(np.sum((quadratic.gram[n + 1 :, :n] @ whitening(quadratic.gram[:n, :n])) ** 2)),
+    error = float(np.sum((quadratic.gram[n + 1 :, :n] @ whitening(quadratic.gram[:n, :n])) ** 2))
+    inflation = max(experiment.inflation for experiment in trial.weights)
+    rule = Criterion(
+        inflation, 0.0, float(trial.change.sum()), len(beliefs.complexity), MARGIN * error
     )
+    judge = Judge(trial, beliefs, system.fit(present).loss, rule)
     subsets = search(system, [present], rows, len(present) + _REACH)
     subsets |= _single_changes(present, n, system.priors.kept)
     found = []

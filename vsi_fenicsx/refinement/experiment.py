@@ -5,8 +5,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from vsi_fenicsx.assembly.coverage import present_counts
+from vsi_fenicsx.assembly.coverage import Samples, present_counts
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Array, GridSnapshots
@@ -15,6 +16,7 @@ from vsi_fenicsx.errors import ComputationError
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.refinement.columns import Columns
 from vsi_fenicsx.refinement.level import Level
+from vsi_fenicsx.refinement.observed import observed
 from vsi_fenicsx.refinement.readings import Readings
 from vsi_fenicsx.result import Result
 from vsi_fenicsx.simulation.coverage import masked_samples
@@ -44,14 +46,19 @@ class Experiment:
         limits: The magnitude at which each field has blown up.
         spreads: Each field's standard deviation.
         noise: The standard deviation of each field's noise, as the regression saw it, or NaN.
+        shared_noise: As in `SampleNoise`, for each field. `inflation` is the largest of any.
     """
 
     def __init__(
         self, result: Result, problem: Problem, library: Library, index: int, sharpness: float = 1.0
     ) -> None:
-        data, names = problem.experiments[index], problem.equations
+        names = problem.equations
         own: Mapping[str, Any] = result.settings.get("experiments", {index: {}})[index]
         settings = {**result.settings, **own}
+        stepped = settings.get("time_rule", BACKWARD_EULER) == BACKWARD_EULER
+        data, frames, noises = observed(problem, index, may_pool=not stepped)
+        if noises:
+            settings["noise"] = {name: noise.size for name, noise in noises.items()}
         terms = problem.terms_on(data)
         equations = Equations(
             {name: {} for name in names},
@@ -61,9 +68,8 @@ class Experiment:
             settings,
         )
         self.comm, self.names, self._inside = problem.comm, names, problem.inside
-        self.frames = _from_first_whole(problem, index)
+        self.frames = _from_first_whole(data, frames, problem.comm)
         self.times = np.asarray(data.times, dtype=float)[self.frames]
-        stepped = settings.get("time_rule", BACKWARD_EULER) == BACKWARD_EULER
         self.lag = np.inf if stepped else float(settings.get("hidden_step") or 0.0)
         self.setting = setting = Setting(equations, data, None, self.frames[0])
         # A pattern can grow far finer than it starts, and later shots start from it.
@@ -89,6 +95,8 @@ class Experiment:
             raise ComputationError("No whole cell with samples lies in the region. Widen it.")
         self.columns = Columns(self.level, terms)
         self.noise = np.array([setting.observations.noise.get(name, np.nan) for name in names])
+        self.shared_noise = np.array([noises[name].shared if noises else 0.0 for name in names])
+        self.inflation = max((noise.inflation for noise in noises.values()), default=1.0)
         self.limits, self.spreads = self._scales()
 
     @cached_property
@@ -135,8 +143,7 @@ class Experiment:
         return frame == 0 or bool(np.all(counts[frame] >= 0.5 * counts[0]))
 
 
-def _from_first_whole(problem: Problem, index: int) -> list[int]:
+def _from_first_whole(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> list[int]:
     """The frames from the first that has at least half as many samples as the fullest."""
-    frames = problem.frames[index]
-    present, _ = present_counts(problem.experiments[index], frames, problem.comm)
+    present, _ = present_counts(data, frames, comm)
     return list(frames[int(np.argmax(present >= 0.5 * present.max())) :])

@@ -78,6 +78,7 @@ class Trial:
         for experiment, variance in self.variances.items():
             residuals = [r for shot in self.of(experiment) for r in shot.residuals]
             shared = experiment.readings.shared_variance(range(len(residuals)), residuals)
+            shared = np.maximum(shared - _NOISE_DOUBT * experiment.shared_noise, 0)
             excess = np.fmax(shared, variance - _NOISE_DOUBT * experiment.noise**2)
             sums[experiment] = excess * experiment.readings.counts.sum(axis=0)
         return sums

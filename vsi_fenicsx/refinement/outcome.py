@@ -94,7 +94,7 @@ def _estimates(
 def _shares(refined: Refined) -> tuple[dict[str, float], dict[str, float]]:
     """Over each field's change: the misfit that is not noise, and the least effect of a term."""
     trial, judge = refined.trial, refined.judge
-    least = np.minimum((judge.chance + judge.doubt if judge else 0.0) / trial.change, 1)
+    least = np.minimum((judge.rule.threshold if judge else 0.0) / trial.change, 1)
     names = trial.shots[0].window.experiment.names
     misfits, faintest = trial.misfits.tolist(), np.sqrt(least).tolist()
     return dict(zip(names, misfits, strict=True)), dict(zip(names, faintest, strict=True))
@@ -124,8 +124,8 @@ def _cautions(
     if misfit > MISFIT:
         yield (
             f"the refined trajectory misses the data by {misfit:.0%} of its change, beyond "
-            "independent noise. A term may be missing, a boundary may be of another kind, or the "
-            "noise may be correlated. The coefficients are only the best that these terms can do."
+            "the noise. A term may be missing, or a boundary may be of another kind. The "
+            "coefficients are only the best that these terms can do."
         )
     loose = [
         t for t, e in terms.items() if np.ptp(e.interval) > 2 * _WIDE_INTERVAL * abs(e.coefficient)
