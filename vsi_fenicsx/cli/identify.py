@@ -13,6 +13,7 @@ from vsi_fenicsx.errors import InputError
 
 if TYPE_CHECKING:
     from vsi_fenicsx.discovery.options import PaperMethod, Prior, WideMethod
+    from vsi_fenicsx.measurement.options import Measurement
 
 _METHOD_FLAGS = {
     "wide": (
@@ -25,6 +26,8 @@ _METHOD_FLAGS = {
         "time_tests",
         "debias",
         "seed",
+        "blur",
+        "measurement",
     ),
     "paper": ("alpha", "epsilon", "regression", "penalty"),
 }
@@ -79,6 +82,14 @@ def register(commands: Any) -> None:
         "the default method", "Each is otherwise chosen from the data."
     ).add_argument
     add("--noise", metavar="[FIELD=]SIGMA,...", help="the noise's standard deviation")
+    add("--blur", metavar="PIXELS", type=float, help="the optics' blur, as a standard deviation")
+    add(
+        "--measurement",
+        metavar="PART=VALUE|off,...",
+        action="append",
+        help="give or switch off correlation, memory, grain, shot, rounding, outliers, bad-frames "
+        "(such as 3+17), saturation, gain, shift or blur; off alone is for all",
+    )
     add("--representation", metavar="KIND", help="spline, or nodal for a simulation's own grid")
     add("--spline-intervals", metavar="N[,N]", type=counts, help="of the fit to the samples")
     add("--test-intervals", metavar="N[,N]", type=counts, help="of the test functions")
@@ -188,7 +199,35 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
         given["noise"] = {name: _number(text, "--noise") for name, text in levels}
     elif "noise" in given:
         given["noise"] = _number(given["noise"], "--noise")
-    return PaperMethod(**given) if options.method == "paper" else WideMethod(**given)
+    if options.method == "paper":
+        return PaperMethod(**given)
+    measurement = _measurement(given.pop("measurement", []), given.pop("blur", None))
+    return WideMethod(**given, measurement=measurement)
+
+
+def _measurement(entries: list[str], blur: float | None) -> "Measurement":
+    from vsi_fenicsx.measurement.options import Measurement
+
+    texts = [text.strip() for entry in entries for text in entry.split(",")]
+    parts: dict[str, Any] = dict.fromkeys(Measurement.parts(), False if "off" in texts else None)
+    for spelt, value in (_named(text, "--measurement") for text in texts if text != "off"):
+        name, value = spelt.replace("-", "_"), value.strip()
+        if name not in parts:
+            known = ", ".join(parts).replace("_", "-")
+            raise InputError(f"--measurement has no part {spelt!r}. The parts are: {known}.")
+        if value in ("off", "auto"):
+            parts[name] = False if value == "off" else None
+        elif name in ("gain", "shift"):
+            raise InputError(
+                f"--measurement {name} is off or auto. Give each frame's value in Python."
+            )
+        else:
+            numbers = value.split("+") if name == "bad_frames" else [value]
+            values = [_number(number, f"--measurement {spelt}") for number in numbers]
+            parts[name] = values if name == "bad_frames" else values[0]
+    if blur is not None:
+        parts["blur"] = blur
+    return Measurement(**parts)
 
 
 def _prior(options: argparse.Namespace) -> "Prior":

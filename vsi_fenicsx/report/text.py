@@ -9,6 +9,7 @@ from vsi_fenicsx.report.notation import UNICODE, decimal, digits_for, printable
 from vsi_fenicsx.result import Equation, Result
 
 _WIDTH = 100
+_RIVALS, _CLOSE = 2, 1.25  # how many are printed, and how many times the loss they may have
 _OUTCOMES = {
     "ill-posed": "the equations are ill-posed",
     "blow-up": "the forecast blew up",
@@ -25,12 +26,22 @@ def result_text(result: Result) -> str:
         blocks.append(f"!! {count} below: read before you use these equations.")
     blocks += [
         f"{UNICODE.equation(field, equation.coefficients)}\n{_aligned(term_table(equation))}"
+        + (_rivals(field, equation) if result.warnings else "")
         for field, equation in result.equations.items()
     ]
     blocks.append(_wrapped(" ".join(decisions(result))))
     blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
     blocks.append("\n".join(_wrapped(f"!! WARNING: {text}", "!!   ") for text in warnings))
     return "\n\n".join(filter(None, blocks))
+
+
+def _rivals(field: str, equation: Equation) -> str:
+    """The other models that come close, for a result that is in doubt."""
+    limit = _CLOSE * (equation.loss or 0.0)
+    close = [rival for rival in equation.rivals if rival.loss <= limit and rival.coefficients]
+    return "".join(
+        f"\n  Rival: {UNICODE.equation(field, rival.coefficients)}" for rival in close[:_RIVALS]
+    )
 
 
 def all_warnings(result: Result) -> list[str]:
