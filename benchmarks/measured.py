@@ -1,4 +1,4 @@
-"""Fits to the measured photobleaching and scratch-assay data, beside the published values."""
+"""Fits to the measured series, beside the published values."""
 
 import argparse
 from pathlib import Path
@@ -31,6 +31,17 @@ def photobleaching(folder):
         yield [series, f"`{', '.join(terms)}`", with_interval(terms["lap(u)"]), published]
 
 
+def drift_and_cable(folder):
+    for name, options, known in (
+        ("dye_electrophoresis", {"library": "transport"}, "D 7.8 to 10.1, v 2.78 to 2.88"),
+        ("rc_cable", {}, "D 5.5, k 0.13"),
+        ("rc_cable", {"terms": "lap(u),u", "refine": True}, "D 5.5, k 0.13"),
+    ):
+        terms = vsi.identify(folder / f"{name}.npz", **options).equations["u"].terms
+        found = ", ".join(f"`{term}` {with_interval(value)}" for term, value in terms.items())
+        yield [name, ", ".join(options) or "none", found, known]
+
+
 def replicates(folder, seeding):
     """The replicates of one seeding, without the outlying column at x = 25."""
     return vsi.load_experiments(
@@ -61,6 +72,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     public = parser.parse_args().data / "public"
+    table(["Series", "Options", "Terms", "Other fits"], drift_and_cable(public))
     table(["Series", "Selected", "D, µm²/s", "Measured"], photobleaching(public))
     heading = ["Seeding", "D, µm²/h", "Published", "λ, 1/h", "Published", "Free selection"]
     table([*heading, "Warnings"], scratch(public))
