@@ -17,6 +17,7 @@ DEMOS = {
     "model4_allen_cahn": ("model4", vsi.benchmark_model("model4")),
     "hole_flux": ("hole_flux", {"u": {"lap(u)": 0.8, "u": -0.15, "flux(well)": 0.5}}),
     "pattern_3d": ("pattern_3d", {"u": {"lap(u)": 0.5, "u": -2, "u^2": 6, "u^3": -4}}),
+    "camera_faults": ("camera_faults", {"u": {"lap(u)": 0.4, "u": 0.7, "u^2": -0.7}}),
     "chemotaxis": ("chemotaxis", CHEMOTAXIS),
     "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
 }

@@ -62,3 +62,18 @@ def test_most_seedings_of_the_scratch_assay_agree_with_the_published_fits(shared
         terms = vsi.identify(replicates, terms="lap(u),u,u^2").coefficients["u"]
         close += 0.5 < terms["lap(u)"] / diffusivity < 2 and abs(terms["u"] / rate - 1) < 0.3
     assert close >= 5
+
+
+def test_a_dye_spot_drifts_and_spreads(shared):
+    result = vsi.identify(shared / "public" / "dye_electrophoresis.npz", library="transport")
+    terms = result.coefficients["u"]
+    assert set(terms) == {"lap(u)", "dx(u)"}
+    assert 8 < terms["lap(u)"] < 10.5 and -3 < terms["dx(u)"] < -2.7
+    assert "a fixed grain" in " ".join(result.settings["measurement"]["found"])
+
+
+def test_a_cable_diffuses_and_leaks(shared):
+    path = shared / "public" / "rc_cable.npz"
+    assert 4.5 < vsi.identify(path).coefficients["u"]["lap(u)"] < 7
+    terms = vsi.identify(path, terms="lap(u),u", refine=True).coefficients["u"]
+    assert 5 < terms["lap(u)"] < 6 and 0.09 < -terms["u"] < 0.17
