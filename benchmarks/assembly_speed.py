@@ -8,8 +8,8 @@ import numpy as np
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import grid_domain
-from vsi_fenicsx.jit import compile_form
 from vsi_fenicsx.library.terms import Layout
 
 from dolfinx.fem.petsc import assemble_vector  # isort: skip

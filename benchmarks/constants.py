@@ -15,7 +15,7 @@ import textbook
 from trials import table
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import wide
+from vsi_fenicsx.discovery import regression
 from vsi_fenicsx.discovery.analysis import Analysis
 
 CONSTANTS = {
@@ -30,7 +30,7 @@ CONSTANTS = {
         "UNEXPLAINED",
     ),
     "selection.truncation": ("BOUND",),
-    "selection.widths": ("INFORMATION",),
+    "selection.hausman": ("INFORMATION",),
     "discovery.boundary_choice": ("TOLERANCE",),
 }
 
@@ -46,7 +46,7 @@ def scaled(module, name, factor):
 
 def selector(data, truth):
     """Assemble, and return a function that gives the terms of each equation."""
-    with patch.object(wide, "wide_result", wraps=wide.wide_result) as conclusion:
+    with patch.object(regression, "wide_result", wraps=regression.wide_result) as conclusion:
         vsi.identify(data, library=textbook.library_for(truth))
     problem, method, analysis, _, calibration = conclusion.call_args.args
 

@@ -12,14 +12,14 @@ import numpy as np
 from trials import percent, table
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import finding
+from vsi_fenicsx.discovery import equation_fit
 
 NOISE, SEEDS, FILTERS = 0.2, 3, (14, 20, 28)
 
 
 def observed(data, truth, **method):
     """The result of fitting the true terms, and each equation's rows and weights."""
-    select, seen = finding.select, []
+    select, seen = equation_fit.select, []
 
     def noting(experiments, *arguments):
         chosen = select(experiments, *arguments)
@@ -27,7 +27,7 @@ def observed(data, truth, **method):
         return chosen
 
     method = vsi.WideMethod(time_rule="quintic", representation="spline", **method)
-    with patch.object(finding, "select", noting):
+    with patch.object(equation_fit, "select", noting):
         result = vsi.identify(data, terms=truth, boundary="natural", method=method)
     return result, seen[-len(truth) :]
 

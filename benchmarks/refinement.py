@@ -16,8 +16,8 @@ from measured import PHOTOBLEACHING, SCRATCH, replicates
 from trials import judge, percent, table
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.atomic import write_text
-from vsi_fenicsx.parallel import WORLD, on_root
+from vsi_fenicsx.core.atomic import write_text
+from vsi_fenicsx.core.parallel import WORLD, on_root
 
 # Model, noise, and every how many frames are kept.
 REFERENCE = [(1, 0.001, 4), *((model, noise, 1) for noise in (0.2, 0.5) for model in (1, 2, 3, 4))]

@@ -15,7 +15,7 @@ from trials import table
 from workloads import HERE, MODEL1, MPIRUN, identify_command, measure, model1, worst_error
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import finding
+from vsi_fenicsx.discovery import equation_fit
 
 
 def growth(folder):
@@ -106,7 +106,7 @@ def selection(_):
         for data, names in ((first, ("C1", "C2")), (second, ("C3", "C4")))
         for name, old in zip(names, data.names, strict=True)
     }
-    select, seconds = finding.select, []
+    select, seconds = equation_fit.select, []
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -122,9 +122,9 @@ def selection(_):
         terms = result.settings["request"]["candidates"]
         return [count, terms, f"{sum(seconds):.2f} s", worst_error(result.coefficients, MODEL1)]
 
-    finding.select = timed
+    equation_fit.select = timed
     table(["Fields", "Terms", "All equations", "Worst error, C1 and C2"], map(row, (2, 4)))
-    finding.select = select
+    equation_fit.select = select
 
 
 def start_up(_):

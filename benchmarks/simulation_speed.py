@@ -11,8 +11,8 @@ from mpi4py import MPI  # isort: skip
 import numpy as np
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.simulation.data_scenes import Setting
-from vsi_fenicsx.simulation.equations import as_equations
+from vsi_fenicsx.model.equations import as_equations
+from vsi_fenicsx.simulation.data_problems import Setting
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.stepping import State, backward_euler
 from vsi_fenicsx.simulation.system import System

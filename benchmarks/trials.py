@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.atomic import write_text
-from vsi_fenicsx.parallel import on_root
+from vsi_fenicsx.core.atomic import write_text
+from vsi_fenicsx.core.parallel import on_root
 
 
 def judge(result, truth):

@@ -14,7 +14,7 @@ import spectral
 from scipy import fft
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.atomic import replacing
+from vsi_fenicsx.core.atomic import replacing
 
 HERE = Path(__file__).resolve().parent
 MPIRUN = str(Path(sys.executable).with_name("mpirun"))

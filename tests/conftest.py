@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from vsi_fenicsx.environment import require_dolfinx
+from vsi_fenicsx.core.environment import require_dolfinx
 
 require_dolfinx()
 

@@ -4,12 +4,12 @@ import stat
 
 import pytest
 
-from vsi_fenicsx.atomic import check_writable, replacing, write_text
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.atomic import check_writable, replacing, write_text
+from vsi_fenicsx.core.errors import InputError
 
 HALF_WRITTEN = """
 import os, resource, signal
-from vsi_fenicsx.atomic import replacing
+from vsi_fenicsx.core.atomic import replacing
 with replacing("out.txt") as scratch, scratch.open("w") as file:
     file.write("half")
     file.flush()

@@ -4,10 +4,10 @@ import pytest
 
 SCRIPT = """
 import sys
-from vsi_fenicsx.environment import require_dolfinx
+from vsi_fenicsx.core.environment import require_dolfinx
 require_dolfinx()
-from vsi_fenicsx.errors import ComputationError, InputError
-from vsi_fenicsx.parallel import WORLD, on_root, print, together
+from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.parallel import WORLD, on_root, print, together
 
 def fail_last(error):
     if WORLD.rank == WORLD.size - 1:

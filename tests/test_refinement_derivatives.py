@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
+from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.discovery.request import make_problem
-from vsi_fenicsx.parallel import WORLD
 from vsi_fenicsx.refinement.controls import Metric
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.projection import Linearised
+from vsi_fenicsx.refinement.initial_guesses import flattened
+from vsi_fenicsx.refinement.multiple_shooting import Window, calibrated, shoot
 from vsi_fenicsx.refinement.schedule import make_schedule
-from vsi_fenicsx.refinement.shots import Window, calibrated, shoot
-from vsi_fenicsx.refinement.starts import flattened
+from vsi_fenicsx.refinement.variable_projection import Linearised
 
 TIMES, X = np.array([0, 0.1, 0.2, 0.45, 0.6, 0.7]), np.linspace(0, 10, 41)
 COUPLED = {

@@ -10,8 +10,8 @@ from equations import HEAT, arrays, assert_equations, heat, heat_grid
 from ufl import dx, ln, sin
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import api
-from vsi_fenicsx.result import Candidate
+from vsi_fenicsx import api
+from vsi_fenicsx.model.result import Candidate
 
 T, X = np.linspace(0, 2, 11), np.linspace(0, 10, 81)
 TERMS = "lap(u),u"

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.library.terms import Layout
+from vsi_fenicsx.model.result import Equation, Estimate, Result
 from vsi_fenicsx.report.latex import LATEX
 from vsi_fenicsx.report.notation import UNICODE
 from vsi_fenicsx.report.text import percent
-from vsi_fenicsx.result import Equation, Estimate, Result
 
 SAMPLE = vsi.load_result(Path(__file__).parent / "samples" / "result_v1.json")
 UNKNOWN = (math.nan, math.nan)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.result import Candidate, Equation, Estimate, ResidualMap, Result
+from vsi_fenicsx.model.result import Candidate, Equation, Estimate, ResidualMap, Result
 
 SAMPLE = Path(__file__).parent / "samples" / "result_v1.json"
 

@@ -103,7 +103,7 @@ def test_ridge_matches_its_closed_form():
 
 def test_selection_needs_neither_mpi_nor_dolfinx():
     code = (
-        "import sys, vsi_fenicsx.selection.sparse, vsi_fenicsx.selection.penalised;"
+        "import sys, vsi_fenicsx.selection.best_subset, vsi_fenicsx.selection.penalised;"
         "print(sorted({'mpi4py', 'dolfinx', 'petsc4py'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from ufl import dot, dx, grad, inner
 
 import vsi_fenicsx as vsi
+from vsi_fenicsx.measurement.smoothing import Smoother
+from vsi_fenicsx.measurement.spline_modes import Sampling
 from vsi_fenicsx.simulation.output import write_output
-from vsi_fenicsx.simulation.smoothing import Smoother
-from vsi_fenicsx.simulation.splines import Sampling
 from vsi_fenicsx.simulation.validation import validate
 
 TIMES = np.linspace(0, 1, 9)

@@ -7,14 +7,14 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `vsi --help` never pays for DOLFINx.
 _EXPORTS = {
-    "ComputationError": "errors",
-    "InputError": "errors",
-    "VsiError": "errors",
-    "print": "parallel",
-    "Estimate": "result",
-    "Equation": "result",
-    "Result": "result",
-    "load_result": "result_file",
+    "ComputationError": "core.errors",
+    "InputError": "core.errors",
+    "VsiError": "core.errors",
+    "print": "core.parallel",
+    "Estimate": "model.result",
+    "Equation": "model.result",
+    "Result": "model.result",
+    "load_result": "model.result_file",
     "plot_coefficients": "report.plots",
     "plot_fields": "report.plots",
     "plot_loss": "report.plots",
@@ -31,9 +31,9 @@ _EXPORTS = {
     "describe": "data.describing",
     "GridSnapshots": "data.snapshots",
     "PointSnapshots": "data.snapshots",
-    "identify": "discovery.api",
-    "validate": "discovery.api",
-    "regression_system": "discovery.api",
+    "identify": "api",
+    "validate": "api",
+    "regression_system": "api",
     "PaperMethod": "discovery.options",
     "Measurement": "measurement.options",
     "Prior": "discovery.options",
@@ -45,7 +45,7 @@ _EXPORTS = {
     "monomials": "library.monomials",
     "term": "library.terms",
     "Term": "library.terms",
-    "benchmark_model": "simulation.models",
+    "benchmark_model": "simulation.benchmark_models",
     "simulate": "simulation.run",
     "forecast": "simulation.forecasting",
 }
@@ -56,7 +56,7 @@ __all__ = sorted(set(_EXPORTS) - {"print"})
 def __getattr__(name: str) -> Any:
     if name not in _EXPORTS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    import_module(f"{__name__}.environment").require_dolfinx()
+    import_module(f"{__name__}.core.environment").require_dolfinx()
     return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
 
 

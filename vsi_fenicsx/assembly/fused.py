@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError, InputError
-from vsi_fenicsx.jit import compile_form
 from vsi_fenicsx.library.complexity import complexity
 from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.library.weak_forms import (

@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from vsi_fenicsx.assembly.native import NativeFields, mass_matrix, stiffness_matrix
-from vsi_fenicsx.assembly.survey import Survey, pilot_frames
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.differences import rough_part
 from vsi_fenicsx.measurement.splines import Axis
+from vsi_fenicsx.measurement.survey import Survey, pilot_frames
 
 _PASSES = 6
 _RUN = 7  # consecutive frames for the estimate in time

@@ -10,14 +10,15 @@ import ufl
 from petsc4py import PETSc
 
 from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.form_cache import compile_form
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.domain import Domain, grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
-from vsi_fenicsx.jit import compile_form
+from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.random_streams import generator, node_keys, noise_at
-from vsi_fenicsx.parallel import together
 
 
 class NativeFields:

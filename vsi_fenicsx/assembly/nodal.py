@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.selection.triangular import triangular
 
 

@@ -8,15 +8,15 @@ from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.series import Values
+from vsi_fenicsx.core.arrays import Array, along_axes
+from vsi_fenicsx.core.parallel import shared_out
 from vsi_fenicsx.data.domain import grid_domain
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.random_streams import generator
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
 from vsi_fenicsx.measurement.splines import DEGREE, Splines
-from vsi_fenicsx.parallel import shared_out
-from vsi_fenicsx.tensors import along_axes
 
 
 class ProjectedFields:

@@ -8,8 +8,9 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.projected import ProjectedFields
 from vsi_fenicsx.assembly.series import Values, add_frame, collect
 from vsi_fenicsx.assembly.wide_tests import Restriction
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
-from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.data.snapshots import GridSnapshots
 
 
 def assemble_responses(

@@ -11,9 +11,9 @@ from scipy.linalg.blas import dger
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.time_rules import TimeTests
 from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.measurement.model import MeasurementModel
-from vsi_fenicsx.progress import Progress
 
 type Values = dict[str, Array]
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 
 # The number of frames that each interpolating rule passes a polynomial through.
 _STENCILS = {"quintic": 6, "cubic": 4, "trapezoid": 2}

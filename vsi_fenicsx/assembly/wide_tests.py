@@ -7,16 +7,13 @@ from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 from scipy import sparse
 
+from vsi_fenicsx.core.arrays import Array, Indices, Mask, along_axes, kron, row_products
+from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import Array, side_names
-from vsi_fenicsx.jit import compile_form
+from vsi_fenicsx.data.snapshots import side_names
 from vsi_fenicsx.measurement.splines import Splines
-from vsi_fenicsx.tensors import along_axes, kron, row_products
-
-type Mask = NDArray[np.bool_]
 
 _ROUND_OFF = 1e-12  # a spline this small at a node vanishes there
 
@@ -82,7 +79,7 @@ class SpaceTests:
         axes = [basis.breaks[: basis.size] for basis in self.bases]
         return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
-    def gram_factors(self, chosen: Mask) -> list[tuple[NDArray[np.intp], Array, Array]]:
+    def gram_factors(self, chosen: Mask) -> list[tuple[Indices, Array, Array]]:
         """The indices, mass and stiffness of the chosen tests: by axis if they fill a box."""
         others = [tuple(set(range(chosen.ndim)) - {i}) for i in range(chosen.ndim)]
         rows = [np.flatnonzero(chosen.any(axis=axes)) for axes in others]

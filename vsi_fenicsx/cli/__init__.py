@@ -9,8 +9,8 @@ from importlib import import_module
 from typing import IO, Any, NoReturn
 
 from vsi_fenicsx import __version__
-from vsi_fenicsx.environment import require_dolfinx
-from vsi_fenicsx.errors import InstallationError, VsiError
+from vsi_fenicsx.core.environment import require_dolfinx
+from vsi_fenicsx.core.errors import InstallationError, VsiError
 
 _COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade")
 
@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_status
     from petsc4py import PETSc
 
-    from vsi_fenicsx.parallel import fail
+    from vsi_fenicsx.core.parallel import fail
 
     # PETSc answers a closed pipe or a scheduler's SIGTERM with a crash report, and can hang in it.
     PETSc.Sys.popSignalHandler()

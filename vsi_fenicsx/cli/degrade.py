@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 
 def register(commands: Any) -> None:
@@ -49,10 +49,10 @@ def _check_output(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
+    from vsi_fenicsx.core.parallel import on_root, print
     from vsi_fenicsx.data.degrading import add_noise, coarsen
     from vsi_fenicsx.data.loading import only_experiment
     from vsi_fenicsx.data.writing import save
-    from vsi_fenicsx.parallel import on_root, print
 
     on_root(lambda: _check_output(options))
     data = original = only_experiment(read_experiments(options.data, options), options.data)

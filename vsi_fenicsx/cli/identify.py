@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
     from vsi_fenicsx.discovery.options import PaperMethod, Prior, WideMethod
@@ -130,9 +130,9 @@ def counts(text: str) -> list[int]:
 
 def run(options: argparse.Namespace) -> None:
     """Identify, print, and write what was asked for."""
-    from vsi_fenicsx.atomic import check_writable, write_text
-    from vsi_fenicsx.discovery.api import identify, validate
-    from vsi_fenicsx.parallel import on_root, print
+    from vsi_fenicsx.api import identify, validate
+    from vsi_fenicsx.core.atomic import check_writable, write_text
+    from vsi_fenicsx.core.parallel import on_root, print
 
     outputs = [Path(path) for path in (options.json, options.latex, options.report) if path]
     taken = [Path(path).resolve() for path in (*options.data, *options.library)]

@@ -16,7 +16,7 @@ def register(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
+    from vsi_fenicsx.core.parallel import print
     from vsi_fenicsx.data.describing import describe
-    from vsi_fenicsx.parallel import print
 
     print(describe(read_experiments(options.data, options)))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
     from vsi_fenicsx.data.snapshots import Snapshots
@@ -88,7 +88,7 @@ def _numbers[T](kind: Callable[[str], T]) -> Callable[[str], T | tuple[T, ...]]:
 
 def run(options: argparse.Namespace) -> None:
     """Simulate or forecast, and say what was written."""
-    from vsi_fenicsx.parallel import print
+    from vsi_fenicsx.core.parallel import print
     from vsi_fenicsx.simulation.run import simulate
 
     given = {key: value for key, value in vars(options).items() if value is not None}

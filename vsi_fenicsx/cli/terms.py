@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
     from vsi_fenicsx.library.terms import Layout
@@ -34,10 +34,10 @@ def register(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Print each term's name and strong form. Collective."""
+    from vsi_fenicsx.core.parallel import on_root, print
     from vsi_fenicsx.library.catalogue import split_names
     from vsi_fenicsx.library.loading import load_library
     from vsi_fenicsx.library.weak_forms import faults
-    from vsi_fenicsx.parallel import on_root, print
     from vsi_fenicsx.report.notation import UNICODE, printable
 
     layout = _layout(options)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.frames import ComputedFrames, StoredFrames
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.naming import choose_fields
 from vsi_fenicsx.data.options import axis_letters
-from vsi_fenicsx.data.snapshots import AXES, Array, Frames, GridSnapshots
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.data.snapshots import AXES, Frames, GridSnapshots
 
 _NEGLIGIBLE_IMAGINARY = 1e-5
 

@@ -7,10 +7,11 @@ from mpi4py import MPI  # isort: skip
 import dolfinx
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import Array, side_names
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import on_root
+from vsi_fenicsx.data.snapshots import side_names
 
 _UNTAGGED = -1
 _ON_SIDE = 1e-7  # of the extent, so that coordinates stored in single precision pass

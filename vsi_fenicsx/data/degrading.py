@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.frames import ComputedFrames, ComputedSequence
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.naming import listing
-from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, Snapshots
 from vsi_fenicsx.data.statistics import field_statistics
-from vsi_fenicsx.errors import InputError
 
 type Level = float | Mapping[str, float]
 type Normal = Callable[[np.random.Generator, tuple[int, ...]], Array]

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.points import extent
-from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, PointSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots, Snapshots
 from vsi_fenicsx.data.statistics import field_statistics
 
 

@@ -12,7 +12,8 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from vsi_fenicsx.data.snapshots import Array, side_names
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.data.snapshots import side_names
 
 _CELLS = ("interval", "quadrilateral", "hexahedron")
 
@@ -61,7 +62,7 @@ class Domain:
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         return dolfinx.fem.locate_dofs_topological(self.space, self.dim - 1, facets)
 
-    def lattice_indices(self, axes: Sequence[Array]) -> tuple[NDArray[np.intp], ...]:
+    def lattice_indices(self, axes: Sequence[Array]) -> tuple[Indices, ...]:
         """For each axis, the index of the coordinate nearest to each of this rank's nodes."""
         return tuple(
             np.searchsorted((axis[1:] + axis[:-1]) / 2, self.points[:, i])
@@ -98,7 +99,7 @@ def ghosting_partitioner() -> object:
     return dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
 
 
-def _share(count: int, comm: MPI.Comm) -> NDArray[np.intp]:
+def _share(count: int, comm: MPI.Comm) -> Indices:
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import InputError, VsiError
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError, VsiError
 
 _BLOCK_BYTES = 2**26
 

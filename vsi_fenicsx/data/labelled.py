@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.options import ReadOptions, flag
 from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
-from vsi_fenicsx.errors import InputError
 
 # What NetCDF leaves in floating-point values that were never written.
 _UNWRITTEN = 9.969209968386869e36

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 MAX_FIELDS = 64
 MAX_FRAMES = 10**6

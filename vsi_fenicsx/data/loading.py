@@ -8,7 +8,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.core.atomic import PathLike
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.arrays import numeric
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.labelled import from_xarray
@@ -17,8 +19,6 @@ from vsi_fenicsx.data.options import ReadOptions, flag
 from vsi_fenicsx.data.recorder import Recorder
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import together
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import Array, Snapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -13,6 +13,9 @@ import numpy as np
 import ufl
 from scipy.spatial import KDTree
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.arrays import coordinate
 from vsi_fenicsx.data.boundaries import exterior_facets, named_domain
 from vsi_fenicsx.data.domain import ghosting_partitioner
@@ -21,9 +24,6 @@ from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.naming import choose_fields, listing
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import WORLD
 
 # The dimension and the number of corners of each kind of cell.
 CELLS = {

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import AXES
-from vsi_fenicsx.errors import InputError
 
 _UNIT = re.compile(r"(.*?\S)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
 _RESERVED = "*^(),"

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

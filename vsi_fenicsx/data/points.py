@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.arrays import coordinate, numeric
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.naming import choose_fields
-from vsi_fenicsx.data.snapshots import AXES, Array, PointSnapshots
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.data.snapshots import AXES, PointSnapshots
 
 
 def from_points(

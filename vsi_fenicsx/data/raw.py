@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.core.errors import ComputationError
 
 _PIECE_BYTES = 2**21
 

@@ -9,6 +9,9 @@ import dolfinx
 import numpy as np
 import ufl
 
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.form_cache import compiling
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.boundaries import named_domain
 from vsi_fenicsx.data.domain import Domain
 from vsi_fenicsx.data.frames import ComputedSequence
@@ -16,9 +19,6 @@ from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.naming import check_field_name, listing
 from vsi_fenicsx.data.raw import RawFile
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.jit import compiling
-from vsi_fenicsx.parallel import together
 
 _SOURCE = "the recording"
 

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from vsi_fenicsx.errors import InputError
-
-type Array = NDArray[np.float64]
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 
 AXES = ("x", "y", "z")
 

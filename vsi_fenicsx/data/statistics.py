@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.parallel import WORLD, together
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.parallel import WORLD, together
-from vsi_fenicsx.progress import Progress
 
 
 @dataclass(frozen=True)

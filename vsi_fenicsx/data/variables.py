@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.arrays import from_arrays
 from vsi_fenicsx.data.frames import Decoded
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.naming import choose_fields, find_axis, find_coordinates, listing, matches
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
-from vsi_fenicsx.errors import InputError
 
 _MAX_MESHGRID = 2**24
 

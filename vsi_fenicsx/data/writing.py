@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from vsi_fenicsx.atomic import PathLike, check_writable, replacing
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.atomic import PathLike, check_writable, replacing
+from vsi_fenicsx.core.errors import InputError, VsiError
+from vsi_fenicsx.core.parallel import on_root
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.formats.npz import FORMAT_VERSION
 from vsi_fenicsx.data.naming import listing
-from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots, Snapshots
-from vsi_fenicsx.errors import InputError, VsiError
-from vsi_fenicsx.parallel import on_root
-from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, Snapshots
 
 
 def save(data: Snapshots, path: PathLike) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 
 from vsi_fenicsx.assembly.series import Series
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
-from vsi_fenicsx.assembly.wide_tests import Mask
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array, Mask
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.discovery.assembling import Assembled
 from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
-from vsi_fenicsx.discovery.finding import Finding, make_finding
+from vsi_fenicsx.discovery.equation_fit import Finding, make_finding
+from vsi_fenicsx.discovery.modal_system import TimeRule, View
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.time_choice import (
@@ -22,12 +23,10 @@ from vsi_fenicsx.discovery.time_choice import (
     misfits,
     unresolved_intervals,
 )
-from vsi_fenicsx.discovery.views import TimeRule, View
-from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, UNEXPLAINED, noise_allowance
 from vsi_fenicsx.selection.fits import Fit
 from vsi_fenicsx.selection.priors import Priors
-from vsi_fenicsx.selection.provisional import quick_selection
+from vsi_fenicsx.selection.reweighting import quick_selection
 from vsi_fenicsx.selection.rows import Rows
 
 _COARSE_SAMPLES = 20_000

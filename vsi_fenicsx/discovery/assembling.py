@@ -12,14 +12,14 @@ from vsi_fenicsx.assembly.projected import ProjectedFields
 from vsi_fenicsx.assembly.series import Series, assemble_series
 from vsi_fenicsx.assembly.time_rules import TimeTests, time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, side_names
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.screening import require_finite_columns
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import together
 
 _MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart
 _FOR_FRAME_EFFECTS = 8  # times as many, where a gain or a shift must be fitted to each frame

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.assembly.wide_tests import Mask, SpaceTests
+from vsi_fenicsx.assembly.wide_tests import SpaceTests
+from vsi_fenicsx.core.arrays import Array, Mask
+from vsi_fenicsx.discovery.modal_system import TimeRule, View
 from vsi_fenicsx.discovery.time_choice import Trial
-from vsi_fenicsx.discovery.views import TimeRule, View
 from vsi_fenicsx.selection.criterion import FREEDOM, PRECISION, UNEXPLAINED
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows, weighted_factor
-from vsi_fenicsx.selection.triangular import Array, triangular
+from vsi_fenicsx.selection.triangular import triangular
 
 # Samples at a wall are fitted less well than those inside. A misfit below this share of the terms
 # is no sign that anything crosses it.

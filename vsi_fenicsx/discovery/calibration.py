@@ -8,7 +8,9 @@ import numpy as np
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.responses import assemble_responses
 from vsi_fenicsx.assembly.wide_tests import Restriction
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.parallel import on_root
+from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.assembling import Assembled, projected_fields
 from vsi_fenicsx.discovery.measuring import known_noise
@@ -20,9 +22,8 @@ from vsi_fenicsx.measurement.estimation import with_noise
 from vsi_fenicsx.measurement.model import Distortion
 from vsi_fenicsx.measurement.noise_estimation import FAINT
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
-from vsi_fenicsx.parallel import on_root
 from vsi_fenicsx.selection.fits import Fit
-from vsi_fenicsx.selection.nuisance import Calibration, Effect, Regression, Response, calibrate
+from vsi_fenicsx.selection.mixed_model import Calibration, Effect, Regression, Response, calibrate
 from vsi_fenicsx.selection.rows import Rows
 
 type Models = Mapping[str, Mapping[str, float]]  # coefficients, by field and term

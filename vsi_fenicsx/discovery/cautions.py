@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
-from vsi_fenicsx.discovery.finding import Finding
+from vsi_fenicsx.discovery.equation_fit import Finding
+from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.posedness import amplifying_term
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
-from vsi_fenicsx.discovery.views import TimeRule
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
 from vsi_fenicsx.selection.criterion import UNEXPLAINED
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.request import window_frames
 from vsi_fenicsx.discovery.screening import usable_frames
-from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.measurement.estimation import estimate_model
 from vsi_fenicsx.measurement.options import Measurement
-from vsi_fenicsx.parallel import WORLD
-from vsi_fenicsx.result import Result
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.simulation.validation import validate
 
 _FITTED_SHARE = 0.74

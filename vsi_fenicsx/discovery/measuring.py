@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsi_fenicsx.assembly.coverage import Samples
-from vsi_fenicsx.assembly.grid_survey import survey_grid
 from vsi_fenicsx.assembly.mesh_survey import survey_mesh
 from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.assembly.point_survey import survey_points
-from vsi_fenicsx.assembly.survey import Survey
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.screening import require_long_axes, usable_frames
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.coverage import Samples
 from vsi_fenicsx.measurement.estimation import estimate_model, with_noise
+from vsi_fenicsx.measurement.grid_survey import survey_grid
 from vsi_fenicsx.measurement.model import Distortion, MeasurementModel
 from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
 from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.measurement.point_survey import survey_points
+from vsi_fenicsx.measurement.survey import Survey
 
 _ON_ANY_SAMPLES = {"bad_frames", "memory", "grain"}
 _HEADROOM = 1.3  # the sharp field reaches to higher wavenumbers than the blurred one shows

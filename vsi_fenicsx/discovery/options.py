@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.measurement.options import Measurement
 
 BOUNDARY_KINDS = ("auto", "natural", "periodic", "dirichlet", "unknown")

@@ -11,14 +11,14 @@ from scipy.special import stdtrit
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.assembly.nodal import merge_factors, step_rows
-from vsi_fenicsx.assembly.wide_tests import Mask
-from vsi_fenicsx.data.snapshots import Array, PointSnapshots
+from vsi_fenicsx.core.arrays import Array, Mask
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import on_root, together
+from vsi_fenicsx.data.snapshots import PointSnapshots
 from vsi_fenicsx.discovery.options import PaperMethod
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.screening import require_finite_columns
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import on_root, together
-from vsi_fenicsx.result import Candidate, Equation, Result
+from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import penalised
 from vsi_fenicsx.selection.stepwise import (
     Model,

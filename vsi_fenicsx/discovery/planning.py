@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.assembly.coverage import Samples, blind_intervals
-from vsi_fenicsx.assembly.grid_survey import MOST_DETAIL, detail_in_time
-from vsi_fenicsx.assembly.survey import Survey
-from vsi_fenicsx.assembly.wide_tests import Mask
+from vsi_fenicsx.core.arrays import Mask
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import shared_out, together
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
 from vsi_fenicsx.discovery.measuring import examined, restored
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.measurement.coverage import Samples, blind_intervals
 from vsi_fenicsx.measurement.denoising import MOST_SAMPLES, Denoiser
+from vsi_fenicsx.measurement.grid_survey import MOST_DETAIL, detail_in_time
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
 from vsi_fenicsx.measurement.spline_fit import most_gapped_splines
 from vsi_fenicsx.measurement.splines import DEGREE, Axis, Splines, extended_splines, fitting_splines
-from vsi_fenicsx.parallel import shared_out, together
+from vsi_fenicsx.measurement.survey import Survey
 
 type Counts = tuple[int, ...]
 

@@ -6,18 +6,18 @@ from functools import cache
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
-from vsi_fenicsx.assembly.coverage import Samples
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.data.snapshots import AXES, Array
+from vsi_fenicsx.core.arrays import Array, Mask
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.options import Prior, Region
 from vsi_fenicsx.discovery.posedness import amplifying_term
-from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.catalogue import matching, resolve, split_names
 from vsi_fenicsx.library.terms import Form, Term, Variables
+from vsi_fenicsx.measurement.coverage import Samples
 from vsi_fenicsx.measurement.model import MeasurementModel
-from vsi_fenicsx.result import Estimate
+from vsi_fenicsx.model.result import Estimate
 from vsi_fenicsx.selection.priors import Priors, Subset
 
 type Names = str | Sequence[str]
@@ -92,7 +92,7 @@ class Problem:
         }
         return [Term(t.name, _nothing) if t.name in absent else t for t in self.terms]
 
-    def inside(self, points: Array) -> NDArray[np.bool_]:
+    def inside(self, points: Array) -> Mask:
         """Which of the (n, dim) points lie in the region."""
         if self.region is None:
             return np.ones(len(points), dtype=bool)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.coverage import Samples
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.options import BOUNDARY_KINDS, Prior, Region, require_choice
 from vsi_fenicsx.discovery.problem import Names, Problem, for_field, listed
-from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.catalogue import Library, resolve
 from vsi_fenicsx.library.terms import Layout
+from vsi_fenicsx.measurement.coverage import Samples
 
 
 def make_problem(

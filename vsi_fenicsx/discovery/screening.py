@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.coverage import Samples, present_counts
-from vsi_fenicsx.assembly.survey import pilot_frames
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import shared_out, together
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, Array, GridSnapshots
+from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import shared_out, together
+from vsi_fenicsx.measurement.coverage import Samples, present_counts
+from vsi_fenicsx.measurement.survey import pilot_frames
 
 _LEAST_AXIS = 3
 

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.discovery.modal_system import TimeRule, View
 from vsi_fenicsx.discovery.problem import Target
-from vsi_fenicsx.discovery.views import TimeRule, View
 from vsi_fenicsx.selection.fits import Fit
 from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.spectrum import band_means, bands

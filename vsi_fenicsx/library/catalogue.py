@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.library.terms import Family, Layout, Term, describe
 
 MAX_TERMS = 2000

@@ -10,7 +10,7 @@ from os import PathLike
 from pathlib import Path
 from types import ModuleType
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.library.terms import Family, Term, describe
 

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 type Expression = Any  # a UFL expression
 type Form = Any  # a UFL form

@@ -11,8 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.corealg.traversal import unique_pre_traversal
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.domain import Domain, grid_domain
-from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.terms import Expression, Layout, Term, Variables, describe
 
 

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.measurement.differences import rough_part
 
-type Frames = NDArray[np.intp]
+type Frames = Indices
 
 _SIDE = {1: 64, 2: 16, 3: 6}
 _ORDER = 4

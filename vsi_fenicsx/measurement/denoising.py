@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.splines import Axis, fitting_splines
 
 MOST_SAMPLES = 1_000_000

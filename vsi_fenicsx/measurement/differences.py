@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 
 _ORDER = 6
 _LEAST_SAMPLES = 12

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.parallel import shared_out
+from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.measurement.bad_frames import find_bad_frames, thumbnail
 from vsi_fenicsx.measurement.differences import noise_size, rough_part
 from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time
@@ -20,8 +22,6 @@ from vsi_fenicsx.measurement.outliers import THRESHOLD, Patch, find_outliers
 from vsi_fenicsx.measurement.pilot import Pilot, read_pilot
 from vsi_fenicsx.measurement.saturation import Declipper
 from vsi_fenicsx.measurement.unsteadiness import unsteadiness
-from vsi_fenicsx.parallel import shared_out
-from vsi_fenicsx.progress import Progress
 
 _NEGLIGIBLE = 1e-4  # of a field's spread; finer differences are no instrument's doing
 _PILE_UP = 3.0  # times as many readings at the top as just below it
@@ -40,7 +40,7 @@ class _Scan:
     """
 
     outliers: Patch
-    lingering: Mapping[int, NDArray[np.intp]]
+    lingering: Mapping[int, Indices]
     thumbnail: Array
     top: float
     at_top: int

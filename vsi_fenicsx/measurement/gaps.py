@@ -6,10 +6,9 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array, along_axes
 from vsi_fenicsx.measurement.spline_fit import GridFit
 from vsi_fenicsx.measurement.splines import DEGREE, Axis, fitting_splines, ladder
-from vsi_fenicsx.tensors import along_axes
 
 MOST_SAMPLES = 500_000
 _MOST_SPLINES = {2: 6000, 3: 3000, 4: 2500}

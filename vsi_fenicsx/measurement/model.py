@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.frames import ComputedFrames
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.optics import refocused
 from vsi_fenicsx.measurement.outliers import Patch

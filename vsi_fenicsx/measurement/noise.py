@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 from scipy import fft
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 
 # Even exact data is given this much noise, relative to its spread. It shows how sharply each term
 # reacts to short waves.

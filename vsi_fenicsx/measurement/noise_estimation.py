@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.differences import noise_size, rough_part
 from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
 from vsi_fenicsx.measurement.options import Measurement

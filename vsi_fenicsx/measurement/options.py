@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.errors import InputError
 
 _MOST_PIXELS = 20.0
 # The range of each part that is one number.

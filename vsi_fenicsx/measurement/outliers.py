@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 
-type Patch = tuple[NDArray[np.intp], Array]  # flat indices of samples, and new values for them
+type Patch = tuple[Indices, Array]  # flat indices of samples, and new values for them
 
 THRESHOLD = 7.0
 _MARGIN = 10
@@ -36,7 +35,7 @@ def _search(
     axes: Sequence[int],
     threshold: float,
     floor: float,
-    ignored: NDArray[np.intp],
+    ignored: Indices,
     quantile: float,
 ) -> Patch:
     """One pass, in which the `ignored` samples predict nothing.
@@ -107,9 +106,7 @@ def _search(
     return places[far], values.flat[places[far]] - errors[far]
 
 
-def _predicted(
-    flat: Array, centres: NDArray[np.intp], directions: NDArray[np.intp], cubic: bool
-) -> Array:
+def _predicted(flat: Array, centres: Indices, directions: Indices, cubic: bool) -> Array:
     """At each sample, the median of the lines through its neighbours."""
 
     def at(steps: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import nnls
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.noise import Texture, gaussian_power, squared_wavenumbers
 
 CLEAR = 1.5  # variances that differ by less than this factor are taken to be equal

@@ -7,7 +7,8 @@ from math import comb
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.measurement.differences import noise_size, rough_part
 
 _SIDE = {1: 4096, 2: 128, 3: 32}

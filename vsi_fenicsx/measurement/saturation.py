@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import log_ndtr
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.optics import nearest_filled
 from vsi_fenicsx.measurement.outliers import Patch
 

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array, Indices, Mask, along_axes, kron, row_products
 from vsi_fenicsx.measurement.splines import Splines
-from vsi_fenicsx.tensors import along_axes, kron, row_products
 
 # Weight of the roughness penalty that decides what the samples leave open. It is too small to
 # smooth what they do determine.
@@ -25,7 +23,7 @@ class GridFit:
         self._designs = [basis.dense(axis) for basis, axis in zip(bases, axes, strict=True)]
         self._roots = [np.linalg.inv(np.linalg.qr(d, mode="r")) for d in self._designs]
         self._inverses = [r @ (d @ r).T for r, d in zip(self._roots, self._designs, strict=True)]
-        self._last: tuple[NDArray[np.bool_], _NormalEquations] | None = None
+        self._last: tuple[Mask, _NormalEquations] | None = None
 
     def __call__(self, values: Array) -> Array:
         """Coefficients of the fit. NaN is a gap."""
@@ -45,7 +43,7 @@ class GridFit:
         """Coefficients of a fit to a whole frame of unit white noise, without drawing the frame."""
         return along_axes(self._roots, rng.standard_normal([basis.size for basis in self._bases]))
 
-    def _gram(self, missing: NDArray[np.bool_]) -> sparse.csr_array:
+    def _gram(self, missing: Mask) -> sparse.csr_array:
         few_missing = missing.mean() < 0.5
         indices = np.nonzero(missing if few_missing else ~missing)
         points = np.column_stack([axis[i] for axis, i in zip(self._axes, indices, strict=True)])
@@ -104,7 +102,7 @@ class _NormalEquations:
         self._factor = linalg.cholesky_banded(bands, overwrite_ab=True, check_finite=False)
 
     @cached_property
-    def _order(self) -> NDArray[np.intp]:
+    def _order(self) -> Indices:
         """A numbering with a narrow band: the longest axis outermost, and rings folded flat."""
         sizes = [basis.size for basis in self._bases]
         order = np.arange(np.prod(sizes)).reshape(sizes)

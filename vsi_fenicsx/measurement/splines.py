@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 
 DEGREE = 5
 _STABLE_SHARE = (
@@ -49,7 +48,7 @@ class Splines:
     """A basis. Column `fold[i]` is the sum of the B-splines i that map to it."""
 
     knots: Array
-    fold: NDArray[np.intp] | None = None
+    fold: Indices | None = None
     degree: int = DEGREE
 
     @property

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.pilot import Pilot
 
 _OVER_CHANCE = 12.0

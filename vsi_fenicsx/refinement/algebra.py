@@ -16,11 +16,8 @@ from petsc4py import PETSc
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError
-from vsi_fenicsx.simulation.nodes import Indices
-
-type Mask = NDArray[np.bool_]
+from vsi_fenicsx.core.arrays import Array, Indices, Mask
+from vsi_fenicsx.core.errors import ComputationError
 
 _SMALL = 5000  # unknowns
 _SINGULAR = "A time step's matrix is singular, or memory ran out."

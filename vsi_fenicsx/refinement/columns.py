@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.library.terms import Term
-from vsi_fenicsx.refinement.level import Level, Model
+from vsi_fenicsx.refinement.discretisation import Level, Model
 
 
 class Columns:

@@ -9,10 +9,10 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.refinement.algebra import Factors
+from vsi_fenicsx.refinement.discretisation import Model
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.level import Model
 
 _SMOOTHING = 0.1  # waves last if they are at most about three times shorter than the pattern's
 

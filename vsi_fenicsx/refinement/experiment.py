@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.coverage import Samples, present_counts
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.errors import ComputationError
 from vsi_fenicsx.library.catalogue import Library
+from vsi_fenicsx.measurement.coverage import Samples, present_counts
+from vsi_fenicsx.model.equations import Equations
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.columns import Columns
-from vsi_fenicsx.refinement.level import Level
+from vsi_fenicsx.refinement.discretisation import Level
+from vsi_fenicsx.refinement.observation_operator import Readings
 from vsi_fenicsx.refinement.observed import observed
-from vsi_fenicsx.refinement.readings import Readings
-from vsi_fenicsx.result import Result
-from vsi_fenicsx.simulation.coverage import masked_samples
-from vsi_fenicsx.simulation.data_scenes import Setting
-from vsi_fenicsx.simulation.equations import Equations
+from vsi_fenicsx.simulation.covered_domain import masked_samples
+from vsi_fenicsx.simulation.data_problems import Setting
 
 # By dimension: the degree, the pattern's wavenumber times the distance between nodes, the fewest
 # nodes along an axis (without and with a ragged outline), and the most in all.

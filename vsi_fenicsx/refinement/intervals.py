@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.refinement.blur import false_shares
-from vsi_fenicsx.refinement.fitting import Quadratic
-from vsi_fenicsx.refinement.projection import Linearised
-from vsi_fenicsx.simulation.nodes import Indices
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.refinement.gauss_newton import Quadratic
+from vsi_fenicsx.refinement.simex import false_shares
+from vsi_fenicsx.refinement.variable_projection import Linearised
 
 _BLOCKS = (8, 4, 3)  # along each axis, by dimension
 _PERIODS = 8

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsi_fenicsx.assembly.coverage import Samples
-from vsi_fenicsx.assembly.grid_survey import detail_in_time
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.measurement.coverage import Samples
+from vsi_fenicsx.measurement.grid_survey import detail_in_time
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.pooling import pooled
 from vsi_fenicsx.measurement.splines import Axis
-from vsi_fenicsx.parallel import together
 
 _LEAST_FRAMES = 128  # a series is not pooled into fewer
 _FRAMES_AN_INTERVAL = 2  # of the splines that follow it in time

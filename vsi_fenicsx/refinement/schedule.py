@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
 
 type Combination = dict[int, float]
 

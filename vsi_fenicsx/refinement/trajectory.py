@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.columns import Columns
-from vsi_fenicsx.refinement.level import Coefficients, Key, Model
+from vsi_fenicsx.refinement.discretisation import Coefficients, Key, Model
 from vsi_fenicsx.refinement.schedule import Combination, Schedule, interpolation
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError

@@ -10,8 +10,9 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from PIL import Image
 
-from vsi_fenicsx.data.snapshots import Array, Snapshots
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.report.raster import Raster, pictures, raster_for, spread, value_range
 
 MAX_FRAMES, MAX_FIELDS = 24, 8

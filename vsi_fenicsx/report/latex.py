@@ -3,9 +3,9 @@
 import re
 import unicodedata
 
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.report.notation import UNICODE, Notation, printable
 from vsi_fenicsx.report.text import all_warnings
-from vsi_fenicsx.result import Result
 
 _LINE = 64  # characters of the same line in Unicode, which is about as wide
 _ESCAPES = {

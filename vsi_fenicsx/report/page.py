@@ -15,19 +15,19 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vsi_fenicsx.atomic import PathLike, check_writable, write_text
+from vsi_fenicsx.core.atomic import PathLike, check_writable, write_text
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import on_root
+from vsi_fenicsx.model.result import Equation, ResidualMap, Result
+from vsi_fenicsx.model.result_file import json_value
 from vsi_fenicsx.report import text
 from vsi_fenicsx.report.film import Film, data_uri, make_film
 from vsi_fenicsx.report.latex import result_latex
 from vsi_fenicsx.report.notation import UNICODE, digits_for, labels, printable
 from vsi_fenicsx.report.plots import BLUE, draw_image, draw_loss
 from vsi_fenicsx.report.raster import from_points, raster_for
-from vsi_fenicsx.result import Equation, ResidualMap, Result
-from vsi_fenicsx.result_file import json_value
 
 _MAX_ITEMS, _MAX_CHARACTERS = 40, 2000  # of one setting
 

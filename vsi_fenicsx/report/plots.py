@@ -13,15 +13,15 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from vsi_fenicsx.atomic import PathLike, replacing
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.atomic import PathLike, replacing
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD, together
 from vsi_fenicsx.data.loading import one_experiment
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import InputError
 from vsi_fenicsx.library.catalogue import resolve
-from vsi_fenicsx.parallel import WORLD, together
+from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.notation import UNICODE, labels, printable
 from vsi_fenicsx.report.raster import Raster, pictures, raster_for, spread, value_range
-from vsi_fenicsx.result import Equation, Result
 
 BLUE, ORANGE, RED = "#1f5fa8", "#d9730d", "#b3261e"
 _MAX_PANELS = 200

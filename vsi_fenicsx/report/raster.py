@@ -9,10 +9,11 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import on_root, together
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots, Snapshots
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import on_root, together
+from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots, Snapshots
 
 _MAX_ASPECT = 5.0
 

@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.notation import UNICODE, decimal, digits_for, printable
-from vsi_fenicsx.result import Equation, Result
 
 _WIDTH = 100
 _RIVALS, _CLOSE = 2, 1.25  # how many are printed, and how many times the loss they may have

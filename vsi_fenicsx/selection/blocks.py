@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows
-from vsi_fenicsx.selection.triangular import Array, triangular
+from vsi_fenicsx.selection.triangular import triangular
 from vsi_fenicsx.selection.weighting import Weighting
 
 _BLOCKS = 64
@@ -60,7 +60,7 @@ def _damping(residual: Array) -> Array:
     return np.sqrt(np.minimum(1, usual / variance))
 
 
-def _patches(rows: Rows, count: int) -> NDArray[np.intp]:
+def _patches(rows: Rows, count: int) -> Indices:
     """A patch for each row: boxes of at least 4 tests a side, split in time if they are few."""
     moments, places = rows.signal.shape[:2]
     ranks = [np.unique(axis, return_inverse=True)[1] for axis in rows.modes.centres.T]
@@ -74,6 +74,6 @@ def _patches(rows: Rows, count: int) -> NDArray[np.intp]:
     return boxes * spans + _spans(rows, spans)
 
 
-def _spans(rows: Rows, count: int) -> NDArray[np.intp]:
+def _spans(rows: Rows, count: int) -> Indices:
     moments, places = rows.signal.shape[:2]
     return np.repeat(np.arange(moments) * count // moments, places).reshape(moments, places)

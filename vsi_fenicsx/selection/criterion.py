@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.fits import Fit
-from vsi_fenicsx.selection.triangular import Array
 
 FREEDOM = 40.0  # ν: independent values that the discrepancy amounts to
 PRECISION = 1e-3  # ε: no law is taken to hold more closely, relative to the time derivative

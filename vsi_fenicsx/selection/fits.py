@@ -11,8 +11,9 @@ from itertools import groupby
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.priors import Priors, Subset
-from vsi_fenicsx.selection.triangular import Array, column_sizes, triangular
+from vsi_fenicsx.selection.triangular import column_sizes, triangular
 
 # In a direction that is nearly all noise, a full correction would divide by nothing.
 _MOST_NOISE = 0.85

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-from vsi_fenicsx.selection.triangular import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 
 
 class Modes:
@@ -22,7 +21,7 @@ class Modes:
         centres: Where each test peaks, in the shape of the array of tests, with a last axis added.
     """
 
-    def __init__(self, factors: Sequence[tuple[NDArray[np.intp], Array, Array]], centres: Array):
+    def __init__(self, factors: Sequence[tuple[Indices, Array, Array]], centres: Array):
         whole = centres.shape[:-1] if len(factors) > 1 else (-1,)
         numbers = np.arange(centres[..., 0].size).reshape(whole)
         self._tests = numbers[np.ix_(*(indices for indices, _, _ in factors))]

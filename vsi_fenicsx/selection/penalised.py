@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.fits import bounded
 from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.stepwise import Model, model_of, ordinary
-from vsi_fenicsx.selection.triangular import Array, column_sizes, triangular
+from vsi_fenicsx.selection.triangular import column_sizes, triangular
 
 
 def ridge(factor: Array, priors: Priors, penalty: float) -> Model:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vsi_fenicsx.selection.triangular import Array
+from vsi_fenicsx.core.arrays import Array
 
 type Subset = tuple[int, ...]
 

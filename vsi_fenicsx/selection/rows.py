@@ -5,10 +5,10 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection.modes import Modes
-from vsi_fenicsx.selection.triangular import Array, triangular
+from vsi_fenicsx.selection.triangular import triangular
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Rows:
         signal, noise = (part.take([*subset, -1], axis=-1) for part in (self.signal, self.noise))
         return replace(self, signal=signal, noise=noise)
 
-    def of_waves(self, chosen: NDArray[np.intp]) -> "Rows":
+    def of_waves(self, chosen: Indices) -> "Rows":
         """Some of the space waves. They can be weighed and fitted, but no longer localised."""
         modes, known = copy(self.modes), np.broadcast_to(self.known, self.signal.shape[:2])
         modes.wavenumber = modes.wavenumber[chosen]

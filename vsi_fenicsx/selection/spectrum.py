@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import nnls
 
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection.rows import Rows
-from vsi_fenicsx.selection.triangular import Array, column_sizes
+from vsi_fenicsx.selection.triangular import column_sizes
 
-type Bands = tuple[NDArray[np.intp], NDArray[np.intp]]
+type Bands = tuple[Indices, Indices]
 
 # Powers of (k², ω²) that the variance is a sum of. Negative ones level off at the longest wave.
 _PLAIN = (
@@ -94,7 +94,7 @@ def bands(rows: Rows, least: int = _BAND_ROWS) -> Bands:
     )
 
 
-def _growing(values: Array, first: int, growth: float) -> NDArray[np.intp]:
+def _growing(values: Array, first: int, growth: float) -> Indices:
     ends, width = [], float(first)
     end = first
     while end + first <= len(values):

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.fits import bounded
 from vsi_fenicsx.selection.priors import Priors, Subset
-from vsi_fenicsx.selection.triangular import Array, column_sizes, least_squares, triangular
+from vsi_fenicsx.selection.triangular import column_sizes, least_squares, triangular
 
 # Below this share of ‖y‖², a loss is round-off, and the ratio of two of them means nothing.
 _LOSS_FLOOR = 1e-20

@@ -1,10 +1,9 @@
 """The triangular factor R of a tall matrix, which is all that least squares needs of it."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dgeqrt
 
-type Array = NDArray[np.float64]
+from vsi_fenicsx.core.arrays import Array
 
 _BLOCK_ENTRIES = 60_000  # a block this size stays in cache
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.blocks import Blocks, block_factors
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.priors import Priors, Subset
 from vsi_fenicsx.selection.rows import Rows
-from vsi_fenicsx.selection.triangular import Array, triangular
+from vsi_fenicsx.selection.triangular import triangular
 from vsi_fenicsx.selection.weighting import Weighting
 
 RESAMPLES = 100

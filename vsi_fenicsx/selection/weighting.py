@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.rows import Rows, weighted_factor
@@ -18,7 +19,7 @@ from vsi_fenicsx.selection.spectrum import (
     fit_spectrum,
     typical_waves,
 )
-from vsi_fenicsx.selection.triangular import Array, column_sizes
+from vsi_fenicsx.selection.triangular import column_sizes
 
 # Differences underrate noise that neighbouring samples share, so the residual may raise the
 # estimate, up to this factor.

@@ -4,15 +4,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError
-from vsi_fenicsx.progress import Progress
-from vsi_fenicsx.simulation.data_scenes import Setting
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.simulation.data_problems import Setting
+from vsi_fenicsx.simulation.monitor import Watch
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.nodes import total
 from vsi_fenicsx.simulation.observations import NodalData
 from vsi_fenicsx.simulation.stepping import State, tr_bdf2
-from vsi_fenicsx.simulation.watch import Watch
 
 
 def assimilated_start(

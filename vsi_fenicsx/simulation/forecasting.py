@@ -6,27 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.core.arguments import MAX_DEGREE, check_count, check_positive
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.atomic import PathLike
+from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.parallel import WORLD
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Array, PointSnapshots, Snapshots
-from vsi_fenicsx.errors import ComputationError, InputError
+from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.parallel import WORLD
-from vsi_fenicsx.progress import Progress
+from vsi_fenicsx.model.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.assimilation import assimilated_start
-from vsi_fenicsx.simulation.checks import MAX_DEGREE, check_count, check_positive
-from vsi_fenicsx.simulation.data_scenes import Boundaries, Setting
-from vsi_fenicsx.simulation.equations import ModelLike, as_equations
+from vsi_fenicsx.simulation.data_problems import Boundaries, Setting
 from vsi_fenicsx.simulation.journal import Frame
+from vsi_fenicsx.simulation.monitor import Watch
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output, write_output
+from vsi_fenicsx.simulation.problem import Scene
 from vsi_fenicsx.simulation.recording import frame_of
 from vsi_fenicsx.simulation.resolution import cells_for, data_wavenumbers, solution_wavenumbers
-from vsi_fenicsx.simulation.scene import Scene
 from vsi_fenicsx.simulation.stepping import State, tr_bdf2
 from vsi_fenicsx.simulation.system import System
-from vsi_fenicsx.simulation.watch import Watch
 
 _BLOW_UP = 1e3  # times the largest value in the data
 _SHARPER = 1.5  # a pattern that gets so much finer than its mesh is forecast again

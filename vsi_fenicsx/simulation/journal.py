@@ -11,12 +11,11 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from vsi_fenicsx.atomic import PathLike, replacing
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError, InputError
-from vsi_fenicsx.parallel import on_root
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.atomic import PathLike, replacing
+from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.simulation.newton import Linearisation, StageSolver
-from vsi_fenicsx.simulation.nodes import Indices
 from vsi_fenicsx.simulation.stepping import State
 
 FORMAT_VERSION = 1

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
+from vsi_fenicsx.core.arrays import Array, Indices, along_axes
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.simulation.nodes import Indices
-from vsi_fenicsx.tensors import along_axes
 
 
 class Lattice:

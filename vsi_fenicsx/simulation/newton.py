@@ -12,9 +12,9 @@ import dolfinx.fem.petsc
 import numpy as np
 from petsc4py import PETSc
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError, InputError
-from vsi_fenicsx.jit import compiling
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.form_cache import compiling
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.system import System
 

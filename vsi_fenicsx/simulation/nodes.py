@@ -6,15 +6,13 @@ from mpi4py import MPI  # isort: skip
 import basix.ufl
 import dolfinx
 import numpy as np
-from numpy.typing import NDArray
 
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import AXES, Array
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import together
-
-type Indices = NDArray[np.intp]
+from vsi_fenicsx.data.snapshots import AXES
 
 
 def smallest_cell(domain: Domain) -> float:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD, together
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots, PointSnapshots, Snapshots
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import WORLD, together
+from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots, Snapshots
+from vsi_fenicsx.measurement.smoothing import Filter, Smoother
+from vsi_fenicsx.measurement.spline_modes import Sampling
 from vsi_fenicsx.simulation.lattice import Lattice
-from vsi_fenicsx.simulation.nodes import Indices
-from vsi_fenicsx.simulation.smoothing import Filter, Smoother
-from vsi_fenicsx.simulation.splines import Sampling
 
 
 def noise_levels(settings: Mapping[str, Any]) -> dict[str, float]:

@@ -10,12 +10,12 @@ from mpi4py import MPI  # isort: skip
 import dolfinx
 import numpy as np
 
-from vsi_fenicsx.atomic import PathLike, check_writable, replacing
+from vsi_fenicsx.core.atomic import PathLike, check_writable, replacing
+from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.parallel import on_root, together
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots, Snapshots
-from vsi_fenicsx.errors import ComputationError, InputError
-from vsi_fenicsx.parallel import on_root, together
 
 _SUFFIXES = {GridSnapshots: (".npz", ".h5", ".hdf5", ".xdmf"), MeshSnapshots: (".xdmf",)}
 

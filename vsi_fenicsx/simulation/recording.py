@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsi_fenicsx.atomic import PathLike
-from vsi_fenicsx.data.snapshots import Array, Snapshots
-from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.atomic import PathLike
+from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import installed_names
-from vsi_fenicsx.progress import Progress
 from vsi_fenicsx.simulation.journal import Frame, Journal, JournalError
+from vsi_fenicsx.simulation.monitor import Watch
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.output import write_output
-from vsi_fenicsx.simulation.scene import Scene
+from vsi_fenicsx.simulation.problem import Scene
 from vsi_fenicsx.simulation.stepping import State, backward_euler, tr_bdf2
 from vsi_fenicsx.simulation.system import System
-from vsi_fenicsx.simulation.watch import Watch
 
 _CHECKPOINT_SECONDS = 10.0
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots
-from vsi_fenicsx.simulation.coverage import masked_samples
-from vsi_fenicsx.simulation.data_scenes import Setting
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.simulation.covered_domain import masked_samples
+from vsi_fenicsx.simulation.data_problems import Setting
 from vsi_fenicsx.simulation.lattice import Lattice
 
-type Counts = NDArray[np.intp]
+type Counts = Indices
 
 # Wavenumber times the distance between nodes. Degree 2 then interpolates to about 0.1 %.
 _PHASE = 0.28

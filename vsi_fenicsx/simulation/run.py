@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.atomic import PathLike
+from vsi_fenicsx.core.arguments import MAX_DEGREE, check_count, check_positive
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.atomic import PathLike
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import Array, GridSnapshots, Snapshots
-from vsi_fenicsx.errors import InputError
+from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.parallel import WORLD
-from vsi_fenicsx.simulation.checks import MAX_DEGREE, check_count, check_positive
-from vsi_fenicsx.simulation.data_scenes import native_scene
-from vsi_fenicsx.simulation.equations import ModelLike, as_equations
+from vsi_fenicsx.model.equations import ModelLike, as_equations
+from vsi_fenicsx.simulation.data_problems import native_scene
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output
 from vsi_fenicsx.simulation.recording import Schedule, record

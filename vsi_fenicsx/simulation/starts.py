@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array, side_names
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.simulation.coverage import covered_domain
-from vsi_fenicsx.simulation.equations import Equations, as_equations
+from vsi_fenicsx.core.arrays import Array, along_axes
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.snapshots import side_names
+from vsi_fenicsx.model.equations import Equations, as_equations
+from vsi_fenicsx.simulation.benchmark_models import FIELDS
+from vsi_fenicsx.simulation.covered_domain import covered_domain
 from vsi_fenicsx.simulation.lattice import Lattice
-from vsi_fenicsx.simulation.models import FIELDS
 from vsi_fenicsx.simulation.newton import StageSolver
-from vsi_fenicsx.simulation.scene import RIM, Scene, boundary_kinds, from_data, periodic_axes
+from vsi_fenicsx.simulation.problem import RIM, Scene, boundary_kinds, from_data, periodic_axes
 from vsi_fenicsx.simulation.stepping import State, backward_euler
 from vsi_fenicsx.simulation.system import Conditions, System
-from vsi_fenicsx.tensors import along_axes
 
 # Standard deviation and correlation length of the perturbation of 0.5.
 SEEDINGS = {"smooth": (0.05, 1.0), "paper": (0.05, 0.25)}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.simulation.newton import ROUND_OFF, StageSolver
 from vsi_fenicsx.simulation.nodes import largest, total
 

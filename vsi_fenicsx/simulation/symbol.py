@@ -14,10 +14,10 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.core.form_cache import compiling
 from vsi_fenicsx.data.boundaries import bounding_box
-from vsi_fenicsx.data.snapshots import Array
-from vsi_fenicsx.errors import ComputationError
-from vsi_fenicsx.jit import compiling
 from vsi_fenicsx.simulation.nodes import smallest_cell
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.system import System

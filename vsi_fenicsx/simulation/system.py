@@ -8,13 +8,12 @@ from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
+from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.snapshots import Array
 from vsi_fenicsx.library.terms import Expression, Term, Variables
 from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
-from vsi_fenicsx.simulation.equations import Equations
+from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.simulation.nodes import block_space, smallest_cell
 
 type Auxiliary = tuple[str, int | None]
@@ -40,7 +39,7 @@ class Conditions:
     """
 
     periodic: tuple[int, ...] = ()
-    fixed: NDArray[np.bool_] | None = None
+    fixed: Mask | None = None
     known: KnownValues | None = None
 
 

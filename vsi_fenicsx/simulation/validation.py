@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arguments import check_count
+from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
-from vsi_fenicsx.errors import ComputationError, InputError
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.simulation.checks import check_count
-from vsi_fenicsx.simulation.equations import ModelLike, as_equations
+from vsi_fenicsx.measurement.spline_modes import Sampling
+from vsi_fenicsx.model.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.forecasting import forecast
 from vsi_fenicsx.simulation.observations import Observations, noise_levels
-from vsi_fenicsx.simulation.splines import Sampling
 from vsi_fenicsx.simulation.stepping import BlowUpError
 from vsi_fenicsx.simulation.symbol import IllPosedError
 

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import MAX_TABLE_BYTES, check_held
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.tables.experiments import experiments
 from vsi_fenicsx.data.tables.layout import HEADER_ROWS, Row, collect, find_header
-from vsi_fenicsx.errors import InputError
 
 _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

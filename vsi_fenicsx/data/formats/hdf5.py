@@ -6,12 +6,12 @@ from pathlib import Path, PurePosixPath
 
 import h5py
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.formats.npz import check_version
 from vsi_fenicsx.data.naming import find
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables, shorten
-from vsi_fenicsx.errors import InputError
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:

@@ -7,11 +7,11 @@ from typing import Any
 
 import xarray
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.labelled import grid_from_dataset
 from vsi_fenicsx.data.naming import find
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.errors import InputError
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:

@@ -9,11 +9,11 @@ from typing import Any
 
 from numpy.lib import format as npy
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.raw import RawArray, RawFile
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
-from vsi_fenicsx.errors import InputError
 
 FORMAT_VERSION = 1
 _UNPACK_BYTES = 2**20

@@ -13,12 +13,12 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.raw import RawArray, RawFile
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
-from vsi_fenicsx.errors import InputError
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:

@@ -10,6 +10,9 @@ from xml.etree.ElementTree import parse
 import numpy as np
 from scipy.spatial import KDTree
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.formats.vtu import VtuFile
 from vsi_fenicsx.data.formats.xdmf import tags_from
 from vsi_fenicsx.data.frames import reading
@@ -22,9 +25,7 @@ from vsi_fenicsx.data.meshes import (
     mesh_snapshots,
 )
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.snapshots import Array, Snapshots
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.data.snapshots import Snapshots
 
 type Files = tuple[Path, ...]
 

@@ -11,8 +11,8 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import check_held, check_size
-from vsi_fenicsx.errors import InputError
 
 _DECOMPRESSORS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,

@@ -10,6 +10,9 @@ from xml.etree.ElementTree import Element, parse
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.formats.hdf5 import open_file
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.limits import check_size
@@ -25,9 +28,7 @@ from vsi_fenicsx.data.meshes import (
 )
 from vsi_fenicsx.data.naming import find, listing
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.snapshots import Array, Snapshots
-from vsi_fenicsx.errors import InputError
-from vsi_fenicsx.parallel import together
+from vsi_fenicsx.data.snapshots import Snapshots
 
 _ALIASES = {"polyvertex": "point", "polyline": "interval", "edge": "interval"}
 

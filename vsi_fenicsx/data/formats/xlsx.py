@@ -10,13 +10,13 @@ from typing import Any
 
 import openpyxl
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import MAX_TABLE_BYTES, check_held
 from vsi_fenicsx.data.naming import find, listing
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.tables.experiments import experiments
 from vsi_fenicsx.data.tables.layout import HEADER_ROWS, Row, collect, find_header
-from vsi_fenicsx.errors import InputError
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:

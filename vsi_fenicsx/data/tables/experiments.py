@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.naming import choose_fields, find, find_coordinates, listing, split_unit
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.snapshots import Array, Snapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.tables.filtering import filtered, label
 from vsi_fenicsx.data.tables.layout import Table
 from vsi_fenicsx.data.tables.numbers import decimal_sign, elapsed_seconds, is_numeric, numbers
 from vsi_fenicsx.data.tables.samples import Samples
-from vsi_fenicsx.errors import InputError
 
 _LABEL = re.compile(
     r"(experiment|replicate|rep|run|trial|well|batch|condition|treatment|group)[ _]?(id|no)?"

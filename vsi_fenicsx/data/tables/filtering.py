@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.naming import find, listing
 from vsi_fenicsx.data.tables.layout import Table
 from vsi_fenicsx.data.tables.numbers import number, numbers
-from vsi_fenicsx.errors import InputError
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _CONDITION = re.compile(r"\s*([^<>=!]+?)\s*(<=|>=|!=|==?|<|>)\s*([^<>=]*?)\s*")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.naming import find_axis, listing, matches
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES
-from vsi_fenicsx.errors import InputError
 
 type Row = tuple[int, list[str]]
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.data.snapshots import Array
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.tables.layout import TEXT, Table
-from vsi_fenicsx.errors import InputError
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "–", "—"})
 _NUMERIC = re.compile(r"[-+−(]?\W?[.,]?\d")

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.arrays import from_arrays
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.points import from_points
-from vsi_fenicsx.data.snapshots import AXES, Array, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 
 _LEAST_FILL = 0.5
 _ROUNDING = 1e-12

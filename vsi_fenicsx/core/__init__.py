@@ -1,0 +1,1 @@
+"""Errors, MPI helpers, progress, atomic files and the form cache: nothing about PDEs."""

@@ -1,0 +1,99 @@
+"""The default method, from a checked request to a result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vsi_fenicsx.core.parallel import on_root, together
+from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.discovery.analysis import Analysis
+from vsi_fenicsx.discovery.assembling import Assembled, assemble
+from vsi_fenicsx.discovery.calibration import Calibrator
+from vsi_fenicsx.discovery.options import WideMethod
+from vsi_fenicsx.discovery.planning import Plan, make_plan
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.results import wide_result
+from vsi_fenicsx.measurement.fixed_sides import fixed_sides
+from vsi_fenicsx.model.result import Result
+
+# On a finer grid the two representations agree, and the nodal one costs far more.
+_MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
+_MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any difference
+
+
+_CALIBRATIONS = 4
+
+type Stage = tuple[list[Assembled], Analysis | None]  # the analysis is on rank 0 alone
+
+
+def identify_wide(problem: Problem, method: WideMethod) -> tuple[Result, Problem]:
+    """Identify with wide test functions, choosing from the data what `method` leaves open.
+
+    Returns:
+        The result, and the problem with the instrument's faults undone.
+    """
+    comm = problem.comm
+    plans = [make_plan(problem, i, method) for i in range(len(problem.experiments))]
+    assembled, analysis = _represented(problem, plans, method)
+    calibrator = Calibrator(problem, method, assembled)
+    for _ in range(_CALIBRATIONS):
+        step = calibrator.step(assembled, analysis)
+        if step.plans is None:
+            break
+        del assembled, analysis
+        assembled, analysis = _analysed(problem, step.plans, method)
+    plans = [part.plan for part in assembled]
+    fixed = fixed_sides(plans[0].data, plans[0].survey, comm)
+
+    def conclude() -> Result:
+        assert analysis is not None
+        return wide_result(problem, method, analysis, fixed, step)
+
+    frames = [
+        [frame for frame in own if frame not in plan.measurement.bad_frames]
+        for own, plan in zip(problem.frames, plans, strict=True)
+    ]
+    corrected = replace(
+        problem,
+        experiments=[plan.data for plan in plans],
+        frames=frames,
+        measurements=[plan.measurement for plan in plans],
+    )
+    return on_root(conclude, comm), corrected
+
+
+def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:
+    """The data as a spline fit, or as the nodes of a simulation if that fits better."""
+    comm, first = problem.comm, _analysed(problem, plans, method)
+    unset = method.representation == "auto" and not (method.spline_intervals or method.cells)
+    if not (unset and all(map(_can_be_nodal, plans))):
+        return first
+    if not on_root(lambda: first[1] and first[1].may_be_nodal(), comm):
+        return first
+    nodal = _analysed(problem, [replace(plan, nodal=True) for plan in plans], method)
+    better = on_root(lambda: first[1] and nodal[1] and first[1].is_beaten_by(nodal[1]), comm)
+    return nodal if better else first
+
+
+def _analysed(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:
+    assembled, analysis = [assemble(problem, p, method, i) for i, p in enumerate(plans)], None
+    with together(problem.comm):
+        if problem.comm.rank == 0:
+            analysis = Analysis(problem, assembled, method)
+    return assembled, analysis
+
+
+def _can_be_nodal(plan: Plan) -> bool:
+    data, survey, distortion = plan.data, plan.survey, plan.measurement.distortion
+    return (
+        isinstance(data, GridSnapshots)
+        and not survey.gaps
+        and (distortion is None or distortion.is_none)
+        and not any(noise.step for noise in plan.measurement.noise.values())
+        and all(
+            survey.noise[name] <= _MOST_NODAL_NOISE * survey.spread[name] for name in data.names
+        )
+        and not any(axis.period for axis in survey.axes)
+        and np.prod([len(axis) for axis in data.axes]) <= _MOST_NODAL_SAMPLES[data.dim]
+    )

@@ -1,0 +1,69 @@
+"""The user's priors and the regression's confidence, for all equations together."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.refinement.discretisation import Coefficients, Key
+from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
+from vsi_fenicsx.selection.priors import Priors
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """What may be in a model.
+
+    Attributes:
+        complexity: Of every coefficient that may be fitted.
+        kept: Those of them that every model has.
+        trusted: The terms of each equation that the regression found without a warning.
+    """
+
+    complexity: Mapping[Key, float]
+    kept: Collection[Key]
+    bounds: Mapping[Key, tuple[float, float]]
+    fixed: Coefficients
+    trusted: Collection[Key]
+
+    @classmethod
+    def of(cls, targets: Sequence[Target], problem: Problem, result: Result) -> Self:
+        """From the regression's targets and its result."""
+        names = problem.names
+        free = [((t.field, names[j]), t.priors, i) for t in targets for i, j in enumerate(t.free)]
+        # Any terms that cancel would fit a steady field, and a flux through a seam means nothing.
+        still = still_fields(result)
+        seams = {f"flux({side})" for side, kind in result.boundaries.items() if kind == "periodic"}
+        found = flattened(result.coefficients)
+        free = [(k, p, i) for k, p, i in free if k in found or not (k[0] in still or k[1] in seams)]
+        return cls(
+            {key: priors.complexity[i] for key, priors, i in free},
+            {key for key, priors, i in free if i in priors.kept},
+            {key: priors.bounds[i] for key, priors, i in free if i in priors.bounds},
+            {(t.field, names[j]): value for t in targets for j, value in t.fixed.items()},
+            {key for key in found if not any(w.startswith(f"{key[0]}: ") for w in result.warnings)},
+        )
+
+    @property
+    def selects(self) -> bool:
+        """Whether the terms are open to choice."""
+        return len(self.kept) < len(self.complexity)
+
+    def adjustable(self, keys: Iterable[Key]) -> list[Key]:
+        """Those of `keys` that may be fitted, in a fixed order."""
+        return sorted(key for key in set(keys) if key in self.complexity)
+
+    def limits(self, key: Key) -> tuple[float, float]:
+        """The bounds of one coefficient."""
+        return self.bounds.get(key, (-np.inf, np.inf))
+
+    def priors(self, keys: Sequence[Key]) -> Priors:
+        """The priors of a regression whose columns are `keys`."""
+        return Priors(
+            tuple(i for i, key in enumerate(keys) if key in self.kept),
+            {i: self.bounds[key] for i, key in enumerate(keys) if key in self.bounds},
+            {i: self.complexity[key] for i, key in enumerate(keys)},
+        )

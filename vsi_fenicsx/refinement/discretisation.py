@@ -1,0 +1,188 @@
+"""One mesh of an experiment, and the compiled equations of each candidate model on it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+from mpi4py import MPI  # isort: skip  # noqa: F401
+import dolfinx
+import numpy as np
+import ufl
+from scipy.sparse import csr_array
+
+from vsi_fenicsx.core.arrays import Array, Mask
+from vsi_fenicsx.core.form_cache import compile_form
+from vsi_fenicsx.model.equations import Equations
+from vsi_fenicsx.refinement.algebra import Assembler, Exchange, Factors
+from vsi_fenicsx.simulation.nodes import block_space
+from vsi_fenicsx.simulation.observations import NodalData
+from vsi_fenicsx.simulation.problem import Scene
+from vsi_fenicsx.simulation.stepping import State
+from vsi_fenicsx.simulation.symbol import Symbol
+from vsi_fenicsx.simulation.system import System
+
+type Key = tuple[str, str]  # a field, and a term of its equation
+type Coefficients = Mapping[Key, float]
+
+
+class Level:
+    """A scene with the matrices that all models share. Collective.
+
+    Args:
+        inside: Tells which points lie in the region. Cells that leave it follow the data.
+
+    Attributes:
+        rows: For each of the domain's nodes, its row in arrays of values, ghosts included.
+        kept: For each owned row, the domain's node.
+        corners: The vertices of each of this rank's cells.
+        active: Which of those cells lie in the region.
+        fixed: Which rows, ghosts included, follow the data.
+        edge: The owned rows that follow the data and that the equations feel.
+        driven: Whether any rank has such rows.
+    """
+
+    def __init__(self, scene: Scene, equations: Equations, inside: Callable[[Array], Mask]):
+        self.scene, self.domain, self.equations = scene, scene.domain, equations
+        self.names, domain = tuple(equations.coefficients), scene.domain
+        assert isinstance(scene.conditions.known, NodalData)
+        self.known = scene.conditions.known
+        self.known.keep_all_frames()
+        self.space, self.rows, self.kept = block_space(domain, 1, scene.conditions.periodic)
+        self.exchange = Exchange(self.space)
+        # Exact for linear terms, and ample for the rest.
+        self.quadrature = {"quadrature_degree": 2 * domain.degree + 2}
+        self.model = lru_cache(3)(lambda keys: Model(self, keys))
+        cells, geometry = (
+            domain.mesh.topology.index_map(domain.dim).size_local,
+            domain.mesh.geometry,
+        )
+        self.corners = geometry.x[geometry.dofmaps[0][:cells], : domain.dim]
+        within = inside(self.corners.reshape(-1, domain.dim))
+        self.active = within.reshape(self.corners.shape[:2]).all(axis=1)
+        marks, nodes = np.zeros((self.exchange.local, 2)), domain.space.dofmap.list[:cells]
+        marks[self.rows[nodes[self.active]], 0] = marks[self.rows[nodes[~self.active]], 1] = 1
+        if scene.conditions.fixed is not None:
+            marks[self.rows[scene.conditions.fixed], 1] = 1
+        felt, self.fixed = self.exchange.spread(self.exchange.collect(marks)).T > 0
+        self.edge = np.flatnonzero((felt & self.fixed)[: self.exchange.owned])
+        self.driven = domain.comm.allreduce(len(self.edge)) > 0
+
+    def start(self, frame: int) -> Array:
+        """A smoothed frame, with a column for each field. Collective."""
+        return np.column_stack([self.known.frame(n, frame)[self.kept] for n in self.names])
+
+    def nodal(self, values: Array) -> Array:
+        """Values at all of the domain's nodes. Collective."""
+        return self.exchange.spread(values)[self.rows]
+
+    def transferred(self, values: Array, coarse: "Level") -> Array:
+        """Values on a level with the same cells and a lower degree, on this one. Collective."""
+        theirs, mine = coarse.scene.lattice, self.scene.lattice
+        if coarse is self:
+            return values
+        assert theirs is not None and mine is not None
+        fields = [theirs.on_grid(nodal, mine.axes) for nodal in coarse.nodal(values).T]
+        return np.column_stack([field[mine.indices][self.kept] for field in fields])
+
+    @cached_property
+    def mass(self) -> csr_array:
+        """The matrix of ∫ u w."""
+        return self._matrix(lambda u, w: u * w * ufl.dx)
+
+    @cached_property
+    def boundary_mass(self) -> csr_array:
+        """The matrix of ∮ u w."""
+        return self._matrix(lambda u, w: u * w * ufl.ds)
+
+    @cached_property
+    def stiffness(self) -> list[csr_array]:
+        """For each axis, the matrix of ∫ ∂u ∂w."""
+        axes = range(self.domain.dim)
+        return [self._matrix(lambda u, w, i=i: u.dx(i) * w.dx(i) * ufl.dx) for i in axes]
+
+    def _matrix(self, form: Callable[..., ufl.Form]) -> csr_array:
+        u, w = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        return Assembler(compile_form(form(u[0], w[0]), self.domain.comm))()
+
+    @cached_property
+    def _mass_factors(self) -> Factors:
+        return Factors(self.mass, self.exchange, 1, self.fixed)
+
+    def curvature(self, values: Array, axis: int | None) -> Array:
+        """The auxiliary field of `values`, taken as zero where the data drives them. Collective."""
+        matrices = self.stiffness if axis is None else [self.stiffness[axis]]
+        return self._mass_factors.solve(
+            np.sum([self.exchange.apply(m, values) for m in matrices], 0)
+        )
+
+
+class Model:
+    """The stage equation of one set of terms, with its exact Jacobian. All calls are collective.
+
+    Attributes:
+        owners: For each component, the index of the field that it belongs to; −1 for an input's.
+        held: The owned rows where the fields follow the data.
+        fixed: The same for each component, ghosts included. Auxiliary fields stay free.
+        has_slopes: Whether the data also gives slopes at the edge, as fourth order needs.
+        prescribed: Gives the fields at `held`, at a time.
+    """
+
+    def __init__(self, level: Level, keys: tuple[Key, ...]) -> None:
+        self.level, comm = level, level.domain.comm
+        terms = {name: {t: 0.0 for field, t in keys if field == name} for name in level.names}
+        self.system = system = System(
+            level.domain,
+            replace(level.equations, coefficients=terms),
+            level.scene.conditions,
+            level.quadrature,
+        )
+        self.width = len(system.components)
+        bases = [c if isinstance(c, str) else c[0] for c in system.components]
+        self.owners = np.array([level.names.index(b) if b in level.names else -1 for b in bases])
+        self._residual = compile_form(system.residual, comm)
+        self.jacobian = Assembler(compile_form(ufl.derivative(system.residual, system.state), comm))
+        self.held = np.flatnonzero(level.fixed[: level.exchange.owned])
+        self.fixed = level.fixed[:, None] & (np.arange(self.width) < len(level.names))
+        self.has_slopes = level.driven and bool(system.auxiliaries)
+        self.prescribed = lru_cache(8192)(self._prescribed)
+
+    def set(self, coefficients: Coefficients) -> None:
+        """Set the coefficients."""
+        for (field, term), value in coefficients.items():
+            self.system.coefficients[field][term].value = value
+
+    def place(self, values: Array, weight: float, time: float) -> None:
+        """Say where `residual` and `jacobian` are evaluated."""
+        self.system.put(self.system.state, values)
+        self.system.weight.value = weight
+        self.system.move_to(time)
+
+    def residual(self, history: Array) -> Array:
+        """The residual of the stage equation."""
+        self.system.put(self.system.history, history)
+        parts = np.zeros((self.level.exchange.local, self.width))
+        dolfinx.fem.assemble_vector(parts.reshape(-1), self._residual)
+        return self.level.exchange.collect(parts)
+
+    def _prescribed(self, time: float) -> Array:
+        nodes = self.level.kept[self.held]
+        return np.column_stack([self.level.known(name, time)[nodes] for name in self.level.names])
+
+    def slope_loads(self, slopes: Array) -> Array:
+        """What outward slopes at the edge add to the auxiliary fields' residuals."""
+        whole = np.zeros((self.level.exchange.owned, *slopes.shape[1:]))
+        whole[self.level.edge] = slopes
+        return self.on_boundary(whole)
+
+    def on_boundary(self, values: Array) -> Array:
+        """The symmetric operator within `slope_loads`, for values at all nodes."""
+        level = self.level
+        return self.system.auxiliary_scale * level.exchange.apply(level.boundary_mass, values)
+
+    def check_well_posed(self, values: Array, time: float) -> None:
+        """Raise `IllPosedError` if ever shorter waves would grow ever faster from `values`."""
+        self._symbol.check(State(time, values))
+
+    @cached_property
+    def _symbol(self) -> Symbol:
+        return Symbol(self.system)

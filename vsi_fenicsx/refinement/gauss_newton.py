@@ -1,0 +1,243 @@
+"""Fit one model to all shots by the Gauss-Newton method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.refinement.constraints import Beliefs
+from vsi_fenicsx.refinement.discretisation import Coefficients, Key
+from vsi_fenicsx.refinement.experiment import Experiment
+from vsi_fenicsx.refinement.multiple_shooting import Shot
+from vsi_fenicsx.refinement.variable_projection import Linearised
+from vsi_fenicsx.selection.fits import System
+
+MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
+_HALVINGS = 5
+_NOISE_DOUBT = 1.5  # a residual's variance may be so many times the noise's, and still be noise
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A model with its shots. Its properties are collective.
+
+    Attributes:
+        weights: For each experiment, one over the variance of each field's samples.
+        converged: Whether its last fit did.
+        finished: Whether that fit was as accurate as is worth while.
+    """
+
+    coefficients: Coefficients
+    shots: Sequence[Shot]
+    weights: Mapping[Experiment, Array]
+    converged: bool = False
+    finished: bool = False
+
+    def of(self, experiment: Experiment) -> list[Shot]:
+        """The shots of one experiment."""
+        return [shot for shot in self.shots if shot.window.experiment is experiment]
+
+    @property
+    def samples(self) -> int:
+        """How many samples are fitted."""
+        return int(sum(experiment.readings.counts.sum() for experiment in self.weights))
+
+    @cached_property
+    def loss(self) -> float:
+        """The weighted misfit: χ², if it is noise."""
+        return float(sum(self.weights[s.window.experiment] @ s.misfit for s in self.shots))
+
+    @cached_property
+    def absorbed(self) -> dict[Experiment, Array]:
+        """About how many of each field's samples the fitted starts use up."""
+        return {
+            e: np.minimum(
+                e.readings.counts[[shot.window.frames[0] for shot in self.of(e)]],
+                e.level.exchange.total,
+            ).sum(axis=0)
+            for e in self.weights
+        }
+
+    @cached_property
+    def variances(self) -> dict[Experiment, Array]:
+        """The variance of each field's residuals, allowing for what the fitted starts absorb."""
+        variances = {}
+        for experiment, absorbed in self.absorbed.items():
+            freedom = np.maximum(experiment.readings.counts.sum(axis=0) - absorbed, 1)
+            variance = sum(shot.misfit for shot in self.of(experiment)) / freedom
+            variances[experiment] = np.maximum(variance, (1e-7 * experiment.spreads) ** 2)
+        return variances
+
+    @cached_property
+    def structure(self) -> dict[Experiment, Array]:
+        """For each field, the residuals' sum of squares that is not noise."""
+        sums = {}
+        for experiment, variance in self.variances.items():
+            residuals = [r for shot in self.of(experiment) for r in shot.residuals]
+            shared = experiment.readings.shared_variance(range(len(residuals)), residuals)
+            shared = np.maximum(shared - _NOISE_DOUBT * experiment.shared_noise, 0)
+            excess = np.fmax(shared, variance - _NOISE_DOUBT * experiment.noise**2)
+            sums[experiment] = excess * experiment.readings.counts.sum(axis=0)
+        return sums
+
+    @property
+    def unexplained(self) -> float:
+        """The part of `loss` that is not noise."""
+        return min(float(self.excess.sum()), self.loss)
+
+    @cached_property
+    def imprecision(self) -> float:
+        """What no fit can remove, besides noise: `unexplained`, and the simulation's own error."""
+        doubts = sum(
+            self.weights[w.experiment] @ w.experiment.readings.squares(doubt).sum(axis=0)
+            for w in (shot.window for shot in self.shots)
+            for doubt in w.doubts
+        )
+        return self.unexplained + float(doubts)
+
+    @property
+    def negligible(self) -> float:
+        """A decrease of the loss that no conclusion depends on."""
+        return 0.5 + 1e-3 * self.imprecision
+
+    @cached_property
+    def change(self) -> Array:
+        """For each field, the weighted squares of all that happens in the data, without noise."""
+        moved = sum(self.weights[shot.window.experiment] * shot.change for shot in self.shots)
+        return np.maximum(moved + self.excess, np.finfo(float).tiny)
+
+    @property
+    def misfits(self) -> Array:
+        """For each field, the misfit that is not noise, as a share of its change."""
+        return np.sqrt(self.excess / self.change)
+
+    @property
+    def excess(self) -> Array:
+        """For each field, the weighted misfit that is not noise."""
+        return np.sum([w * self.structure[e] for e, w in self.weights.items()], axis=0)
+
+    def reweighted(self) -> "Trial":
+        """The trial with the weights that its residuals give."""
+        return replace(self, weights={e: 1 / variance for e, variance in self.variances.items()})
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A trial's loss near its coefficients, with the starts fitted for each value of them.
+
+    Attributes:
+        gram: The sum of the shots' Gram matrices.
+        controls: For each shot, the change of its controls that goes with each row.
+    """
+
+    trial: Trial
+    keys: Sequence[Key]
+    gram: Array
+    controls: Sequence[Array]
+
+    @property
+    def values(self) -> Array:
+        """The present coefficients, zero for absent terms."""
+        return np.array([self.trial.coefficients.get(key, 0.0) for key in self.keys])
+
+    def part(self, keys: Sequence[Key]) -> "Quadratic":
+        """The same in fewer of the coefficients."""
+        rows = [*map(self.keys.index, keys), *range(len(self.keys), len(self.gram))]
+        controls = [columns[:, rows] for columns in self.controls]
+        return Quadratic(self.trial, keys, self.gram[np.ix_(rows, rows)], controls)
+
+    def system(self, beliefs: Beliefs) -> System:
+        """The same loss as a regression for the coefficients themselves."""
+        n = len(self.keys)
+        sizes = np.sqrt(np.maximum(np.diag(self.gram)[: n + 1], 0))
+        scaled = self.gram[: n + 1, : n + 1] / np.outer(*[np.where(sizes, sizes, 1)] * 2)
+        values, vectors = np.linalg.eigh(scaled)
+        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * sizes
+        root[:, n] = root[:, :n] @ self.values - root[:, n]
+        return System(root, np.zeros_like(root), beliefs.priors(self.keys))
+
+    def step_to(self, model: Coefficients) -> Array:
+        """The change of the coefficients that leads to another model."""
+        return np.array([model.get(key, 0.0) for key in self.keys]) - self.values
+
+    def controls_after(self, step: Array, share: float = 1.0) -> list[Array]:
+        """Each shot's best controls after a step, or a share of the way to them."""
+        whole, pairs = share * np.r_[step, 1.0], zip(self.trial.shots, self.controls, strict=True)
+        return [shot.controls + c[:, : len(whole)] @ whole[:, None] for shot, c in pairs]
+
+
+def linearise(trial: Trial, like: Trial | None = None) -> list[Linearised]:
+    """The derivatives of each shot, as accurate as the fit of `like` deserves. Collective."""
+    accuracy = 0.02 if (like or trial).misfits.max() < 3 * MISFIT else 0.1
+    return [
+        Linearised(shot, trial.weights[shot.window.experiment], accuracy) for shot in trial.shots
+    ]
+
+
+def expand(
+    trial: Trial, parts: Sequence[Linearised], keys: Sequence[Key], goal: float | None
+) -> Quadratic:
+    """The loss as a quadratic in `keys`, with `goal` as for `Linearised.gram`. Collective."""
+    grams, controls = zip(
+        *(p.gram(keys, goal=goal and goal / len(parts)) for p in parts), strict=True
+    )
+    # Every decision follows from this matrix, so all ranks must hold the very same one.
+    gram = trial.shots[0].window.experiment.comm.bcast(sum(grams))
+    return Quadratic(trial, keys, gram, controls)
+
+
+def fit(
+    trial: Trial,
+    beliefs: Beliefs,
+    report: Callable[[], None],
+    *,
+    iterations: int,
+    tolerance: float = 2e-5,
+    share: float = 0.003,
+    wins: Callable[[float], bool] | None = None,
+) -> Trial:
+    """Improve the coefficients and the starts. Collective.
+
+    Args:
+        report: Is called after each iteration.
+        tolerance: Stop after a step that was to gain less than this for each sample, plus
+            `share` of the trial's imprecision.
+        wins: Tells whether a loss would beat another model's. The weights then stay as they are,
+            and the fit ends as soon as the answer is clear.
+    """
+    keys = beliefs.adjustable(trial.coefficients)
+    for _ in range(iterations):
+        trial = trial.reweighted() if wins is None else trial
+        enough = 0.05 + tolerance * trial.samples + share * trial.imprecision
+        quadratic = expand(trial, linearise(trial), keys, 0.03 * enough)
+        best = quadratic.system(beliefs).fit(range(len(keys)))
+        promised, before = trial.loss - best.loss, trial
+        trial = _line_search(quadratic, best.coefficients) or trial
+        report()
+        if promised < enough:
+            return replace(trial, converged=True)
+        decided = wins is not None and wins(trial.loss) == wins(trial.loss - 3 * promised)
+        if trial is before or decided:
+            break
+    return replace(trial, converged=promised < 10 * enough)
+
+
+def _line_search(quadratic: Quadratic, values: Array) -> Trial | None:
+    trial, step = quadratic.trial, values - quadratic.values
+    for share in 0.5 ** np.arange(_HALVINGS + 1):
+        reached, controls = values - (1 - share) * step, quadratic.controls_after(step, share)
+        coefficients = {
+            **trial.coefficients,
+            **dict(zip(quadratic.keys, reached.tolist(), strict=True)),
+        }
+        try:
+            shots = [s.moved(coefficients, c) for s, c in zip(trial.shots, controls, strict=True)]
+        except ComputationError:
+            continue
+        moved = replace(trial, coefficients=coefficients, shots=shots)
+        if moved.loss < trial.loss:
+            return moved
+    return None

@@ -1,0 +1,236 @@
+"""A trajectory over a run of frames, from a fitted start, beside the data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.refinement.algebra import Factors
+from vsi_fenicsx.refinement.controls import Controls, Metric
+from vsi_fenicsx.refinement.discretisation import Coefficients, Key, Level
+from vsi_fenicsx.refinement.experiment import Experiment
+from vsi_fenicsx.refinement.observation_operator import Residuals
+from vsi_fenicsx.refinement.schedule import Schedule, make_schedule, shares
+from vsi_fenicsx.refinement.trajectory import Trajectory, run
+
+_FACTORED_NODES = 25_000  # an experiment keeps factors for about so many nodes in all
+# The error that is left on the finer level, as a share of that on the first: about the ratio of
+# two successive degrees, on a mesh that only just resolves the pattern.
+SPACE_DOUBT = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A run of an experiment's frames.
+
+    Attributes:
+        pace: Time steps in a usual interval between frames.
+        defect: What a much better simulation adds to the samples, as last measured.
+        doubts: Estimates of that simulation's own errors, in time and in space.
+        measured: The trajectory at the sites when they were measured.
+    """
+
+    experiment: Experiment
+    metric: Metric
+    frames: range
+    pace: float
+    defect: Residuals | None = None
+    doubts: Sequence[Residuals] = ()
+    measured: Residuals | None = None
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps."""
+        return max(int(np.ceil(self.pace * shares(self.experiment.times[self.frames]).sum())), 2)
+
+    def schedule(self, refinement: int = 1) -> Schedule:
+        """The stages, with `refinement` times as many steps."""
+        experiment = self.experiment
+        kept = np.clip(_FACTORED_NODES / experiment.level.exchange.total, 4, 40)
+        if np.isinf(experiment.lag):  # such steps can be long
+            kept = max(kept, 12)
+        share = int(np.ceil(kept * len(self.frames) / len(experiment.frames)))
+        times = experiment.times[self.frames]
+        return make_schedule(times, refinement * self.steps, min(share, self.steps), experiment.lag)
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    """A model's trajectory through a window. All methods are collective.
+
+    Attributes:
+        controls: One column, as `layout` describes it.
+        factored_at: The coefficients that the trajectory's factors were made for.
+        responses: By coefficient, how the best controls change with it, as last found.
+    """
+
+    window: Window
+    layout: Controls
+    controls: Array
+    trajectory: Trajectory
+    factored_at: Coefficients
+    responses: dict[Key, Array] = field(default_factory=dict)
+
+    @cached_property
+    def simulated(self) -> Residuals:
+        """The trajectory at the sites."""
+        window = self.window
+        readings, level = window.experiment.readings, window.experiment.level
+        return readings.sampled(level, window.frames, self.trajectory.frames)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The data less the trajectory and its defect."""
+        window, readings = self.window, self.window.experiment.readings
+        rest = [readings.values[i] - u for i, u in zip(window.frames, self.simulated, strict=True)]
+        if window.defect is not None:
+            rest = [r - d for r, d in zip(rest, window.defect, strict=True)]
+        return readings.where_seen(window.frames, rest)
+
+    @cached_property
+    def squares(self) -> Array:
+        """The residuals' sum of squares, by frame and field."""
+        return self.window.experiment.readings.squares(self.residuals)
+
+    @cached_property
+    def misfit(self) -> Array:
+        """For each field, the residuals' sum of squares and the prior's penalty."""
+        experiment, penalty = (
+            self.window.experiment,
+            self.controls * self.layout.prior(self.controls),
+        )
+        mine = [penalty[self.layout.owners == i].sum() for i in range(len(experiment.names))]
+        return self.squares.sum(axis=0) + experiment.comm.allreduce(np.array(mine))
+
+    @cached_property
+    def change(self) -> Array:
+        """For each field, the sum of squares of how far the trajectory moves from its mean."""
+        window, frames = self.window, self.trajectory.frames
+        readings, level = window.experiment.readings, window.experiment.level
+        moved = readings.sampled(level, window.frames, frames - frames.mean(axis=0))
+        return readings.squares(readings.where_seen(window.frames, moved)).sum(axis=0)
+
+    @cached_property
+    def staleness(self) -> Array:
+        """For each field, about the sum of squares by which the defect is out of date."""
+        window, readings = self.window, self.window.experiment.readings
+        if window.defect is None or window.measured is None:
+            return np.full(len(window.experiment.names), np.inf)
+        moved = [u - v for u, v in zip(self.simulated, window.measured, strict=True)]
+        squares = readings.squares(readings.where_seen(window.frames, moved)).sum(axis=0)
+        return (2 * self.distance(window.defect)) ** 2 * squares
+
+    def moved(self, coefficients: Coefficients, controls: Array) -> "Shot":
+        """The shot of other values for the same terms. It raises if they are ill-posed."""
+        near = all(abs(coefficients[k] - v) <= 0.1 * abs(v) for k, v in self.factored_at.items())
+        factors = self.trajectory.factors if near else ()
+        level, schedule = self.window.experiment.level, self.trajectory.schedule
+        trajectory = _run(
+            self.window, self.layout, controls, coefficients, level, schedule, factors
+        )
+        if not near:
+            trajectory.check_well_posed()
+        factored_at = self.factored_at if near else coefficients
+        return replace(self, controls=controls, trajectory=trajectory, factored_at=factored_at)
+
+    def finely(self, level: Level, refinement: int) -> Residuals:
+        """The same trajectory at the sites, on `level` and with so many times the steps."""
+        window, coefficients = self.window, self.trajectory.coefficients
+        schedule = window.schedule(refinement)
+        finer = _run(window, self.layout, self.controls, coefficients, level, schedule, keep=False)
+        return window.experiment.readings.sampled(level, window.frames, finer.frames)
+
+    def distance(self, one: Residuals, other: Residuals | None = None) -> float:
+        """How far apart two trajectories are, over how much this one changes: the worst field's."""
+        window, experiment = self.window, self.window.experiment
+        gap = one if other is None else [a - b for a, b in zip(one, other, strict=True)]
+        squares = experiment.readings.squares(experiment.readings.where_seen(window.frames, gap))
+        floor = (0.01 * experiment.spreads) ** 2 * experiment.readings.counts[window.frames].sum(0)
+        return float(np.sqrt(np.max(squares.sum(axis=0) / (self.change + floor))))
+
+
+def shoot(window: Window, coefficients: Coefficients, earlier: Shot | None = None) -> Shot:
+    """Run a model from the smoothed data, or from what was fitted for `earlier`. Collective.
+
+    That shot must start at the same frame, but may have other terms and another length.
+
+    Raises:
+        ComputationError: If the run blows up.
+    """
+    level = window.experiment.level
+    model = level.model(tuple(sorted(coefficients)))
+    layout = Controls(window.metric, model, len(window.frames))
+    responses: Mapping[Key, Array] = {}
+    controls = layout.zeros(1)
+    if earlier is not None:
+        carried = np.column_stack([earlier.controls, *earlier.responses.values()])
+        (old_start, old_edge), new = earlier.layout.split(carried), layout.zeros(carried.shape[1])
+        start, edge = layout.split(new)
+        frames, theirs = min(len(edge), len(old_edge)), earlier.trajectory.model.system.components
+        start[:] = old_start
+        for i, component in enumerate(model.system.components):
+            if component in theirs:
+                edge[:frames, :, i] = old_edge[:frames, :, theirs.index(component)]
+        controls, responses = new[:, :1], dict(zip(earlier.responses, new[:, 1:].T, strict=True))
+    trajectory = _run(window, layout, controls, coefficients, level, window.schedule())
+    return Shot(window, layout, controls, trajectory, coefficients, dict(responses))
+
+
+def calibrated(shot: Shot, *, tolerance: float, most_steps: int) -> Shot:
+    """The shot with its defect measured, and with more steps if that in time is large. Collective.
+
+    The fit then has the accuracy of the better simulation, at the cost of the worse.
+    """
+    coefficients, experiment = shot.trajectory.coefficients, shot.window.experiment
+    shot = shoot(shot.window, coefficients, shot)
+    halved = shot.finely(experiment.level, 2)
+    while shot.distance(shot.simulated, halved) > tolerance and 2 * shot.window.steps <= most_steps:
+        shot = shoot(replace(shot.window, pace=2 * shot.window.pace), coefficients, shot)
+        halved = shot.finely(experiment.level, 2)
+    window, quartered = shot.window, shot.finely(experiment.level, 4)
+    sharper = shot.simulated if experiment.finer is experiment.level else _sharper(shot)
+    rate = 0.0 if window.schedule(4).exact else 1 / 3  # of Richardson's extrapolation
+    defect, in_time, in_space = [], [], []
+    for u, u2, u4, v in zip(shot.simulated, halved, quartered, sharper, strict=True):
+        best = u4 + rate * (u4 - u2)
+        defect.append(best - u + v - u)
+        in_time.append((best - u2 - rate * (u2 - u)) / 2)
+        in_space.append(SPACE_DOUBT * (v - u))
+    doubts = [experiment.readings.where_seen(window.frames, d) for d in (in_time, in_space)]
+    return replace(
+        shot, window=replace(window, defect=defect, doubts=doubts, measured=shot.simulated)
+    )
+
+
+def _sharper(shot: Shot) -> Residuals:
+    """The trajectory with the error of its mesh removed, but not that of its steps."""
+    experiment = shot.window.experiment
+    try:
+        return shot.finely(experiment.finer, 1)
+    except ComputationError:  # shorter waves can need shorter steps to stay stable
+        better, worse = (shot.finely(level, 4) for level in (experiment.finer, experiment.level))
+        return [u + b - w for u, b, w in zip(shot.simulated, better, worse, strict=True)]
+
+
+def _run(
+    window: Window,
+    layout: Controls,
+    controls: Array,
+    coefficients: Coefficients,
+    level: Level,
+    schedule: Schedule,
+    factors: Sequence[Factors] = (),
+    keep: bool = True,
+) -> Trajectory:
+    experiment, coarse = window.experiment, window.experiment.level
+    start, edge = (part[..., 0] for part in layout.split(controls))
+    start = level.start(experiment.frames[window.frames[0]]) + level.transferred(start, coarse)
+    if level is not coarse and level.driven:
+        whole = np.zeros((coarse.exchange.owned, len(edge), edge.shape[2]))
+        whole[coarse.edge] = edge.swapaxes(0, 1)
+        edge = np.array([level.transferred(f, coarse)[level.edge] for f in whole.swapaxes(0, 1)])
+    model, limits = level.model(tuple(sorted(coefficients))), experiment.limits
+    return run(model, coefficients, schedule, start, edge, limits, factors=factors, keep=keep)

@@ -1,0 +1,159 @@
+"""An experiment's samples, and the matrices that take a simulated field to them."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import sparse
+
+from vsi_fenicsx.core.arrays import Array, Indices, Mask
+from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
+from vsi_fenicsx.refinement.discretisation import Level
+from vsi_fenicsx.simulation.observations import Observations
+
+type Residuals = list[Array]  # for each frame, a row for each site and a column for each field
+
+
+class Readings:
+    """The samples that lie in this rank's cells and in the region. Creating it is collective.
+
+    Attributes:
+        values: For each frame, a row for each site and a column for each field. NaN is a gap.
+        counts: The number of samples of each frame and field, on all ranks.
+    """
+
+    def __init__(
+        self,
+        seen: Observations,
+        frames: Sequence[int],
+        names: Sequence[str],
+        level: Level,
+        inside: Callable[[Array], Mask],
+    ) -> None:
+        self._seen, self._level, data = seen, level, seen.data
+        scattered = isinstance(data, PointSnapshots)
+        self._clouds = list(frames) if scattered else [0] * len(frames)
+        self._points: dict[int, Array] = {}
+        self._cells: dict[int, Indices] = {}
+        self._places: dict[int, tuple[int, Indices]] = {}  # how many sites in all, and which
+        self.values: Residuals = []
+        with together(seen.comm):
+            for frame, cloud in zip(frames, self._clouds, strict=True):
+                if cloud not in self._points:
+                    points, cells = self._located(frame)
+                    used = np.flatnonzero((cells >= 0) & inside(points))
+                    self._points[cloud], self._cells[cloud] = points[used], cells[used]
+                    self._places[cloud] = len(points), used
+                samples = [data.read(name, frame).ravel()[used] for name in names]  # type: ignore[attr-defined]
+                self.values.append(np.column_stack(samples))
+        if level.scene.lattice is None:
+            numbers = level.domain.space.dofmap.index_map.local_range
+            order = np.argsort(seen.all_nodes(np.arange(*numbers)))
+            self._places[0] = len(order), order[numbers[0] + used]
+        self.counts = seen.comm.allreduce(np.array([(v == v).sum(axis=0) for v in self.values]))
+        self._sampling = cache(self._new_sampling)
+        self._normals: dict[tuple[int, bytes], sparse.csr_array] = {}
+
+    def _located(self, frame: int) -> tuple[Array, Indices]:
+        """All sites, and this rank's cell of each or −1. On a mesh, a site is its own node."""
+        data, domain, lattice = self._seen.data, self._level.domain, self._level.scene.lattice
+        if lattice is None:
+            return domain.points[: domain.owned], np.arange(domain.owned)
+        if isinstance(data, GridSnapshots):
+            points = np.stack(np.meshgrid(*data.axes, indexing="ij"), -1).reshape(-1, data.dim)
+        else:
+            points = data.points[frame]  # type: ignore[attr-defined]
+
+        def places(x: Array) -> tuple[Indices, ...]:
+            # A site on a face belongs to the later cell, whichever way round-off took it.
+            return tuple(
+                np.searchsorted(e[1:-1] - 1e-9 * np.diff(e).min(), x[:, i])
+                for i, e in enumerate(lattice.edges)
+            )
+
+        cells = np.flatnonzero(self._level.active)
+        table = np.full([len(e) - 1 for e in lattice.edges], -1)
+        table[places(self._level.corners[cells].mean(axis=1))] = cells
+        return points, table[places(points)]
+
+    def _new_sampling(self, level: Level, cloud: int) -> sparse.csr_array:
+        points, cells, space = self._points[cloud], self._cells[cloud], level.domain.space
+        if level.scene.lattice is None or not len(points):
+            nodes, weights = cells[:, None], np.ones((len(cells), 1))
+        else:
+            low, high = level.corners[cells, 0], level.corners[cells, -1]
+            table = space.element.basix_element.tabulate(0, (points - low) / (high - low))
+            nodes, weights = space.dofmap.list[cells], table[0, :, :, 0]
+        sites = np.arange(len(points)).repeat(nodes.shape[1])
+        entries = weights.ravel(), (sites, level.rows[nodes.ravel()])
+        return sparse.csr_array(entries, shape=(len(points), level.exchange.local))
+
+    def sampled(self, level: Level, frames: Sequence[int], fields: Array) -> Residuals:
+        """Fields, shaped (frames, nodes, fields), at the sites of `frames`. Collective."""
+        return [
+            self._sampling(level, self._clouds[frame]) @ level.exchange.spread(field)
+            for frame, field in zip(frames, fields, strict=True)
+        ]
+
+    def where_seen(self, frames: Sequence[int], values: Residuals) -> Residuals:
+        """`values`, with zeros at the gaps."""
+        pairs = zip(frames, values, strict=True)
+        return [np.where(np.isnan(self.values[frame]), 0.0, v) for frame, v in pairs]
+
+    def noise(self, frame: int, seed: int) -> Array:
+        """Unit noise for a frame's samples, which is the same on any number of ranks."""
+        count, mine = self._places[self._clouds[frame]]
+        drawn = np.random.default_rng([seed, frame]).standard_normal((count, self.counts.shape[1]))
+        return self.where_seen([frame], [drawn[mine]])[0]
+
+    def loads(self, frames: Sequence[int], residuals: Residuals) -> Array:
+        """The transpose of `sampled`. Collective."""
+        level, pairs = self._level, zip(frames, residuals, strict=True)
+        parts = [self._sampling(level, self._clouds[frame]).T @ r for frame, r in pairs]
+        return np.array([level.exchange.collect(part) for part in parts])
+
+    def normal(self, frame: int) -> sparse.csr_array:
+        """The matrix of the sum of squares over a frame's samples, for all fields of each node."""
+        present: Mask = ~np.isnan(self.values[frame])
+        key = self._clouds[frame], np.packbits(present).tobytes()
+        if key not in self._normals:
+            one = self._sampling(self._level, key[0])
+            each = sparse.kron(one, sparse.eye_array(present.shape[1]), "csr")[present.ravel()]
+            self._normals[key] = sparse.csr_array(each.T @ each)
+        return self._normals[key]
+
+    def squares(self, residuals: Residuals) -> Array:
+        """The sum of squares of each frame and field. Collective."""
+        return self._seen.comm.allreduce(np.array([np.sum(r**2, axis=0) for r in residuals]))
+
+    def shared_variance(self, frames: Sequence[int], residuals: Residuals) -> Array:
+        """For each field, the variance that neighbouring residuals clearly share. Collective.
+
+        Noise shares none, so this is the part of the misfit that is not noise.
+        """
+        products, pairs, squares, count = np.zeros((4, self.values[0].shape[1]))
+        size = np.prod([(len(axis) + 1) // 2 for axis in self._seen.axes])
+        for frame, residual in zip(frames, residuals, strict=True):
+            boxes, present = self._boxes[self._clouds[frame]], ~np.isnan(self.values[frame])
+            sums = [[np.bincount(boxes, v, size) for v in part.T] for part in (residual, present)]
+            total, members = self._seen.comm.allreduce(np.array(sums, dtype=float))
+            own = self.squares([residual])[0]
+            products += np.sum(total**2, axis=1) - own
+            pairs += np.sum(members * (members - 1), axis=1)
+            squares, count = squares + own, count + members.sum(axis=1)
+        variance, pairs = squares / np.maximum(count, 1), np.maximum(pairs, 1)
+        return np.clip(products / pairs - 3 * variance * np.sqrt(2 / pairs), 0, variance)
+
+    @cached_property
+    def _boxes(self) -> dict[int, Indices]:
+        """The box of each site. A box is two samples wide."""
+        axes = self._seen.axes
+        walls = [((axis[1:] + axis[:-1]) / 2)[1::2] for axis in axes]
+        return {
+            cloud: np.ravel_multi_index(
+                tuple(np.searchsorted(w, x) for w, x in zip(walls, points.T, strict=True)),
+                [len(w) + 1 for w in walls],
+            )
+            for cloud, points in self._points.items()
+        }
