@@ -12,7 +12,7 @@ import numpy as np
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.model.equations import as_equations
-from vsi_fenicsx.simulation.data_problems import Setting
+from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.stepping import State, backward_euler
 from vsi_fenicsx.simulation.system import System
@@ -46,10 +46,10 @@ def main():
 
     # The pattern at t = 10 comes from a coarse run, through splines.
     equations = as_equations("model3")
-    setting = Setting(equations, vsi.simulate("model3", start=10, steps=0), None, 0)
-    scene = setting.on_grid([np.linspace(0, 40, options.cells + 1)] * 2, 1)
-    system = System(scene.domain, equations)
-    start = State(10.0, system.pack(scene.start))
+    setting = DataConditions(equations, vsi.simulate("model3", start=10, steps=0), None, 0)
+    ivp = setting.on_grid([np.linspace(0, 40, options.cells + 1)] * 2, 1)
+    system = System(ivp.domain, equations)
+    start = State(10.0, system.pack(ivp.start))
 
     vsi.print(f"Model 3, {options.cells}² cells, {options.steps} steps of 1 from t = 10")
     vsi.print(f"{'':<14}{'wall s':>9}{'CPU s':>9}{'Newton':>9}{'LU':>6}{'Krylov':>8}")

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 import vsi_fenicsx as vsi
 from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.discovery.request import make_problem
-from vsi_fenicsx.refinement.controls import Metric
+from vsi_fenicsx.refinement.controls import Regularisation
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.initial_guesses import flattened
-from vsi_fenicsx.refinement.multiple_shooting import Window, calibrated, shoot
+from vsi_fenicsx.refinement.multiple_shooting import ShootingInterval, calibrated, shoot
 from vsi_fenicsx.refinement.schedule import make_schedule
 from vsi_fenicsx.refinement.variable_projection import Linearised
 
@@ -34,35 +34,37 @@ def window(data, boundary, pace, inputs=()):
     settings = {"time_rule": "quintic", "representation": "spline"}
     result = vsi.Result({}, boundaries=problem.boundary, settings=settings)
     experiment = Experiment(result, problem, library, 0)
-    return Window(experiment, Metric(experiment), range(len(data.times)), pace)
+    return ShootingInterval(experiment, Regularisation(experiment), range(len(data.times)), pace)
 
 
 @pytest.fixture(scope="module", params=["natural", "periodic", "unknown"])
-def shot(request):
+def segment(request):
     fields = {name: heat(TIMES[:, None], X[None], seed=i) for i, name in enumerate("uv")}
     fields["u"][2, 5:9] = np.nan
     data = vsi.from_arrays(t=TIMES, x=X, fields=fields)
     return shoot(window(data, request.param, 1.5), flattened(COUPLED))
 
 
-def test_the_tangent_passes_a_taylor_test(shot):
-    rng, coefficients = np.random.default_rng(0), shot.trajectory.coefficients
+def test_the_tangent_passes_a_taylor_test(segment):
+    rng, coefficients = np.random.default_rng(0), segment.trajectory.coefficients
     keys = list(coefficients)
-    controls = 0.1 * rng.standard_normal((len(shot.controls), len(keys)))
+    controls = 0.1 * rng.standard_normal((len(segment.controls), len(keys)))
     sizes = np.array(list(coefficients.values())) * rng.uniform(0.5, 1, len(keys))
-    slope = Linearised(shot, np.ones(2), 0.02).frames(controls, keys) @ sizes
+    slope = Linearised(segment, np.ones(2), 0.02).frames(controls, keys) @ sizes
     remainders = []
     for h in (0.04, 0.02, 0.01):
         moved = {key: coefficients[key] + h * size for key, size in zip(keys, sizes, strict=True)}
-        frames = shot.moved(moved, h * controls @ sizes[:, None]).trajectory.frames
-        remainders.append(np.linalg.norm(frames - shot.trajectory.frames - h * slope))
+        frames = segment.moved(moved, h * controls @ sizes[:, None]).trajectory.frames
+        remainders.append(np.linalg.norm(frames - segment.trajectory.frames - h * slope))
     assert -np.diff(np.log2(remainders)) == pytest.approx([2, 2], abs=0.05)
 
 
-def test_the_adjoint_gives_the_gradient_of_the_misfit(shot):
+def test_the_adjoint_gives_the_gradient_of_the_misfit(segment):
     weights, rng = np.array([2.0, 0.5]), np.random.default_rng(1)
-    here = shot.moved(shot.trajectory.coefficients, 0.01 * rng.standard_normal(shot.controls.shape))
-    direction = rng.standard_normal(shot.controls.shape)
+    here = segment.moved(
+        segment.trajectory.coefficients, 0.01 * rng.standard_normal(segment.controls.shape)
+    )
+    direction = rng.standard_normal(segment.controls.shape)
     ahead, behind = (
         weights @ here.moved(here.trajectory.coefficients, here.controls + h * direction).misfit
         for h in (1e-5, -1e-5)
@@ -72,10 +74,10 @@ def test_the_adjoint_gives_the_gradient_of_the_misfit(shot):
     assert 2 * np.sum(gradient * direction) == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
 
 
-def test_an_absent_term_has_the_derivative_that_it_would_have_if_present(shot):
-    key, coefficients = ("v", "div(u*grad(v))"), shot.trajectory.coefficients
-    slope = Linearised(shot, np.ones(2), 0.02).frames(shot.layout.zeros(1), [key])[..., 0]
-    base = shoot(shot.window, {**coefficients, key: 0.0})
+def test_an_absent_term_has_the_derivative_that_it_would_have_if_present(segment):
+    key, coefficients = ("v", "div(u*grad(v))"), segment.trajectory.coefficients
+    slope = Linearised(segment, np.ones(2), 0.02).frames(segment.layout.zeros(1), [key])[..., 0]
+    base = shoot(segment.window, {**coefficients, key: 0.0})
     base = replace(base, factored_at={})  # so that every run keeps these factors
     ahead, behind = (
         base.moved({**coefficients, key: h}, base.controls).trajectory.frames for h in (1e-5, -1e-5)
@@ -85,18 +87,22 @@ def test_an_absent_term_has_the_derivative_that_it_would_have_if_present(shot):
 
 def test_projection_matches_dense_least_squares():
     data = vsi.add_noise(heat_grid(np.linspace(0, 2, 6), X), sigma=0.05)
-    shot = shoot(window(data, "natural", 2), flattened(HEAT))
-    keys, linearised = list(shot.trajectory.coefficients), Linearised(shot, np.ones(1), 1e-6)
-    unit, readings = np.eye(len(shot.controls)), shot.window.experiment.readings
+    segment = shoot(window(data, "natural", 2), flattened(HEAT))
+    keys, linearised = list(segment.trajectory.coefficients), Linearised(segment, np.ones(1), 1e-6)
+    unit, observer = np.eye(len(segment.controls)), segment.window.experiment.observer
 
     def at_samples(frames):
-        return np.vstack(readings.sampled(shot.window.experiment.level, range(6), frames[:, :, 0]))
+        return np.vstack(
+            observer.sampled(segment.window.experiment.level, range(6), frames[:, :, 0])
+        )
 
     starts = at_samples(linearised.frames(unit))
-    rest = np.c_[at_samples(linearised.frames(unit[:, :2] * 0, keys)), -np.vstack(shot.residuals)]
+    rest = np.c_[
+        at_samples(linearised.frames(unit[:, :2] * 0, keys)), -np.vstack(segment.residuals)
+    ]
     cross = starts.T @ rest
     exact = rest.T @ rest - cross.T @ np.linalg.solve(
-        starts.T @ starts + shot.layout.prior(unit), cross
+        starts.T @ starts + segment.layout.prior(unit), cross
     )
     assert linearised.gram(keys, goal=1e-8)[0][:3, :3] == pytest.approx(exact, rel=1e-4)
 
@@ -104,10 +110,10 @@ def test_projection_matches_dense_least_squares():
 def test_the_scheme_is_of_second_order_and_the_defect_removes_most_of_its_error():
     data = heat_grid(np.linspace(0, 2, 5), np.linspace(0, 10, 201))
     coarse = window(data, "natural", 4)
-    shots = [shoot(replace(coarse, pace=pace), flattened(HEAT)) for pace in (4, 8, 16)]
-    errors = [np.sqrt(shot.squares.sum()) for shot in shots]
+    segments = [shoot(replace(coarse, pace=pace), flattened(HEAT)) for pace in (4, 8, 16)]
+    errors = [np.sqrt(segment.squares.sum()) for segment in segments]
     assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.2)
-    better = calibrated(shots[0], tolerance=1.0, most_steps=16)
+    better = calibrated(segments[0], tolerance=1.0, most_steps=16)
     assert np.sqrt(better.squares.sum()) < errors[0] / 50
 
 

@@ -11,13 +11,13 @@ from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.discovery.assembling import Assembled
 from vsi_fenicsx.discovery.boundary_choice import is_wall, tests_within
-from vsi_fenicsx.discovery.equation_fit import Finding, make_finding
-from vsi_fenicsx.discovery.modal_system import TimeRule, View
+from vsi_fenicsx.discovery.equation_fit import EquationFit, fit_equation
+from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.time_choice import (
     SMOOTH,
-    Trial,
+    PilotFit,
     best_rule,
     long_intervals,
     misfits,
@@ -122,10 +122,10 @@ class Analysis:
             )
         return walls
 
-    def _view(self, experiment: int, chosen: Mask | None = None) -> View:
+    def _view(self, experiment: int, chosen: Mask | None = None) -> ModalSystem:
         series = self._series[experiment]
         chosen = tests_within(series.space, self.walls[experiment]) if chosen is None else chosen
-        return View(series, chosen, self._problem.fields, self.assembled[experiment].plan)
+        return ModalSystem(series, chosen, self._problem.fields, self.assembled[experiment].plan)
 
     def _rows(
         self, target: Target, rule: TimeRule, only: Sequence[int] | None = None
@@ -134,7 +134,7 @@ class Analysis:
 
     def rows_of(
         self,
-        views: Sequence[View],
+        views: Sequence[ModalSystem],
         target: Target,
         rule: TimeRule | None = None,
         only: Sequence[int] | None = None,
@@ -145,10 +145,12 @@ class Analysis:
             rows.noise[:] = 0.0
         return experiments
 
-    def _trial(self, target: Target) -> Trial:
+    def _trial(self, target: Target) -> PilotFit:
         experiments = self._rows(target, self.rule)
         found = quick_selection(experiments, target.priors)
-        return Trial(target, found.fit, found.weighting, found.twins, found.is_clear, found.misfit)
+        return PilotFit(
+            target, found.fit, found.weighting, found.collinear, found.is_clear, found.misfit
+        )
 
     def may_be_nodal(self) -> bool:
         """Whether the data looks like a simulation's, whose own elements might fit it better."""
@@ -205,7 +207,7 @@ class Analysis:
         for trial in self.trials if found else ():
             inside, fluxes = self._rows(trial.target, self.rule), self._fluxes(trial.target)
             # A wall that only one of two equal models needs would decide between them unfairly.
-            models = [replace(trial, fit=fit) for fit in (trial.fit, *trial.twins)]
+            models = [replace(trial, fit=fit) for fit in (trial.fit, *trial.collinear)]
             found = [
                 (i, name, edge)
                 for i, name, edge in found
@@ -216,7 +218,7 @@ class Analysis:
         for i in {i for i, _, _ in found}:
             self.views[i] = self._view(i)
 
-    def conclude(self, imitated: Mapping[str, Array]) -> list[Finding]:
+    def conclude(self, imitated: Mapping[str, Array]) -> list[EquationFit]:
         """Settle the boundaries, and select each equation's terms.
 
         Args:
@@ -253,12 +255,12 @@ class Analysis:
         self.walls, self.views = whole
         return findings
 
-    def _findings(self) -> list[Finding]:
+    def _findings(self) -> list[EquationFit]:
         plans, seed = [part.plan for part in self.assembled], self._method.seed
         trials = map(self._with_fluxes, self.trials)
-        return [make_finding(trial, self._rows, self.rule, plans, seed) for trial in trials]
+        return [fit_equation(trial, self._rows, self.rule, plans, seed) for trial in trials]
 
-    def _with_fluxes(self, trial: Trial) -> Trial:
+    def _with_fluxes(self, trial: PilotFit) -> PilotFit:
         """Add the fluxes that the walls' rows need, or the weights would take them for noise."""
         columns = sorted({*trial.fit.subset, *self._fluxes(trial.target)})
         if len(columns) == len(trial.fit.subset):
@@ -272,7 +274,7 @@ class Analysis:
         return replace(trial, fit=replace(whole, subset=tuple(columns[j] for j in whole.subset)))
 
 
-def _differ(finding: Finding, other: Fit, allowed: Array) -> bool:
+def _differ(finding: EquationFit, other: Fit, allowed: Array) -> bool:
     """Whether a nested model has a coefficient that is further from the finding's than allowed."""
     fit = finding.selection.fit
     if not (set(fit.subset) <= set(other.subset) or set(other.subset) <= set(fit.subset)):
@@ -282,12 +284,12 @@ def _differ(finding: Finding, other: Fit, allowed: Array) -> bool:
     return bool(np.any(np.abs(values - fit.coefficients) > allowed + _SLIGHT * np.abs(values)))
 
 
-def _without_high_order(trial: Trial) -> Trial:
+def _without_high_order(trial: PilotFit) -> PilotFit:
     priors, fit = trial.target.priors, trial.fit
     kept = [i for i, j in enumerate(fit.subset) if j in priors.kept or j not in priors.high_order]
     subset = tuple(fit.subset[i] for i in kept)
     return replace(trial, fit=replace(fit, subset=subset, coefficients=fit.coefficients[kept]))
 
 
-def _size(trials: Sequence[Trial]) -> int:
+def _size(trials: Sequence[PilotFit]) -> int:
     return sum(len(trial.fit.subset) for trial in trials)

@@ -7,8 +7,8 @@ import numpy as np
 
 from vsi_fenicsx.assembly.wide_tests import SpaceTests
 from vsi_fenicsx.core.arrays import Array, Mask
-from vsi_fenicsx.discovery.modal_system import TimeRule, View
-from vsi_fenicsx.discovery.time_choice import Trial
+from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
+from vsi_fenicsx.discovery.time_choice import PilotFit
 from vsi_fenicsx.selection.criterion import FREEDOM, PRECISION, UNEXPLAINED
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.priors import Priors
@@ -37,9 +37,9 @@ def _stacked(upper: Array, lower: Array) -> Array:
 
 
 def is_wall(
-    edge: View,
+    edge: ModalSystem,
     experiment: int,
-    trial: Trial,
+    trial: PilotFit,
     inside: Sequence[Rows],
     fluxes: Sequence[int],
     rule: TimeRule,

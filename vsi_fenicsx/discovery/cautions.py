@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
-from vsi_fenicsx.discovery.equation_fit import Finding
+from vsi_fenicsx.discovery.equation_fit import EquationFit
 from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.posedness import amplifying_term
@@ -56,7 +56,7 @@ def data_cautions(plans: Sequence[Plan], rule: TimeRule, exact: bool) -> list[st
     return cautions
 
 
-def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
+def equation_cautions(problem: Problem, finding: EquationFit) -> list[str]:
     """Warnings about one equation, each starting with its field."""
     names = [problem.names[j] for j in finding.target.free]
     selected = problem.named is None
@@ -66,7 +66,7 @@ def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
     )
     cautions = _signal(finding, hint) or [
         *_residual(finding, names, selected, hint),
-        *_dissent(problem, finding, names),
+        *_heterogeneity(problem, finding, names),
         *_posedness(problem, finding),
         *_resolution(finding, names),
         *_noise(finding, names, selected),
@@ -75,7 +75,7 @@ def equation_cautions(problem: Problem, finding: Finding) -> list[str]:
     return [f"{finding.target.field}: {caution}" for caution in cautions]
 
 
-def _signal(finding: Finding, hint: str) -> list[str]:
+def _signal(finding: EquationFit, hint: str) -> list[str]:
     selection = finding.selection
     if finding.still and selection.fit.loss >= 0.5 * selection.null.loss:
         return [
@@ -90,7 +90,9 @@ def _signal(finding: Finding, hint: str) -> list[str]:
     return []
 
 
-def _residual(finding: Finding, names: Sequence[str], selected: bool, hint: str) -> Iterable[str]:
+def _residual(
+    finding: EquationFit, names: Sequence[str], selected: bool, hint: str
+) -> Iterable[str]:
     selection = finding.selection
     fit, left = selection.fit, selection.unexplained
     share = finding.unexplained_share
@@ -114,10 +116,10 @@ def _residual(finding: Finding, names: Sequence[str], selected: bool, hint: str)
             yield f"no candidate explains a small residual that is not noise{doubt}. {advice}"
 
 
-def _dissent(problem: Problem, finding: Finding, names: Sequence[str]) -> Iterable[str]:
+def _heterogeneity(problem: Problem, finding: EquationFit, names: Sequence[str]) -> Iterable[str]:
     fit = finding.selection.fit
-    if finding.dissent:
-        experiment, i, value = finding.dissent
+    if finding.heterogeneity:
+        experiment, i, value = finding.heterogeneity
         yield (
             f"{DISAGREE}: alone, number {experiment + 1} ({problem.experiments[experiment].source})"
             f" gives {value:.3g} for {names[fit.subset[i]]}, not {fit.coefficients[i]:.3g}. Fit "
@@ -125,7 +127,7 @@ def _dissent(problem: Problem, finding: Finding, names: Sequence[str]) -> Iterab
         )
 
 
-def _posedness(problem: Problem, finding: Finding) -> Iterable[str]:
+def _posedness(problem: Problem, finding: EquationFit) -> Iterable[str]:
     fit, target = finding.selection.fit, finding.target
     terms = target.coefficients(problem.names, fit.subset, fit.coefficients)
     if name := amplifying_term(target.field, terms, problem.fields):
@@ -135,7 +137,7 @@ def _posedness(problem: Problem, finding: Finding) -> Iterable[str]:
         )
 
 
-def _resolution(finding: Finding, names: Sequence[str]) -> Iterable[str]:
+def _resolution(finding: EquationFit, names: Sequence[str]) -> Iterable[str]:
     fit = finding.selection.fit
     excess = finding.time_error > np.maximum(
         _TIME_ERROR * np.abs(fit.coefficients), finding.selection.half_widths / 2
@@ -149,7 +151,7 @@ def _resolution(finding: Finding, names: Sequence[str]) -> Iterable[str]:
         )
 
 
-def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[str]:
+def _noise(finding: EquationFit, names: Sequence[str], selected: bool) -> Iterable[str]:
     selection = finding.selection
     fit = selection.fit
     loose = finding.half_widths > _WIDE_INTERVAL * np.abs(fit.coefficients)
@@ -170,14 +172,14 @@ def _noise(finding: Finding, names: Sequence[str], selected: bool) -> Iterable[s
         )
 
 
-def _ambiguity(finding: Finding, names: Sequence[str]) -> Iterable[str]:
+def _ambiguity(finding: EquationFit, names: Sequence[str]) -> Iterable[str]:
     selection = finding.selection
     chosen, named = set(selection.fit.subset), set()
     swaps: dict[tuple[int, ...], list[str]] = {}
-    for twin in (fit.subset for fit in selection.twins[:_TWINS_NAMED]):
-        theirs = " + ".join(names[j] for j in sorted(set(twin) - chosen))
-        swaps.setdefault(tuple(sorted(chosen - set(twin))), []).append(theirs)
-        named |= chosen ^ set(twin)
+    for alike in (fit.subset for fit in selection.collinear[:_TWINS_NAMED]):
+        theirs = " + ".join(names[j] for j in sorted(set(alike) - chosen))
+        swaps.setdefault(tuple(sorted(chosen - set(alike))), []).append(theirs)
+        named |= chosen ^ set(alike)
     if swaps:
         pairs = [
             f"{' + '.join(names[j] for j in ours)} from {' or '.join(dict.fromkeys(theirs))}"

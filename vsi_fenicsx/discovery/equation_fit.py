@@ -11,7 +11,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Target
-from vsi_fenicsx.discovery.time_choice import SMOOTH, Trial
+from vsi_fenicsx.discovery.time_choice import SMOOTH, PilotFit
 from vsi_fenicsx.measurement.survey import Survey
 from vsi_fenicsx.selection.best_subset import Selection, select
 from vsi_fenicsx.selection.criterion import NOISE_DOUBT, SMALL_ERROR
@@ -22,14 +22,14 @@ from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.spectrum import band_means, bands
 
 type RowsOf = Callable[[Target, TimeRule, Sequence[int] | None], list[Rows]]
-type Dissent = tuple[int, int, float]
+type Heterogeneity = tuple[int, int, float]
 
-_DISSENT = 2.0  # times a half width, as many pairs and terms are compared
+_HETEROGENEITY = 2.0  # times a half width, as many pairs and terms are compared
 _ROUND_OFF = 1e-12  # as a share of the time derivative's square
 
 
 @dataclass(frozen=True)
-class Finding:
+class EquationFit:
     """One equation's selection.
 
     Attributes:
@@ -37,7 +37,7 @@ class Finding:
         noise_error: How far it could be off because the noise's spectrum is only estimated.
         residual: Places in the first experiment, and the relative residual around each.
         still: Whether the field changes no more than noise or round-off would make it.
-        dissent: The experiment that most contradicts another: its number, the term, and its value.
+        heterogeneity: The experiment that most contradicts another, the term, and its value there.
         calibration: What the fitted gain, shift and blur add to each coefficient's variance.
     """
 
@@ -47,7 +47,7 @@ class Finding:
     noise_error: Array
     residual: tuple[Array, Array]
     still: bool
-    dissent: Dissent | None
+    heterogeneity: Heterogeneity | None
     calibration: Array | float = 0.0
 
     @property
@@ -63,9 +63,9 @@ class Finding:
         return np.sqrt(np.sum(np.square(parts), axis=0) + ndtri(0.975) ** 2 * self.calibration)
 
 
-def make_finding(
-    trial: Trial, rows_of: RowsOf, rule: TimeRule, plans: Sequence[Plan], seed: int
-) -> Finding:
+def fit_equation(
+    trial: PilotFit, rows_of: RowsOf, rule: TimeRule, plans: Sequence[Plan], seed: int
+) -> EquationFit:
     """Select from all trusted rows. `rows_of` gives those of each experiment."""
     target = trial.target
     experiments = rows_of(target, rule, None)
@@ -91,7 +91,7 @@ def make_finding(
     # The residual bears out the size of white noise, but not the shape of a spectrum.
     white = all(noise.is_white for plan in plans for noise in plan.measurement.noise.values())
     changes = rows_of(replace(target, fixed={}), rule, ())
-    return Finding(
+    return EquationFit(
         target,
         selection,
         np.abs(own.coefficients - shifted.coefficients),
@@ -100,7 +100,7 @@ def make_finding(
         all(
             _is_still(rows, p.survey, target.field) for rows, p in zip(changes, plans, strict=True)
         ),
-        _dissent(rows_of(target, rule, subset), own, seed) if len(plans) > 1 else None,
+        _heterogeneity(rows_of(target, rule, subset), own, seed) if len(plans) > 1 else None,
     )
 
 
@@ -137,14 +137,14 @@ def _is_still(rows: Rows, survey: Survey, field: str) -> bool:
     return bool(np.all(change <= 3 * noise + round_off))
 
 
-def _dissent(experiments: Sequence[Rows], joint: Fit, seed: int) -> Dissent | None:
+def _heterogeneity(experiments: Sequence[Rows], joint: Fit, seed: int) -> Heterogeneity | None:
     """Compare the experiments in pairs, as the joint interval widens to hide their disagreement."""
     if not joint.subset:
         return None
     priors = Priors(kept=joint.subset)
     alone = [select([r], quick_selection([r], priors).fit, priors, seed) for r in experiments]
     values = np.array([each.fit.coefficients for each in alone])
-    doubts = np.array([_DISSENT * each.half_widths + each.systematic for each in alone])
+    doubts = np.array([_HETEROGENEITY * each.half_widths + each.systematic for each in alone])
     allowed = np.hypot(doubts[:, None], doubts) + 0.01 * np.abs(joint.coefficients)
     strain = np.abs(values[:, None] - values) / (allowed + np.finfo(float).tiny)
     *pair, term = map(int, np.unravel_index(np.argmax(strain), strain.shape))

@@ -33,7 +33,7 @@ class TimeRule:
         return self.step != 0 or self.name in ("backward-euler", "trapezoid")
 
 
-class View:
+class ModalSystem:
     """The waves that the `chosen` tests of a series make. On rank 0."""
 
     def __init__(self, series: Series, chosen: Mask, fields: tuple[str, ...], plan: Plan) -> None:
@@ -46,7 +46,7 @@ class View:
         sizes = np.einsum("twc,twc->wc", series.columns[0], series.columns[0])
         self._waves[..., sizes[chosen.ravel()].sum(axis=0) < 1e-24 * sizes.sum(axis=0)] = 0.0
 
-    def tested_by(self, time: TimeTests) -> "View":
+    def tested_by(self, time: TimeTests) -> "ModalSystem":
         """The same waves in space, with other tests in time."""
         view = copy(self)
         view.time = time

@@ -1,4 +1,4 @@
-"""The default method, from a checked request to a result."""
+"""The default method, weak-form errors-in-variables regression, from a problem to a result."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -12,7 +12,7 @@ from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.calibration import Step
 from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
-from vsi_fenicsx.discovery.equation_fit import Finding
+from vsi_fenicsx.discovery.equation_fit import EquationFit
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
@@ -81,7 +81,7 @@ def wide_result(
     )
 
 
-def _equation(problem: Problem, finding: Finding) -> Equation:
+def _equation(problem: Problem, finding: EquationFit) -> Equation:
     target, selection = finding.target, finding.selection
     noise = selection.fit.noise
     whole = max(selection.criterion.signal - selection.null.noise + noise, selection.fit.loss)
@@ -100,7 +100,7 @@ def _equation(problem: Problem, finding: Finding) -> Equation:
     shown = slice(None, None, -(-len(points) // _MAP_POINTS))
     frequencies = dict(zip(target.free, selection.frequencies.tolist(), strict=True))
     frequencies |= dict.fromkeys(target.fixed, 1.0)
-    others = [*selection.twins, *(other for other, _ in selection.ranked)]
+    others = [*selection.collinear, *(other for other, _ in selection.ranked)]
     # Where nothing was selected, the best models that have terms are the rivals.
     others = [o for o in others if (set(fit.subset) - set(o.subset) if fit.subset else o.subset)]
     rivals = (
@@ -165,7 +165,7 @@ def _measurement_notes(records: Sequence[Mapping[str, Any]]) -> list[str]:
     ]
 
 
-def _residual_notes(findings: Sequence[Finding]) -> list[str]:
+def _residual_notes(findings: Sequence[EquationFit]) -> list[str]:
     parts = [
         f"{finding.target.field} {100 * np.sqrt(finding.unexplained_share):.2g} %"
         for finding in findings

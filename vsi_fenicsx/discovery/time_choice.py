@@ -8,7 +8,7 @@ import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.discovery.modal_system import TimeRule, View
+from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
 from vsi_fenicsx.discovery.problem import Target
 from vsi_fenicsx.selection.fits import Fit
 from vsi_fenicsx.selection.priors import Priors
@@ -23,19 +23,19 @@ _FAINT = 1e-6  # a share of the time derivative's square that is not worth losin
 
 
 @dataclass(frozen=True)
-class Trial:
+class PilotFit:
     """A provisional model of one equation, with the weights that it gives and its near equals."""
 
     target: Target
     fit: Fit
     weighting: Weighting
-    twins: Sequence[Fit]
+    collinear: Sequence[Fit]
     is_clear: bool
     misfit: float  # the share of the time derivative's square that neither it nor noise explains
 
 
 def best_rule(
-    views: Sequence[View], trials: Sequence[Trial], step: float, simulated: bool
+    views: Sequence[ModalSystem], trials: Sequence[PilotFit], step: float, simulated: bool
 ) -> TimeRule:
     """The rule under which the trials' terms fit best.
 
@@ -89,7 +89,7 @@ def best_rule(
     return best
 
 
-def misfits(views: Sequence[View], trial: Trial, rule: TimeRule) -> Array:
+def misfits(views: Sequence[ModalSystem], trial: PilotFit, rule: TimeRule) -> Array:
     """Weighted squares of each row, with the trial's terms fitted afresh.
 
     They are of the residual, the noise in it, the time derivative, and the noise in its band.
@@ -116,7 +116,7 @@ def long_intervals(times: Array) -> list[int]:
 
 
 def unresolved_intervals(
-    view: View, experiment: int, trials: Sequence[Trial], rule: TimeRule
+    view: ModalSystem, experiment: int, trials: Sequence[PilotFit], rule: TimeRule
 ) -> list[int]:
     """The intervals that fit far worse than the rest because too much happened within them.
 

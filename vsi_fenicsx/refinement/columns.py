@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.library.terms import Term
-from vsi_fenicsx.refinement.discretisation import Level, Model
+from vsi_fenicsx.refinement.discretisation import Discretisation, StageEquation
 
 
 class Columns:
@@ -18,14 +18,14 @@ class Columns:
         places: The column of each term.
     """
 
-    def __init__(self, level: Level, terms: Sequence[Term]) -> None:
+    def __init__(self, level: Discretisation, terms: Sequence[Term]) -> None:
         self._level, count = level, len(level.rows)
         self.form = FusedForm(level.domain, level.equations.fields, terms, level.quadrature)
         self.places = {term.name: i for i, term in enumerate(terms)}
-        twins = np.ones(count), (level.rows, np.arange(count))
-        self._merge = csr_array(twins, shape=(level.exchange.local, count))
+        images = np.ones(count), (level.rows, np.arange(count))
+        self._merge = csr_array(images, shape=(level.exchange.local, count))
 
-    def __call__(self, model: Model, values: Array, time: float, *, every: bool) -> Array:
+    def __call__(self, model: StageEquation, values: Array, time: float, *, every: bool) -> Array:
         """∫ w · term at the model's `values`. Unless `every`, only the model's own are right."""
         level, form = self._level, self.form
         nodal = dict(zip(model.system.components, level.nodal(values).T, strict=True))

@@ -1,4 +1,4 @@
-"""The user's priors and the regression's confidence, for all equations together."""
+"""Constraints on the terms and coefficients of all equations together."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from vsi_fenicsx.selection.priors import Priors
 
 
 @dataclass(frozen=True)
-class Beliefs:
+class Constraints:
     """What may be in a model.
 
     Attributes:

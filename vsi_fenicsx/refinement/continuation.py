@@ -1,4 +1,4 @@
-"""Take one model from a first guess to an accurate fit: shots, defects and meshes."""
+"""Continuation: from short segments on a coarse mesh to long ones with their defects corrected."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.refinement.constraints import Beliefs
-from vsi_fenicsx.refinement.controls import Metric
+from vsi_fenicsx.refinement.constraints import Constraints
+from vsi_fenicsx.refinement.controls import Regularisation
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT, Trial, fit
-from vsi_fenicsx.refinement.multiple_shooting import SPACE_DOUBT, Shot, calibrated
+from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, fit
+from vsi_fenicsx.refinement.multiple_shooting import SPACE_DOUBT, Segment, calibrated
 from vsi_fenicsx.refinement.shooting_intervals import (
     STEP_ERROR,
-    first_shots,
+    first_segments,
     lengthened,
     most_steps,
 )
@@ -25,15 +25,15 @@ ROUGH = 0.3  # a rough fit ends with a step that gains this share of what is not
 _MESH_ERROR = (0.01, 0.1, 0.1)
 
 
-class Course:
+class Continuation:
     """Fits models, and reports progress. All calls are collective.
 
     Attributes:
         aim: The share of all the work that is done when the present phase ends.
     """
 
-    def __init__(self, beliefs: Beliefs) -> None:
-        self._beliefs, self._progress = beliefs, Progress("Refining", 1.0)
+    def __init__(self, constraints: Constraints) -> None:
+        self._constraints, self._progress = constraints, Progress("Refining", 1.0)
         self._done, self.aim = 0.0, 0.1
 
     def report(self, work: str) -> None:
@@ -41,32 +41,34 @@ class Course:
         self._done += (self.aim - self._done) / 4  # how many steps a phase takes is not known
         self._progress.update(self._done, work)
 
-    def begin(self, coefficients: Coefficients, experiments: list[Experiment]) -> Trial:
+    def begin(self, coefficients: Coefficients, experiments: list[Experiment]) -> Iterate:
         """Run a model from the smoothed data."""
         self.report("a first trajectory")
-        shots = [s for e in experiments for s in first_shots(e, Metric(e), coefficients)]
-        return Trial(coefficients, shots, {e: e.spreads**-2 for e in experiments})
+        segments = [
+            s for e in experiments for s in first_segments(e, Regularisation(e), coefficients)
+        ]
+        return Iterate(coefficients, segments, {e: e.spreads**-2 for e in experiments})
 
-    def fit(self, trial: Trial, **options: Any) -> Trial:
+    def fit(self, trial: Iterate, **options: Any) -> Iterate:
         """As `fitting.fit`."""
         work = f"fitting {len(trial.coefficients)} terms"
-        return fit(trial, self._beliefs, lambda: self.report(work), **options)
+        return fit(trial, self._constraints, lambda: self.report(work), **options)
 
-    def roughly(self, trial: Trial, *, finish: bool = False) -> Trial:
+    def roughly(self, trial: Iterate, *, finish: bool = False) -> Iterate:
         """Fit well enough to see what the model lacks, and finish the fit if it lacks nothing."""
-        if trial.shots[0].window.defect is None:
+        if trial.segments[0].window.defect is None:
             trial = self.fit(trial, share=ROUGH, tolerance=0.02, iterations=8)
         trial = self.fit(self._calibrated(trial), share=ROUGH, iterations=8)
         return self.finish(trial) if finish or trial.misfits.max() < MISFIT else trial
 
-    def finish(self, trial: Trial) -> Trial:
-        """Fit on the longest shots that follow the data, until their defects stop changing."""
+    def finish(self, trial: Iterate) -> Iterate:
+        """Fit on the longest segments that follow the data, until their defects stop changing."""
         if trial.misfits.max() < 3 * MISFIT:
             experiments = [_sharp_enough(e, trial.of(e)) for e in trial.weights]
             if experiments != list(trial.weights):
                 return self.roughly(self.begin(trial.coefficients, experiments), finish=True)
-        while len(shots := _lengthened(trial)) < len(trial.shots):
-            trial = self._calibrated(replace(trial, shots=shots))
+        while len(segments := _lengthened(trial)) < len(trial.segments):
+            trial = self._calibrated(replace(trial, segments=segments))
             trial = self.fit(trial, share=ROUGH, iterations=6)
         for _ in range(3):
             trial = self.fit(self._calibrated(trial), iterations=15)
@@ -74,30 +76,32 @@ class Course:
                 break
         return replace(trial.reweighted(), finished=True)
 
-    def _calibrated(self, trial: Trial) -> Trial:
+    def _calibrated(self, trial: Iterate) -> Iterate:
         if not _is_stale(trial):
             return trial
-        shots = []
-        for shot in trial.shots:
+        segments = []
+        for segment in trial.segments:
             self.report("measuring the simulation's error")
-            most = most_steps(shot.window.experiment, len(shot.window.frames))
-            shots.append(calibrated(shot, tolerance=STEP_ERROR, most_steps=most))
-        return replace(trial, shots=shots)
+            most = most_steps(segment.window.experiment, len(segment.window.frames))
+            segments.append(calibrated(segment, tolerance=STEP_ERROR, most_steps=most))
+        return replace(trial, segments=segments)
 
 
-def _is_stale(trial: Trial) -> bool:
+def _is_stale(trial: Iterate) -> bool:
     """Whether measuring the defects again could move the fit by more than its scatter."""
-    drift = sum(trial.weights[shot.window.experiment] @ shot.staleness for shot in trial.shots)
+    drift = sum(
+        trial.weights[segment.window.experiment] @ segment.staleness for segment in trial.segments
+    )
     return bool(drift > 3 + 0.03 * trial.unexplained + 0.001 * trial.imprecision)
 
 
-def _lengthened(trial: Trial) -> list[Shot]:
-    return [shot for experiment in trial.weights for shot in lengthened(trial.of(experiment))]
+def _lengthened(trial: Iterate) -> list[Segment]:
+    return [segment for experiment in trial.weights for segment in lengthened(trial.of(experiment))]
 
 
-def _sharp_enough(experiment: Experiment, shots: list[Shot]) -> Experiment:
-    """The experiment, on a finer mesh if its shots prove its own too coarse."""
-    error = max(shot.distance(shot.window.doubts[1]) for shot in shots) / SPACE_DOUBT
+def _sharp_enough(experiment: Experiment, segments: list[Segment]) -> Experiment:
+    """The experiment, on a finer mesh if its segments prove its own too coarse."""
+    error = max(segment.distance(segment.window.doubts[1]) for segment in segments) / SPACE_DOUBT
     excess = error / _MESH_ERROR[experiment.level.domain.dim - 1]
     if excess <= 1 or not experiment.can_sharpen:
         return experiment

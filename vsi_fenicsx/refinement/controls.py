@@ -11,13 +11,13 @@ from scipy import sparse
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.refinement.algebra import Factors
-from vsi_fenicsx.refinement.discretisation import Model
+from vsi_fenicsx.refinement.discretisation import StageEquation
 from vsi_fenicsx.refinement.experiment import Experiment
 
 _SMOOTHING = 0.1  # waves last if they are at most about three times shorter than the pattern's
 
 
-class Metric:
+class Regularisation:
     """The prior on an experiment's starts, and a preconditioner for fitting them. Collective.
 
     Both count in squared samples, and still lack the weight of each field.
@@ -30,7 +30,7 @@ class Metric:
             experiment.setting.observations,
         )
         volume = experiment.comm.allreduce(level.mass.sum())
-        self.density = experiment.readings.counts.max() / volume
+        self.density = experiment.observer.counts.max() / volume
         spacings = [np.ptp(axis) / (len(axis) - 1) for axis in seen.axes]
         # A wave as short as the samples can show costs as much as if one frame had seen it.
         self.roughness = self._stiffness(np.array(spacings) / np.pi)
@@ -47,7 +47,7 @@ class Metric:
     def _new_factors(self, smoothing: float) -> Factors:
         experiment, fields = self._experiment, len(self._experiment.names)
         # A frame's own matrix would be singular in a gap that later frames fill.
-        samples = experiment.readings.normal(int(experiment.readings.counts[:, 0].argmax()))
+        samples = experiment.observer.normal(int(experiment.observer.counts[:, 0].argmax()))
         matrix = samples[::fields, ::fields] + 0.05 * self.density * experiment.level.mass
         matrix = matrix + self.roughness + smoothing * self._stiffness(self._lengths)
         return Factors(sparse.csr_array(matrix), experiment.level.exchange)
@@ -67,7 +67,7 @@ class Controls:
         owners: The field that each entry belongs to.
     """
 
-    def __init__(self, metric: Metric, model: Model, frames: int) -> None:
+    def __init__(self, metric: Regularisation, model: StageEquation, frames: int) -> None:
         self._metric, self._exchange, level = metric, model.level.exchange, model.level
         fields = len(level.names)
         self._shapes = (level.exchange.owned, fields), (frames, len(level.edge), model.width)

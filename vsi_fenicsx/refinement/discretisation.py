@@ -1,4 +1,4 @@
-"""One mesh of an experiment, and the compiled equations of each candidate model on it."""
+"""One discretisation of an experiment, and each candidate model's compiled equations on it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -16,7 +16,7 @@ from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.refinement.algebra import Assembler, Exchange, Factors
 from vsi_fenicsx.simulation.nodes import block_space
 from vsi_fenicsx.simulation.observations import NodalData
-from vsi_fenicsx.simulation.problem import Scene
+from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.symbol import Symbol
 from vsi_fenicsx.simulation.system import System
@@ -25,8 +25,8 @@ type Key = tuple[str, str]  # a field, and a term of its equation
 type Coefficients = Mapping[Key, float]
 
 
-class Level:
-    """A scene with the matrices that all models share. Collective.
+class Discretisation:
+    """A problem with the matrices that all models share. Collective.
 
     Args:
         inside: Tells which points lie in the region. Cells that leave it follow the data.
@@ -41,17 +41,19 @@ class Level:
         driven: Whether any rank has such rows.
     """
 
-    def __init__(self, scene: Scene, equations: Equations, inside: Callable[[Array], Mask]):
-        self.scene, self.domain, self.equations = scene, scene.domain, equations
-        self.names, domain = tuple(equations.coefficients), scene.domain
-        assert isinstance(scene.conditions.known, NodalData)
-        self.known = scene.conditions.known
+    def __init__(
+        self, ivp: InitialValueProblem, equations: Equations, inside: Callable[[Array], Mask]
+    ):
+        self.ivp, self.domain, self.equations = ivp, ivp.domain, equations
+        self.names, domain = tuple(equations.coefficients), ivp.domain
+        assert isinstance(ivp.conditions.known, NodalData)
+        self.known = ivp.conditions.known
         self.known.keep_all_frames()
-        self.space, self.rows, self.kept = block_space(domain, 1, scene.conditions.periodic)
+        self.space, self.rows, self.kept = block_space(domain, 1, ivp.conditions.periodic)
         self.exchange = Exchange(self.space)
         # Exact for linear terms, and ample for the rest.
         self.quadrature = {"quadrature_degree": 2 * domain.degree + 2}
-        self.model = lru_cache(3)(lambda keys: Model(self, keys))
+        self.model = lru_cache(3)(lambda keys: StageEquation(self, keys))
         cells, geometry = (
             domain.mesh.topology.index_map(domain.dim).size_local,
             domain.mesh.geometry,
@@ -61,8 +63,8 @@ class Level:
         self.active = within.reshape(self.corners.shape[:2]).all(axis=1)
         marks, nodes = np.zeros((self.exchange.local, 2)), domain.space.dofmap.list[:cells]
         marks[self.rows[nodes[self.active]], 0] = marks[self.rows[nodes[~self.active]], 1] = 1
-        if scene.conditions.fixed is not None:
-            marks[self.rows[scene.conditions.fixed], 1] = 1
+        if ivp.conditions.fixed is not None:
+            marks[self.rows[ivp.conditions.fixed], 1] = 1
         felt, self.fixed = self.exchange.spread(self.exchange.collect(marks)).T > 0
         self.edge = np.flatnonzero((felt & self.fixed)[: self.exchange.owned])
         self.driven = domain.comm.allreduce(len(self.edge)) > 0
@@ -75,9 +77,9 @@ class Level:
         """Values at all of the domain's nodes. Collective."""
         return self.exchange.spread(values)[self.rows]
 
-    def transferred(self, values: Array, coarse: "Level") -> Array:
+    def transferred(self, values: Array, coarse: "Discretisation") -> Array:
         """Values on a level with the same cells and a lower degree, on this one. Collective."""
-        theirs, mine = coarse.scene.lattice, self.scene.lattice
+        theirs, mine = coarse.ivp.lattice, self.ivp.lattice
         if coarse is self:
             return values
         assert theirs is not None and mine is not None
@@ -116,7 +118,7 @@ class Level:
         )
 
 
-class Model:
+class StageEquation:
     """The stage equation of one set of terms, with its exact Jacobian. All calls are collective.
 
     Attributes:
@@ -127,13 +129,13 @@ class Model:
         prescribed: Gives the fields at `held`, at a time.
     """
 
-    def __init__(self, level: Level, keys: tuple[Key, ...]) -> None:
+    def __init__(self, level: Discretisation, keys: tuple[Key, ...]) -> None:
         self.level, comm = level, level.domain.comm
         terms = {name: {t: 0.0 for field, t in keys if field == name} for name in level.names}
         self.system = system = System(
             level.domain,
             replace(level.equations, coefficients=terms),
-            level.scene.conditions,
+            level.ivp.conditions,
             level.quadrature,
         )
         self.width = len(system.components)

@@ -18,11 +18,11 @@ from vsi_fenicsx.measurement.coverage import Samples, present_counts
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.columns import Columns
-from vsi_fenicsx.refinement.discretisation import Level
-from vsi_fenicsx.refinement.observation_operator import Readings
+from vsi_fenicsx.refinement.discretisation import Discretisation
+from vsi_fenicsx.refinement.observation_operator import ObservationOperator
 from vsi_fenicsx.refinement.observed import observed
 from vsi_fenicsx.simulation.covered_domain import masked_samples
-from vsi_fenicsx.simulation.data_problems import Setting
+from vsi_fenicsx.simulation.data_problems import DataConditions
 
 # By dimension: the degree, the pattern's wavenumber times the distance between nodes, the fewest
 # nodes along an axis (without and with a ragged outline), and the most in all.
@@ -72,27 +72,29 @@ class Experiment:
         self.frames = _from_first_whole(data, frames, problem.comm)
         self.times = np.asarray(data.times, dtype=float)[self.frames]
         self.lag = np.inf if stepped else float(settings.get("hidden_step") or 0.0)
-        self.setting = setting = Setting(equations, data, None, self.frames[0])
-        # A pattern can grow far finer than it starts, and later shots start from it.
+        self.setting = setting = DataConditions(equations, data, None, self.frames[0])
+        # A pattern can grow far finer than it starts, and later segments start from it.
         setting.observations.filter_frames += [self.frames[len(self.frames) // 2], self.frames[-1]]
         self._edges: Sequence[Array] | None = None
         self._sharpness, self.can_sharpen = sharpness, False
         self.sharpened = partial(Experiment, result, problem, library, index)
         if isinstance(data, MeshSnapshots):
-            scene = setting.on_mesh(None, setting.best_left_raw())
+            ivp = setting.on_mesh(None, setting.best_left_raw())
         elif settings.get("representation", "nodal") == "nodal" and isinstance(data, GridSnapshots):
-            scene = setting.on_grid(setting.vertices(), 1, setting.best_left_raw())
+            ivp = setting.on_grid(setting.vertices(), 1, setting.best_left_raw())
         else:
             self._edges = self._resolving_edges(problem.region is not None)
-            scene = setting.on_grid(self._edges, _DEGREE[data.dim - 1])
-        self.level = Level(scene, equations, problem.inside)
+            ivp = setting.on_grid(self._edges, _DEGREE[data.dim - 1])
+        self.level = Discretisation(ivp, equations, problem.inside)
         if (nodes := self.level.exchange.total) > _MOST_OWN_NODES[data.dim - 1]:
             raise ComputationError(
                 f"The data's own mesh has {nodes} nodes, which is too many to keep a trajectory's "
                 "derivatives. Refine a crop or a coarser copy."
             )
-        self.readings = Readings(setting.observations, self.frames, names, self.level, self._inside)
-        if (self.readings.counts.astype(bool).sum(axis=0) < 2).any():
+        self.observer = ObservationOperator(
+            setting.observations, self.frames, names, self.level, self._inside
+        )
+        if (self.observer.counts.astype(bool).sum(axis=0) < 2).any():
             raise ComputationError("No whole cell with samples lies in the region. Widen it.")
         self.columns = Columns(self.level, terms)
         self.noise = np.array([setting.observations.noise.get(name, np.nan) for name in names])
@@ -101,12 +103,12 @@ class Experiment:
         self.limits, self.spreads = self._scales()
 
     @cached_property
-    def finer(self) -> Level:
+    def finer(self) -> Discretisation:
         """A level of higher degree, to measure the first's error. Data's own mesh has none."""
         if self._edges is None:
             return self.level
-        scene = self.setting.on_grid(self._edges, self.level.domain.degree + 1)
-        return Level(scene, self.level.equations, self._inside)
+        ivp = self.setting.on_grid(self._edges, self.level.domain.degree + 1)
+        return Discretisation(ivp, self.level.equations, self._inside)
 
     @cached_property
     def wavenumbers(self) -> Array:
@@ -129,7 +131,7 @@ class Experiment:
         return [np.linspace(x[0], x[-1], n + 1) for x, n in zip(ends, cells, strict=True)]
 
     def _scales(self) -> tuple[Array, Array]:
-        values, count = self.readings.values, self.readings.counts.sum(axis=0)
+        values, count = self.observer.values, self.observer.counts.sum(axis=0)
         sizes = np.max([np.nanmax(np.abs(v), axis=0, initial=0.0) for v in values], axis=0)
         mean = self.comm.allreduce(sum(np.nansum(v, axis=0) for v in values)) / count
         squares = self.comm.allreduce(sum(np.nansum((v - mean) ** 2, axis=0) for v in values))
@@ -140,7 +142,7 @@ class Experiment:
 
     def can_start(self, frame: int) -> bool:
         """Whether a frame has enough of every field to start a trajectory from."""
-        counts = self.readings.counts
+        counts = self.observer.counts
         return frame == 0 or bool(np.all(counts[frame] >= 0.5 * counts[0]))
 
 

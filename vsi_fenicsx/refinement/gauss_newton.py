@@ -1,4 +1,4 @@
-"""Fit one model to all shots by the Gauss-Newton method."""
+"""Fit one model to all segments by the Gauss-Newton method."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +8,10 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.refinement.constraints import Beliefs
+from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.discretisation import Coefficients, Key
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.multiple_shooting import Shot
+from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.variable_projection import Linearised
 from vsi_fenicsx.selection.fits import System
 
@@ -21,8 +21,8 @@ _NOISE_DOUBT = 1.5  # a residual's variance may be so many times the noise's, an
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A model with its shots. Its properties are collective.
+class Iterate:
+    """A model with its segments. Its properties are collective.
 
     Attributes:
         weights: For each experiment, one over the variance of each field's samples.
@@ -31,31 +31,31 @@ class Trial:
     """
 
     coefficients: Coefficients
-    shots: Sequence[Shot]
+    segments: Sequence[Segment]
     weights: Mapping[Experiment, Array]
     converged: bool = False
     finished: bool = False
 
-    def of(self, experiment: Experiment) -> list[Shot]:
-        """The shots of one experiment."""
-        return [shot for shot in self.shots if shot.window.experiment is experiment]
+    def of(self, experiment: Experiment) -> list[Segment]:
+        """The segments of one experiment."""
+        return [segment for segment in self.segments if segment.window.experiment is experiment]
 
     @property
     def samples(self) -> int:
         """How many samples are fitted."""
-        return int(sum(experiment.readings.counts.sum() for experiment in self.weights))
+        return int(sum(experiment.observer.counts.sum() for experiment in self.weights))
 
     @cached_property
     def loss(self) -> float:
         """The weighted misfit: χ², if it is noise."""
-        return float(sum(self.weights[s.window.experiment] @ s.misfit for s in self.shots))
+        return float(sum(self.weights[s.window.experiment] @ s.misfit for s in self.segments))
 
     @cached_property
     def absorbed(self) -> dict[Experiment, Array]:
         """About how many of each field's samples the fitted starts use up."""
         return {
             e: np.minimum(
-                e.readings.counts[[shot.window.frames[0] for shot in self.of(e)]],
+                e.observer.counts[[segment.window.frames[0] for segment in self.of(e)]],
                 e.level.exchange.total,
             ).sum(axis=0)
             for e in self.weights
@@ -66,8 +66,8 @@ class Trial:
         """The variance of each field's residuals, allowing for what the fitted starts absorb."""
         variances = {}
         for experiment, absorbed in self.absorbed.items():
-            freedom = np.maximum(experiment.readings.counts.sum(axis=0) - absorbed, 1)
-            variance = sum(shot.misfit for shot in self.of(experiment)) / freedom
+            freedom = np.maximum(experiment.observer.counts.sum(axis=0) - absorbed, 1)
+            variance = sum(segment.misfit for segment in self.of(experiment)) / freedom
             variances[experiment] = np.maximum(variance, (1e-7 * experiment.spreads) ** 2)
         return variances
 
@@ -76,11 +76,11 @@ class Trial:
         """For each field, the residuals' sum of squares that is not noise."""
         sums = {}
         for experiment, variance in self.variances.items():
-            residuals = [r for shot in self.of(experiment) for r in shot.residuals]
-            shared = experiment.readings.shared_variance(range(len(residuals)), residuals)
+            residuals = [r for segment in self.of(experiment) for r in segment.residuals]
+            shared = experiment.observer.shared_variance(range(len(residuals)), residuals)
             shared = np.maximum(shared - _NOISE_DOUBT * experiment.shared_noise, 0)
             excess = np.fmax(shared, variance - _NOISE_DOUBT * experiment.noise**2)
-            sums[experiment] = excess * experiment.readings.counts.sum(axis=0)
+            sums[experiment] = excess * experiment.observer.counts.sum(axis=0)
         return sums
 
     @property
@@ -92,8 +92,8 @@ class Trial:
     def imprecision(self) -> float:
         """What no fit can remove, besides noise: `unexplained`, and the simulation's own error."""
         doubts = sum(
-            self.weights[w.experiment] @ w.experiment.readings.squares(doubt).sum(axis=0)
-            for w in (shot.window for shot in self.shots)
+            self.weights[w.experiment] @ w.experiment.observer.squares(doubt).sum(axis=0)
+            for w in (segment.window for segment in self.segments)
             for doubt in w.doubts
         )
         return self.unexplained + float(doubts)
@@ -106,7 +106,9 @@ class Trial:
     @cached_property
     def change(self) -> Array:
         """For each field, the weighted squares of all that happens in the data, without noise."""
-        moved = sum(self.weights[shot.window.experiment] * shot.change for shot in self.shots)
+        moved = sum(
+            self.weights[segment.window.experiment] * segment.change for segment in self.segments
+        )
         return np.maximum(moved + self.excess, np.finfo(float).tiny)
 
     @property
@@ -119,7 +121,7 @@ class Trial:
         """For each field, the weighted misfit that is not noise."""
         return np.sum([w * self.structure[e] for e, w in self.weights.items()], axis=0)
 
-    def reweighted(self) -> "Trial":
+    def reweighted(self) -> "Iterate":
         """The trial with the weights that its residuals give."""
         return replace(self, weights={e: 1 / variance for e, variance in self.variances.items()})
 
@@ -129,11 +131,11 @@ class Quadratic:
     """A trial's loss near its coefficients, with the starts fitted for each value of them.
 
     Attributes:
-        gram: The sum of the shots' Gram matrices.
-        controls: For each shot, the change of its controls that goes with each row.
+        gram: The sum of the segments' Gram matrices.
+        controls: For each segment, the change of its controls that goes with each row.
     """
 
-    trial: Trial
+    trial: Iterate
     keys: Sequence[Key]
     gram: Array
     controls: Sequence[Array]
@@ -149,7 +151,7 @@ class Quadratic:
         controls = [columns[:, rows] for columns in self.controls]
         return Quadratic(self.trial, keys, self.gram[np.ix_(rows, rows)], controls)
 
-    def system(self, beliefs: Beliefs) -> System:
+    def system(self, constraints: Constraints) -> System:
         """The same loss as a regression for the coefficients themselves."""
         n = len(self.keys)
         sizes = np.sqrt(np.maximum(np.diag(self.gram)[: n + 1], 0))
@@ -157,48 +159,52 @@ class Quadratic:
         values, vectors = np.linalg.eigh(scaled)
         root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * sizes
         root[:, n] = root[:, :n] @ self.values - root[:, n]
-        return System(root, np.zeros_like(root), beliefs.priors(self.keys))
+        return System(root, np.zeros_like(root), constraints.priors(self.keys))
 
     def step_to(self, model: Coefficients) -> Array:
         """The change of the coefficients that leads to another model."""
         return np.array([model.get(key, 0.0) for key in self.keys]) - self.values
 
     def controls_after(self, step: Array, share: float = 1.0) -> list[Array]:
-        """Each shot's best controls after a step, or a share of the way to them."""
-        whole, pairs = share * np.r_[step, 1.0], zip(self.trial.shots, self.controls, strict=True)
-        return [shot.controls + c[:, : len(whole)] @ whole[:, None] for shot, c in pairs]
+        """Each segment's best controls after a step, or a share of the way to them."""
+        whole, pairs = (
+            share * np.r_[step, 1.0],
+            zip(self.trial.segments, self.controls, strict=True),
+        )
+        return [segment.controls + c[:, : len(whole)] @ whole[:, None] for segment, c in pairs]
 
 
-def linearise(trial: Trial, like: Trial | None = None) -> list[Linearised]:
-    """The derivatives of each shot, as accurate as the fit of `like` deserves. Collective."""
+def linearise(trial: Iterate, like: Iterate | None = None) -> list[Linearised]:
+    """The derivatives of each segment, as accurate as the fit of `like` deserves. Collective."""
     accuracy = 0.02 if (like or trial).misfits.max() < 3 * MISFIT else 0.1
     return [
-        Linearised(shot, trial.weights[shot.window.experiment], accuracy) for shot in trial.shots
+        Linearised(segment, trial.weights[segment.window.experiment], accuracy)
+        for segment in trial.segments
     ]
 
 
 def expand(
-    trial: Trial, parts: Sequence[Linearised], keys: Sequence[Key], goal: float | None
+    trial: Iterate, parts: Sequence[Linearised], keys: Sequence[Key], goal: float | None
 ) -> Quadratic:
     """The loss as a quadratic in `keys`, with `goal` as for `Linearised.gram`. Collective."""
     grams, controls = zip(
         *(p.gram(keys, goal=goal and goal / len(parts)) for p in parts), strict=True
     )
     # Every decision follows from this matrix, so all ranks must hold the very same one.
-    gram = trial.shots[0].window.experiment.comm.bcast(sum(grams))
+    gram = trial.segments[0].window.experiment.comm.bcast(sum(grams))
     return Quadratic(trial, keys, gram, controls)
 
 
 def fit(
-    trial: Trial,
-    beliefs: Beliefs,
+    trial: Iterate,
+    constraints: Constraints,
     report: Callable[[], None],
     *,
     iterations: int,
     tolerance: float = 2e-5,
     share: float = 0.003,
     wins: Callable[[float], bool] | None = None,
-) -> Trial:
+) -> Iterate:
     """Improve the coefficients and the starts. Collective.
 
     Args:
@@ -208,12 +214,12 @@ def fit(
         wins: Tells whether a loss would beat another model's. The weights then stay as they are,
             and the fit ends as soon as the answer is clear.
     """
-    keys = beliefs.adjustable(trial.coefficients)
+    keys = constraints.adjustable(trial.coefficients)
     for _ in range(iterations):
         trial = trial.reweighted() if wins is None else trial
         enough = 0.05 + tolerance * trial.samples + share * trial.imprecision
         quadratic = expand(trial, linearise(trial), keys, 0.03 * enough)
-        best = quadratic.system(beliefs).fit(range(len(keys)))
+        best = quadratic.system(constraints).fit(range(len(keys)))
         promised, before = trial.loss - best.loss, trial
         trial = _line_search(quadratic, best.coefficients) or trial
         report()
@@ -225,7 +231,7 @@ def fit(
     return replace(trial, converged=promised < 10 * enough)
 
 
-def _line_search(quadratic: Quadratic, values: Array) -> Trial | None:
+def _line_search(quadratic: Quadratic, values: Array) -> Iterate | None:
     trial, step = quadratic.trial, values - quadratic.values
     for share in 0.5 ** np.arange(_HALVINGS + 1):
         reached, controls = values - (1 - share) * step, quadratic.controls_after(step, share)
@@ -234,10 +240,12 @@ def _line_search(quadratic: Quadratic, values: Array) -> Trial | None:
             **dict(zip(quadratic.keys, reached.tolist(), strict=True)),
         }
         try:
-            shots = [s.moved(coefficients, c) for s, c in zip(trial.shots, controls, strict=True)]
+            segments = [
+                s.moved(coefficients, c) for s, c in zip(trial.segments, controls, strict=True)
+            ]
         except ComputationError:
             continue
-        moved = replace(trial, coefficients=coefficients, shots=shots)
+        moved = replace(trial, coefficients=coefficients, segments=segments)
         if moved.loss < trial.loss:
             return moved
     return None

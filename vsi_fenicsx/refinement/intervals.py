@@ -1,4 +1,4 @@
-"""95 % intervals for the coefficients of a fitted trajectory."""
+"""95 % intervals for a fitted trajectory's coefficients, by a cluster-robust sandwich estimate."""
 
 from collections.abc import Sequence
 
@@ -34,7 +34,7 @@ def half_widths(quadratic: Quadratic, parts: Sequence[Linearised], false: Array)
     for table in _clusters(quadratic, parts, basis):
         table = table[np.trace(table, axis1=1, axis2=2) > 1e-9]
         if len(table) > 2:
-            # Only misfit that is not noise leaves so few clusters to judge the scatter by.
+            # Only misfit that is not noise leaves so few clusters to comparison the scatter by.
             factor = stdtrit(len(table) - 1 if trial.unexplained else np.inf, 0.975)
             scatter = np.maximum(scatter, factor * _spread(table, response))
     shifts = response @ basis.T @ quadratic.gram[:n, n + 1 :]
@@ -61,7 +61,7 @@ def _clusters(quadratic: Quadratic, parts: Sequence[Linearised], basis: Array) -
     counts = _BLOCKS[dim - 1] ** dim, _PERIODS, len(experiments)
     places, periods, repeats = tables = [np.zeros((count, n, n + 1)) for count in counts]
     for part, controls in zip(parts, quadratic.controls, strict=True):
-        window = part.shot.window
+        window = part.segment.window
         experiment, blocks = window.experiment, _blocks(part)
         frames = part.frames(controls[:, :n], quadratic.keys) @ basis
         members = [np.flatnonzero(blocks == block) for block in range(len(places))]
@@ -78,7 +78,7 @@ def _clusters(quadratic: Quadratic, parts: Sequence[Linearised], basis: Array) -
 
 def _blocks(part: Linearised) -> Indices:
     """The part of the data's box that each owned node lies in."""
-    experiment = part.shot.window.experiment
+    experiment = part.segment.window.experiment
     axes, points = experiment.setting.observations.axes, experiment.level.domain.points
     count = _BLOCKS[len(axes) - 1]
     # The small shift keeps a node on a wall in one block, whichever way round-off took it.

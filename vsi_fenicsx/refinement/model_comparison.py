@@ -1,4 +1,4 @@
-"""Which other sets of terms deserve a trial, judged by the linearised trajectory misfit."""
+"""Model comparison: which other terms deserve a fit, by the linearised trajectory misfit."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +7,9 @@ from math import fsum
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.refinement.constraints import Beliefs
+from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.discretisation import Key
-from vsi_fenicsx.refinement.gauss_newton import Quadratic, Trial, expand, linearise
+from vsi_fenicsx.refinement.gauss_newton import Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.variable_projection import whitening
 from vsi_fenicsx.selection.criterion import Criterion
 from vsi_fenicsx.selection.subsets import search
@@ -23,35 +23,35 @@ _EVEN = 9.0  # models whose deviances differ by less than this fit equally well
 
 
 @dataclass(frozen=True)
-class Judge:
+class ModelComparison:
     """Weighs other models against the present one.
 
     Attributes:
         rule: The regression's criterion, with the simulation's own error as its truncation.
     """
 
-    trial: Trial
-    beliefs: Beliefs
+    trial: Iterate
+    constraints: Constraints
     loss: float
     rule: Criterion
 
     def _left(self, changed: Collection[Key], loss: float) -> float:
         """What is not noise in the fields whose terms change, under the better of two models."""
-        names = self.trial.shots[0].window.experiment.names
+        names = self.trial.segments[0].window.experiment.names
         touched = [any(field == name for field, _ in changed) for name in names]
         gain = max(self.trial.loss - loss, 0)
         return max(self.trial.excess[touched].sum() - gain, 0) + _NONLINEAR * gain
 
     def merit(self, keys: Collection[Key], loss: float) -> float:
         """By how much a model with these terms and this loss is better; negative if it is worse."""
-        mine, theirs = set(self.beliefs.adjustable(self.trial.coefficients)), set(keys)
+        mine, theirs = set(self.constraints.adjustable(self.trial.coefficients)), set(keys)
         rule = replace(self.rule, misfit=self._left(mine ^ theirs, loss))
         # Of a term that it is sure of, the regression may see more than this simulation can.
-        if mine - theirs and mine - theirs <= set(self.beliefs.trusted) and theirs <= mine:
+        if mine - theirs and mine - theirs <= set(self.constraints.trusted) and theirs <= mine:
             rule = replace(rule, misfit=0.0, truncation=0.0)
         before, after = (
             rule.deviance(each - min(loss, self.loss))
-            + rule.price(len(terms), fsum(self.beliefs.complexity[key] for key in terms))
+            + rule.price(len(terms), fsum(self.constraints.complexity[key] for key in terms))
             for terms, each in ((mine, self.loss), (theirs, loss))
         )
         # A trade of terms must gain more than chance, as each costs a fit.
@@ -59,7 +59,7 @@ class Judge:
 
     def is_even(self, keys: Collection[Key], loss: float) -> bool:
         """Whether a model with no more terms than the present one fits about as well."""
-        mine = set(self.beliefs.adjustable(self.trial.coefficients))
+        mine = set(self.constraints.adjustable(self.trial.coefficients))
         rule = replace(self.rule, misfit=self._left(mine ^ set(keys), loss))
         return len(keys) <= len(mine) and bool(rule.deviance(max(loss - self.loss, 0)) < _EVEN)
 
@@ -74,36 +74,38 @@ class Proposal:
 
 
 def proposals(
-    trial: Trial, beliefs: Beliefs, suggested: Iterable[Key]
-) -> tuple[list[Proposal], Judge, Quadratic]:
+    trial: Iterate, constraints: Constraints, suggested: Iterable[Key]
+) -> tuple[list[Proposal], ModelComparison, Quadratic]:
     """Other models, the most promising first. Collective.
 
     Args:
         suggested: Terms to weigh in full, whatever the screening says of them.
     """
-    parts, present = linearise(trial), beliefs.adjustable(trial.coefficients)
+    parts, present = linearise(trial), constraints.adjustable(trial.coefficients)
     # The gradient for an absent term is exact already; only its curvature is rough.
-    rough = expand(trial, parts, sorted(beliefs.complexity), None)
+    rough = expand(trial, parts, sorted(constraints.complexity), None)
     # A term may have no value on this trajectory, as log(u) where u < 0.
     finite = [k for k, c in zip(rough.keys, np.diag(rough.gram), strict=False) if np.isfinite(c)]
     rough = _with_curvature(rough.part(finite), _UNFITTED)
     pool = [key for key in rough.keys if key not in present]
     if len(pool) > 2 * _POOL:
-        ranked = [key for other in _ranked(rough, beliefs)[0] for key in other.coefficients]
+        ranked = [key for other in _ranked(rough, constraints)[0] for key in other.coefficients]
         wanted = [key for key in dict.fromkeys(suggested) if key in pool][: _POOL // 2]
         pool = [key for key in dict.fromkeys([*wanted, *ranked]) if key in pool][:_POOL]
     quadratic = expand(trial, parts, sorted([*present, *pool]), trial.negligible)
-    return *_ranked(quadratic, beliefs), quadratic
+    return *_ranked(quadratic, constraints), quadratic
 
 
-def twins(quadratic: Quadratic, false: Array, beliefs: Beliefs) -> list[Proposal]:
+def collinear(quadratic: Quadratic, false: Array, constraints: Constraints) -> list[Proposal]:
     """The models that fit as well, but for the `false` curvature."""
-    others, judge = _ranked(quadratic, beliefs)
+    others, comparison = _ranked(quadratic, constraints)
     steps = (quadratic.step_to(other.coefficients) for other in others)
     # Twice that curvature, as it comes from one sample of noise.
     losses = [p.loss - 2 * max(float(s @ false @ s), 0) for p, s in zip(others, steps, strict=True)]
     return [
-        p for p, loss in zip(others, losses, strict=True) if judge.is_even(p.coefficients, loss)
+        p
+        for p, loss in zip(others, losses, strict=True)
+        if comparison.is_even(p.coefficients, loss)
     ]
 
 
@@ -115,16 +117,18 @@ def _with_curvature(quadratic: Quadratic, share: float) -> Quadratic:
     return replace(quadratic, gram=gram)
 
 
-def _ranked(quadratic: Quadratic, beliefs: Beliefs) -> tuple[list[Proposal], Judge]:
-    trial, keys, system = quadratic.trial, quadratic.keys, quadratic.system(beliefs)
+def _ranked(
+    quadratic: Quadratic, constraints: Constraints
+) -> tuple[list[Proposal], ModelComparison]:
+    trial, keys, system = quadratic.trial, quadratic.keys, quadratic.system(constraints)
     present = tuple(i for i, key in enumerate(keys) if key in trial.coefficients)
     n, rows = len(keys), trial.samples
     error = float(np.sum((quadratic.gram[n + 1 :, :n] @ whitening(quadratic.gram[:n, :n])) ** 2))
     inflation = max(experiment.inflation for experiment in trial.weights)
     rule = Criterion(
-        inflation, 0.0, float(trial.change.sum()), len(beliefs.complexity), MARGIN * error
+        inflation, 0.0, float(trial.change.sum()), len(constraints.complexity), MARGIN * error
     )
-    judge = Judge(trial, beliefs, system.fit(present).loss, rule)
+    comparison = ModelComparison(trial, constraints, system.fit(present).loss, rule)
     subsets = search(system, [present], rows, len(present) + _REACH)
     subsets |= _single_changes(present, n, system.priors.kept)
     found = []
@@ -132,8 +136,8 @@ def _ranked(quadratic: Quadratic, beliefs: Beliefs) -> tuple[list[Proposal], Jud
         coefficients = {
             keys[i]: float(c) for i, c in zip(fit.subset, fit.coefficients, strict=True)
         }
-        found.append(Proposal(coefficients, fit.loss, judge.merit(coefficients, fit.loss)))
-    return sorted(found, key=lambda proposal: -proposal.merit), judge
+        found.append(Proposal(coefficients, fit.loss, comparison.merit(coefficients, fit.loss)))
+    return sorted(found, key=lambda proposal: -proposal.merit), comparison
 
 
 def _single_changes(

@@ -11,14 +11,14 @@ from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.model.result import Result
-from vsi_fenicsx.refinement.constraints import Beliefs
-from vsi_fenicsx.refinement.continuation import ROUGH, Course
+from vsi_fenicsx.refinement.constraints import Constraints
+from vsi_fenicsx.refinement.continuation import ROUGH, Continuation
 from vsi_fenicsx.refinement.discretisation import Coefficients, Key
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT, Quadratic, Trial, expand, linearise
+from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.initial_guesses import rival_models, starting_models
 from vsi_fenicsx.refinement.intervals import half_widths
-from vsi_fenicsx.refinement.model_comparison import Judge, Proposal, proposals, twins
+from vsi_fenicsx.refinement.model_comparison import ModelComparison, Proposal, collinear, proposals
 from vsi_fenicsx.refinement.multiple_shooting import shoot
 from vsi_fenicsx.refinement.simex import false_curvature
 
@@ -28,7 +28,7 @@ _MOST_TRIALS = 14
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Attempt:
     """Another model, beside the one that was best at the time.
 
     Attributes:
@@ -46,30 +46,30 @@ class Refined:
     """The best model.
 
     Attributes:
-        judge: What weighed it last, if the terms were open to choice.
-        twins: Models that fit about as well.
+        comparison: What weighed it last, if the terms were open to choice.
+        collinear: Models that fit about as well.
         settled: Whether the fit converged, and the search found nothing more to try.
     """
 
-    trial: Trial
-    beliefs: Beliefs
+    trial: Iterate
+    constraints: Constraints
     half_widths: Mapping[Key, float]
-    comparisons: Sequence[Comparison]
-    judge: Judge | None
-    twins: Sequence[Coefficients]
+    attempts: Sequence[Attempt]
+    comparison: ModelComparison | None
+    collinear: Sequence[Coefficients]
     settled: bool
 
 
-class Search:
+class ModelSearch:
     """Refines one result. All calls are collective."""
 
     def __init__(self, result: Result, problem: Problem, library: Library) -> None:
         self._result, self._problem, count = result, problem, len(problem.experiments)
         self._experiments = [Experiment(result, problem, library, i) for i in range(count)]
         targets = problem.targets(self._experiments[0].columns.form)
-        self._beliefs = Beliefs.of(targets, problem, result)
-        self._course = Course(self._beliefs)
-        self._comparisons: list[Comparison] = []
+        self._constraints = Constraints.of(targets, problem, result)
+        self._continuation = Continuation(self._constraints)
+        self._attempts: list[Attempt] = []
         self._tried: set[frozenset[Key]] = set()
 
     def run(self) -> Refined:
@@ -78,161 +78,172 @@ class Search:
         Raises:
             ComputationError: If none of the result's models can be simulated.
         """
-        course, beliefs, trial = self._course, self._beliefs, self._started()
-        course.aim = 0.5
-        trial = course.roughly(trial, finish=not beliefs.selects).reweighted()
-        judge, pool, ended = None, beliefs.adjustable(trial.coefficients), True
-        if beliefs.selects:
-            course.aim = 0.85
-            trial, judge, pool, ended = self._mended(trial)
-        for shot in trial.shots:
-            shot.trajectory.check_well_posed()
-        course.aim = 1.0
-        course.report("the intervals")
-        parts, keys = linearise(trial), beliefs.adjustable(trial.coefficients)
+        continuation, constraints, trial = self._continuation, self._constraints, self._started()
+        continuation.aim = 0.5
+        trial = continuation.roughly(trial, finish=not constraints.selects).reweighted()
+        comparison, pool, ended = None, constraints.adjustable(trial.coefficients), True
+        if constraints.selects:
+            continuation.aim = 0.85
+            trial, comparison, pool, ended = self._mended(trial)
+        for segment in trial.segments:
+            segment.trajectory.check_well_posed()
+        continuation.aim = 1.0
+        continuation.report("the intervals")
+        parts, keys = linearise(trial), constraints.adjustable(trial.coefficients)
         quadratic = expand(trial, parts, pool, trial.negligible)
-        course.report("the intervals")
+        continuation.report("the intervals")
         false, rows = false_curvature(quadratic, parts), [pool.index(key) for key in keys]
         widths = half_widths(quadratic.part(keys), parts, false[np.ix_(rows, rows)])
-        even = self._twins(quadratic, false, judge) if judge else []
+        even = self._collinear(quadratic, false, comparison) if comparison else []
         return Refined(
             trial,
-            beliefs,
+            constraints,
             dict(zip(keys, widths.tolist(), strict=True)),
-            self._comparisons,
-            judge,
+            self._attempts,
+            comparison,
             even,
             ended and trial.converged,
         )
 
-    def _started(self) -> Trial:
+    def _started(self) -> Iterate:
         """The result's own model if it runs and has terms, and else the best of its others."""
         best, failures = None, []
         for coefficients, suffices in starting_models(self._result, self._problem):
             try:
-                trial = self._course.begin(coefficients, self._experiments)
+                trial = self._continuation.begin(coefficients, self._experiments)
             except ComputationError as error:
                 failures.append(error)
-                self._comparisons.append(Comparison(coefficients, None, f"skipped: {error}"))
+                self._attempts.append(Attempt(coefficients, None, f"skipped: {error}"))
                 continue
             if suffices:
                 return trial
-            if best is None or (len(trial.shots), trial.loss) < (len(best.shots), best.loss):
+            if best is None or (len(trial.segments), trial.loss) < (len(best.segments), best.loss):
                 best = trial
         if best is None:
             raise failures[0]
         return best
 
-    def _mended(self, trial: Trial) -> tuple[Trial, Judge, list[Key], bool]:
+    def _mended(self, trial: Iterate) -> tuple[Iterate, ModelComparison, list[Key], bool]:
         """Change the terms while that pays.
 
         Returns:
-            The best trial, its judge, the terms that were weighed, and whether the search ended
-            for lack of anything better.
+            The best trial, its comparison, the terms that were weighed, and whether the search
+            ended for lack of anything better.
         """
         self._tried.add(frozenset(trial.coefficients))
         suggested = [key for model in rival_models(self._result) for key in model]
         changes = 0
         while True:
-            self._course.report("weighing other terms")
-            others, judge, quadratic = proposals(trial, self._beliefs, suggested)
+            self._continuation.report("weighing other terms")
+            others, comparison, quadratic = proposals(trial, self._constraints, suggested)
             may_change = changes < _ROUNDS
-            if may_change and (better := self._better(others, judge, quadratic)):
+            if may_change and (better := self._better(others, comparison, quadratic)):
                 trial, changes = better.reweighted(), changes + 1
                 continue
             if trial.finished:
                 break
-            before, trial = trial, self._course.finish(trial)
-            if len(before.shots) == len(trial.shots) and trial.misfits.max() > MISFIT:
+            before, trial = trial, self._continuation.finish(trial)
+            if len(before.segments) == len(trial.segments) and trial.misfits.max() > MISFIT:
                 break  # nothing has changed that could alter the choice
         untried = [p for p in others if frozenset(self._whole(p)) not in self._tried]
-        self._comparisons += [
-            Comparison(self._whole(p), p.loss - judge.loss, "estimated") for p in untried[:_TRIALS]
+        self._attempts += [
+            Attempt(self._whole(p), p.loss - comparison.loss, "estimated")
+            for p in untried[:_TRIALS]
         ]
         cut_short = not may_change or len(self._tried) > _MOST_TRIALS
         return (
             trial,
-            judge,
+            comparison,
             list(quadratic.keys),
             not (cut_short and untried and untried[0].merit > 0),
         )
 
     def _whole(self, proposal: Proposal) -> Coefficients:
-        return {**self._beliefs.fixed, **proposal.coefficients}
+        return {**self._constraints.fixed, **proposal.coefficients}
 
-    def _better(self, others: list[Proposal], judge: Judge, quadratic: Quadratic) -> Trial | None:
+    def _better(
+        self, others: list[Proposal], comparison: ModelComparison, quadratic: Quadratic
+    ) -> Iterate | None:
         """The first model that proves better than the present one."""
         hopeful = [self._whole(p) for p in others if p.merit > 0]
         groups: list[tuple[Sequence[Coefficients], Quadratic | None]] = [(hopeful, quadratic)]
-        if judge.trial.misfits.max() > MISFIT:
+        if comparison.trial.misfits.max() > MISFIT:
             # Far from the data the linearisation can miss a good model, so some get a trial anyway.
-            present = set(judge.trial.coefficients)
+            present = set(comparison.trial.coefficients)
             near = [p for p in others if len(set(p.coefficients) - present) == 1]
-            near = [p for p in sorted(near, key=lambda p: p.loss) if p.loss < judge.loss]
+            near = [p for p in sorted(near, key=lambda p: p.loss) if p.loss < comparison.loss]
             groups += [([*map(self._whole, near)], None), ([*rival_models(self._result)], None)]
         for models, guide in groups:
             for model in [m for m in models if frozenset(m) not in self._tried][:_TRIALS]:
                 if len(self._tried) > _MOST_TRIALS:
                     return None
                 self._tried.add(frozenset(model))
-                if better := self._challenge(model, judge, guide):
+                if better := self._challenge(model, comparison, guide):
                     return better
         return None
 
     def _challenge(
-        self, model: Coefficients, judge: Judge, guide: Quadratic | None, reversed_: bool = False
-    ) -> Trial | None:
+        self,
+        model: Coefficients,
+        comparison: ModelComparison,
+        guide: Quadratic | None,
+        reversed_: bool = False,
+    ) -> Iterate | None:
         """The model, fitted, if it is better than the present one."""
-        keys = self._beliefs.adjustable(model)
+        keys = self._constraints.adjustable(model)
 
         def wins(loss: float) -> bool:
-            return judge.merit(keys, loss) > 0
+            return comparison.merit(keys, loss) > 0
 
         try:
-            rival = self._rival(model, judge.trial, guide, wins)
-            better = self._course.roughly(rival) if wins(rival.loss) else None
+            rival = self._rival(model, comparison.trial, guide, wins)
+            better = self._continuation.roughly(rival) if wins(rival.loss) else None
         except ComputationError as error:
-            self._comparisons.append(Comparison(model, None, f"skipped: {error}"))
-            new = [key for key in model if key not in judge.trial.coefficients]
+            self._attempts.append(Attempt(model, None, f"skipped: {error}"))
+            new = [key for key in model if key not in comparison.trial.coefficients]
             if guide is not None or len(new) != 1 or reversed_:
                 return None
             # About a start that is fitted to a poor model, even a term's sign can come out wrong.
-            value = float(np.clip(-model[new[0]], *self._beliefs.limits(new[0])))
-            return self._challenge({**model, new[0]: value}, judge, None, reversed_=True)
+            value = float(np.clip(-model[new[0]], *self._constraints.limits(new[0])))
+            return self._challenge({**model, new[0]: value}, comparison, None, reversed_=True)
         verdict = "taken" if better else "rejected"
-        self._comparisons.append(Comparison(rival.coefficients, rival.loss - judge.loss, verdict))
+        self._attempts.append(Attempt(rival.coefficients, rival.loss - comparison.loss, verdict))
         return better
 
     def _rival(
         self,
         model: Coefficients,
-        trial: Trial,
+        trial: Iterate,
         guide: Quadratic | None,
         wins: Callable[[float], bool],
-    ) -> Trial:
+    ) -> Iterate:
         """The model, fitted on a trial's windows. Without a guide it starts from the data."""
-        starts = [replace(s, controls=np.zeros_like(s.controls), responses={}) for s in trial.shots]
+        starts = [
+            replace(s, controls=np.zeros_like(s.controls), responses={}) for s in trial.segments
+        ]
         if guide is not None:
-            pairs = zip(trial.shots, guide.controls_after(guide.step_to(model)), strict=True)
-            starts = [replace(shot, controls=controls) for shot, controls in pairs]
-        rival = Trial(model, [shoot(s.window, model, s) for s in starts], trial.weights)
-        for shot in rival.shots:
-            shot.trajectory.check_well_posed()
-        return self._course.fit(rival, share=ROUGH / 10, iterations=6, wins=wins)
+            pairs = zip(trial.segments, guide.controls_after(guide.step_to(model)), strict=True)
+            starts = [replace(segment, controls=controls) for segment, controls in pairs]
+        rival = Iterate(model, [shoot(s.window, model, s) for s in starts], trial.weights)
+        for segment in rival.segments:
+            segment.trajectory.check_well_posed()
+        return self._continuation.fit(rival, share=ROUGH / 10, iterations=6, wins=wins)
 
-    def _twins(self, quadratic: Quadratic, false: Array, judge: Judge) -> list[Coefficients]:
+    def _collinear(
+        self, quadratic: Quadratic, false: Array, comparison: ModelComparison
+    ) -> list[Coefficients]:
         """The models that fit about as well as the quadratic's."""
         trial, n = quadratic.trial, len(quadratic.keys)
-        judge = replace(judge, trial=trial, loss=trial.loss)
-        failed = {frozenset(c.coefficients) for c in self._comparisons if c.excess is None}
-        found = [self._whole(twin) for twin in twins(quadratic, false, self._beliefs)]
+        comparison = replace(comparison, trial=trial, loss=trial.loss)
+        failed = {frozenset(c.coefficients) for c in self._attempts if c.excess is None}
+        found = [self._whole(other) for other in collinear(quadratic, false, self._constraints)]
         # Where noise swamps the linearisation, only a fit can tell the regression's rivals apart.
         unclear = [
             model
             for model in rival_models(self._result)
             if len(model) <= len(trial.coefficients)
             and set(model) - set(trial.coefficients)
-            and set(self._beliefs.adjustable(model)) <= set(quadratic.keys)
+            and set(self._constraints.adjustable(model)) <= set(quadratic.keys)
             and (step := quadratic.step_to(model)) @ (2 * false - quadratic.gram[:n, :n]) @ step > 0
         ]
         # Models that damp short waves differently fit different noise with their starts.
@@ -240,11 +251,11 @@ class Search:
         for model in unclear[:_TRIALS]:
 
             def is_even(loss: float, model: Coefficients = model) -> bool:
-                return judge.is_even(self._beliefs.adjustable(model), loss - luck)
+                return comparison.is_even(self._constraints.adjustable(model), loss - luck)
 
             with suppress(ComputationError):
                 rival = self._rival(model, trial, None, is_even)
                 verdict = "as good" if (even := is_even(rival.loss)) else "rejected"
-                self._comparisons.append(Comparison(model, rival.loss - trial.loss, verdict))
+                self._attempts.append(Attempt(model, rival.loss - trial.loss, verdict))
                 found += [model] if even else []
         return [model for model in found if frozenset(model) not in failed]

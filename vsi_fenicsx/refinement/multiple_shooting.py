@@ -1,4 +1,4 @@
-"""A trajectory over a run of frames, from a fitted start, beside the data."""
+"""Multiple shooting: a trajectory over a run of frames, from a fitted start, beside the data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,8 +9,8 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.refinement.algebra import Factors
-from vsi_fenicsx.refinement.controls import Controls, Metric
-from vsi_fenicsx.refinement.discretisation import Coefficients, Key, Level
+from vsi_fenicsx.refinement.controls import Controls, Regularisation
+from vsi_fenicsx.refinement.discretisation import Coefficients, Discretisation, Key
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.observation_operator import Residuals
 from vsi_fenicsx.refinement.schedule import Schedule, make_schedule, shares
@@ -23,7 +23,7 @@ SPACE_DOUBT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class ShootingInterval:
     """A run of an experiment's frames.
 
     Attributes:
@@ -34,7 +34,7 @@ class Window:
     """
 
     experiment: Experiment
-    metric: Metric
+    metric: Regularisation
     frames: range
     pace: float
     defect: Residuals | None = None
@@ -58,7 +58,7 @@ class Window:
 
 
 @dataclass(frozen=True, eq=False)
-class Shot:
+class Segment:
     """A model's trajectory through a window. All methods are collective.
 
     Attributes:
@@ -67,7 +67,7 @@ class Shot:
         responses: By coefficient, how the best controls change with it, as last found.
     """
 
-    window: Window
+    window: ShootingInterval
     layout: Controls
     controls: Array
     trajectory: Trajectory
@@ -78,22 +78,22 @@ class Shot:
     def simulated(self) -> Residuals:
         """The trajectory at the sites."""
         window = self.window
-        readings, level = window.experiment.readings, window.experiment.level
-        return readings.sampled(level, window.frames, self.trajectory.frames)
+        observer, level = window.experiment.observer, window.experiment.level
+        return observer.sampled(level, window.frames, self.trajectory.frames)
 
     @cached_property
     def residuals(self) -> Residuals:
         """The data less the trajectory and its defect."""
-        window, readings = self.window, self.window.experiment.readings
-        rest = [readings.values[i] - u for i, u in zip(window.frames, self.simulated, strict=True)]
+        window, observer = self.window, self.window.experiment.observer
+        rest = [observer.values[i] - u for i, u in zip(window.frames, self.simulated, strict=True)]
         if window.defect is not None:
             rest = [r - d for r, d in zip(rest, window.defect, strict=True)]
-        return readings.where_seen(window.frames, rest)
+        return observer.where_seen(window.frames, rest)
 
     @cached_property
     def squares(self) -> Array:
         """The residuals' sum of squares, by frame and field."""
-        return self.window.experiment.readings.squares(self.residuals)
+        return self.window.experiment.observer.squares(self.residuals)
 
     @cached_property
     def misfit(self) -> Array:
@@ -109,22 +109,22 @@ class Shot:
     def change(self) -> Array:
         """For each field, the sum of squares of how far the trajectory moves from its mean."""
         window, frames = self.window, self.trajectory.frames
-        readings, level = window.experiment.readings, window.experiment.level
-        moved = readings.sampled(level, window.frames, frames - frames.mean(axis=0))
-        return readings.squares(readings.where_seen(window.frames, moved)).sum(axis=0)
+        observer, level = window.experiment.observer, window.experiment.level
+        moved = observer.sampled(level, window.frames, frames - frames.mean(axis=0))
+        return observer.squares(observer.where_seen(window.frames, moved)).sum(axis=0)
 
     @cached_property
     def staleness(self) -> Array:
         """For each field, about the sum of squares by which the defect is out of date."""
-        window, readings = self.window, self.window.experiment.readings
+        window, observer = self.window, self.window.experiment.observer
         if window.defect is None or window.measured is None:
             return np.full(len(window.experiment.names), np.inf)
         moved = [u - v for u, v in zip(self.simulated, window.measured, strict=True)]
-        squares = readings.squares(readings.where_seen(window.frames, moved)).sum(axis=0)
+        squares = observer.squares(observer.where_seen(window.frames, moved)).sum(axis=0)
         return (2 * self.distance(window.defect)) ** 2 * squares
 
-    def moved(self, coefficients: Coefficients, controls: Array) -> "Shot":
-        """The shot of other values for the same terms. It raises if they are ill-posed."""
+    def moved(self, coefficients: Coefficients, controls: Array) -> "Segment":
+        """The segment of other values for the same terms. It raises if they are ill-posed."""
         near = all(abs(coefficients[k] - v) <= 0.1 * abs(v) for k, v in self.factored_at.items())
         factors = self.trajectory.factors if near else ()
         level, schedule = self.window.experiment.level, self.trajectory.schedule
@@ -136,26 +136,28 @@ class Shot:
         factored_at = self.factored_at if near else coefficients
         return replace(self, controls=controls, trajectory=trajectory, factored_at=factored_at)
 
-    def finely(self, level: Level, refinement: int) -> Residuals:
+    def finely(self, level: Discretisation, refinement: int) -> Residuals:
         """The same trajectory at the sites, on `level` and with so many times the steps."""
         window, coefficients = self.window, self.trajectory.coefficients
         schedule = window.schedule(refinement)
         finer = _run(window, self.layout, self.controls, coefficients, level, schedule, keep=False)
-        return window.experiment.readings.sampled(level, window.frames, finer.frames)
+        return window.experiment.observer.sampled(level, window.frames, finer.frames)
 
     def distance(self, one: Residuals, other: Residuals | None = None) -> float:
         """How far apart two trajectories are, over how much this one changes: the worst field's."""
         window, experiment = self.window, self.window.experiment
         gap = one if other is None else [a - b for a, b in zip(one, other, strict=True)]
-        squares = experiment.readings.squares(experiment.readings.where_seen(window.frames, gap))
-        floor = (0.01 * experiment.spreads) ** 2 * experiment.readings.counts[window.frames].sum(0)
+        squares = experiment.observer.squares(experiment.observer.where_seen(window.frames, gap))
+        floor = (0.01 * experiment.spreads) ** 2 * experiment.observer.counts[window.frames].sum(0)
         return float(np.sqrt(np.max(squares.sum(axis=0) / (self.change + floor))))
 
 
-def shoot(window: Window, coefficients: Coefficients, earlier: Shot | None = None) -> Shot:
+def shoot(
+    window: ShootingInterval, coefficients: Coefficients, earlier: Segment | None = None
+) -> Segment:
     """Run a model from the smoothed data, or from what was fitted for `earlier`. Collective.
 
-    That shot must start at the same frame, but may have other terms and another length.
+    That segment must start at the same frame, but may have other terms and another length.
 
     Raises:
         ComputationError: If the run blows up.
@@ -176,51 +178,56 @@ def shoot(window: Window, coefficients: Coefficients, earlier: Shot | None = Non
                 edge[:frames, :, i] = old_edge[:frames, :, theirs.index(component)]
         controls, responses = new[:, :1], dict(zip(earlier.responses, new[:, 1:].T, strict=True))
     trajectory = _run(window, layout, controls, coefficients, level, window.schedule())
-    return Shot(window, layout, controls, trajectory, coefficients, dict(responses))
+    return Segment(window, layout, controls, trajectory, coefficients, dict(responses))
 
 
-def calibrated(shot: Shot, *, tolerance: float, most_steps: int) -> Shot:
-    """The shot with its defect measured, and with more steps if that in time is large. Collective.
+def calibrated(segment: Segment, *, tolerance: float, most_steps: int) -> Segment:
+    """The segment with its defect measured, and more steps if that in time is large. Collective.
 
     The fit then has the accuracy of the better simulation, at the cost of the worse.
     """
-    coefficients, experiment = shot.trajectory.coefficients, shot.window.experiment
-    shot = shoot(shot.window, coefficients, shot)
-    halved = shot.finely(experiment.level, 2)
-    while shot.distance(shot.simulated, halved) > tolerance and 2 * shot.window.steps <= most_steps:
-        shot = shoot(replace(shot.window, pace=2 * shot.window.pace), coefficients, shot)
-        halved = shot.finely(experiment.level, 2)
-    window, quartered = shot.window, shot.finely(experiment.level, 4)
-    sharper = shot.simulated if experiment.finer is experiment.level else _sharper(shot)
+    coefficients, experiment = segment.trajectory.coefficients, segment.window.experiment
+    segment = shoot(segment.window, coefficients, segment)
+    halved = segment.finely(experiment.level, 2)
+    while (
+        segment.distance(segment.simulated, halved) > tolerance
+        and 2 * segment.window.steps <= most_steps
+    ):
+        segment = shoot(
+            replace(segment.window, pace=2 * segment.window.pace), coefficients, segment
+        )
+        halved = segment.finely(experiment.level, 2)
+    window, quartered = segment.window, segment.finely(experiment.level, 4)
+    sharper = segment.simulated if experiment.finer is experiment.level else _sharper(segment)
     rate = 0.0 if window.schedule(4).exact else 1 / 3  # of Richardson's extrapolation
     defect, in_time, in_space = [], [], []
-    for u, u2, u4, v in zip(shot.simulated, halved, quartered, sharper, strict=True):
+    for u, u2, u4, v in zip(segment.simulated, halved, quartered, sharper, strict=True):
         best = u4 + rate * (u4 - u2)
         defect.append(best - u + v - u)
         in_time.append((best - u2 - rate * (u2 - u)) / 2)
         in_space.append(SPACE_DOUBT * (v - u))
-    doubts = [experiment.readings.where_seen(window.frames, d) for d in (in_time, in_space)]
+    doubts = [experiment.observer.where_seen(window.frames, d) for d in (in_time, in_space)]
     return replace(
-        shot, window=replace(window, defect=defect, doubts=doubts, measured=shot.simulated)
+        segment, window=replace(window, defect=defect, doubts=doubts, measured=segment.simulated)
     )
 
 
-def _sharper(shot: Shot) -> Residuals:
+def _sharper(segment: Segment) -> Residuals:
     """The trajectory with the error of its mesh removed, but not that of its steps."""
-    experiment = shot.window.experiment
+    experiment = segment.window.experiment
     try:
-        return shot.finely(experiment.finer, 1)
+        return segment.finely(experiment.finer, 1)
     except ComputationError:  # shorter waves can need shorter steps to stay stable
-        better, worse = (shot.finely(level, 4) for level in (experiment.finer, experiment.level))
-        return [u + b - w for u, b, w in zip(shot.simulated, better, worse, strict=True)]
+        better, worse = (segment.finely(level, 4) for level in (experiment.finer, experiment.level))
+        return [u + b - w for u, b, w in zip(segment.simulated, better, worse, strict=True)]
 
 
 def _run(
-    window: Window,
+    window: ShootingInterval,
     layout: Controls,
     controls: Array,
     coefficients: Coefficients,
-    level: Level,
+    level: Discretisation,
     schedule: Schedule,
     factors: Sequence[Factors] = (),
     keep: bool = True,

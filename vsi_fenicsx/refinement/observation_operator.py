@@ -1,4 +1,4 @@
-"""An experiment's samples, and the matrices that take a simulated field to them."""
+"""The observation operator: the matrices that take a simulated field to the samples."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
@@ -9,13 +9,13 @@ from scipy import sparse
 from vsi_fenicsx.core.arrays import Array, Indices, Mask
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
-from vsi_fenicsx.refinement.discretisation import Level
+from vsi_fenicsx.refinement.discretisation import Discretisation
 from vsi_fenicsx.simulation.observations import Observations
 
 type Residuals = list[Array]  # for each frame, a row for each site and a column for each field
 
 
-class Readings:
+class ObservationOperator:
     """The samples that lie in this rank's cells and in the region. Creating it is collective.
 
     Attributes:
@@ -28,7 +28,7 @@ class Readings:
         seen: Observations,
         frames: Sequence[int],
         names: Sequence[str],
-        level: Level,
+        level: Discretisation,
         inside: Callable[[Array], Mask],
     ) -> None:
         self._seen, self._level, data = seen, level, seen.data
@@ -47,7 +47,7 @@ class Readings:
                     self._places[cloud] = len(points), used
                 samples = [data.read(name, frame).ravel()[used] for name in names]  # type: ignore[attr-defined]
                 self.values.append(np.column_stack(samples))
-        if level.scene.lattice is None:
+        if level.ivp.lattice is None:
             numbers = level.domain.space.dofmap.index_map.local_range
             order = np.argsort(seen.all_nodes(np.arange(*numbers)))
             self._places[0] = len(order), order[numbers[0] + used]
@@ -57,7 +57,7 @@ class Readings:
 
     def _located(self, frame: int) -> tuple[Array, Indices]:
         """All sites, and this rank's cell of each or −1. On a mesh, a site is its own node."""
-        data, domain, lattice = self._seen.data, self._level.domain, self._level.scene.lattice
+        data, domain, lattice = self._seen.data, self._level.domain, self._level.ivp.lattice
         if lattice is None:
             return domain.points[: domain.owned], np.arange(domain.owned)
         if isinstance(data, GridSnapshots):
@@ -77,9 +77,9 @@ class Readings:
         table[places(self._level.corners[cells].mean(axis=1))] = cells
         return points, table[places(points)]
 
-    def _new_sampling(self, level: Level, cloud: int) -> sparse.csr_array:
+    def _new_sampling(self, level: Discretisation, cloud: int) -> sparse.csr_array:
         points, cells, space = self._points[cloud], self._cells[cloud], level.domain.space
-        if level.scene.lattice is None or not len(points):
+        if level.ivp.lattice is None or not len(points):
             nodes, weights = cells[:, None], np.ones((len(cells), 1))
         else:
             low, high = level.corners[cells, 0], level.corners[cells, -1]
@@ -89,7 +89,7 @@ class Readings:
         entries = weights.ravel(), (sites, level.rows[nodes.ravel()])
         return sparse.csr_array(entries, shape=(len(points), level.exchange.local))
 
-    def sampled(self, level: Level, frames: Sequence[int], fields: Array) -> Residuals:
+    def sampled(self, level: Discretisation, frames: Sequence[int], fields: Array) -> Residuals:
         """Fields, shaped (frames, nodes, fields), at the sites of `frames`. Collective."""
         return [
             self._sampling(level, self._clouds[frame]) @ level.exchange.spread(field)

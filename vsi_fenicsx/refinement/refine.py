@@ -7,7 +7,7 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.initial_guesses import still_fields
-from vsi_fenicsx.refinement.model_search import Search
+from vsi_fenicsx.refinement.model_search import ModelSearch
 from vsi_fenicsx.refinement.results import refined_result, unrefined
 
 _EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is more accurate
@@ -25,7 +25,7 @@ def refine_result(result: Result, problem: Problem, library: Library) -> Result:
     try:
         # A wild candidate may overflow on its way to being caught.
         with np.errstate(over="ignore", invalid="ignore"):
-            refined = Search(result, problem, library).run()
+            refined = ModelSearch(result, problem, library).run()
     except (VsiError, np.linalg.LinAlgError) as error:
         warning = f"Refinement failed, so this is the regression's answer. {error}"
         return unrefined(result, "Refinement: failed.", warning)

@@ -16,7 +16,7 @@ from vsi_fenicsx.refinement.model_search import Refined
 _WIDE_INTERVAL = 0.2
 _FAINT_TERM = 0.03
 _SHARPER = 0.7  # the regression's numbers stand if its intervals are this much narrower
-_TWINS_NAMED = 4
+_RIVALS_NAMED = 4
 
 
 def unrefined(result: Result, decision: str, warning: str | None = None) -> Result:
@@ -86,16 +86,16 @@ def _estimates(
         if (key := (name, term)) in refined.trial.coefficients:
             value, width = refined.trial.coefficients[key], refined.half_widths.get(key, 0.0)
             width = np.hypot(width, value - doubted.get(term, value))
-            low, high = np.clip([value - width, value + width], *refined.beliefs.limits(key))
+            low, high = np.clip([value - width, value + width], *refined.constraints.limits(key))
             estimates[term] = Estimate(value, (float(low), float(high)))
     return estimates
 
 
 def _shares(refined: Refined) -> tuple[dict[str, float], dict[str, float]]:
     """Over each field's change: the misfit that is not noise, and the least effect of a term."""
-    trial, judge = refined.trial, refined.judge
-    least = np.minimum((judge.rule.threshold if judge else 0.0) / trial.change, 1)
-    names = trial.shots[0].window.experiment.names
+    trial, comparison = refined.trial, refined.comparison
+    least = np.minimum((comparison.rule.threshold if comparison else 0.0) / trial.change, 1)
+    names = trial.segments[0].window.experiment.names
     misfits, faintest = trial.misfits.tolist(), np.sqrt(least).tolist()
     return dict(zip(names, misfits, strict=True)), dict(zip(names, faintest, strict=True))
 
@@ -140,8 +140,10 @@ def _cautions(
             f"there is too much noise to see a term that moves the trajectory by less than "
             f"{faintest:.0%} of its change, so the equation may be incomplete."
         )
-    swaps = [_difference(set(terms), set(_by_field(twin).get(name, ()))) for twin in refined.twins]
-    if named := [swap for swap in dict.fromkeys(swaps) if swap][:_TWINS_NAMED]:
+    swaps = [
+        _difference(set(terms), set(_by_field(other).get(name, ()))) for other in refined.collinear
+    ]
+    if named := [swap for swap in dict.fromkeys(swaps) if swap][:_RIVALS_NAMED]:
         yield (
             f"the trajectory fits about as well {'; or '.join(named)}. Add an experiment with "
             "another start, or exclude what you know to be absent."
@@ -188,10 +190,10 @@ def _by_field(coefficients: Coefficients) -> dict[str, dict[str, float]]:
 def _decision(
     result: Result, equations: Mapping[str, Equation], changed: Sequence[str], refined: Refined
 ) -> str:
-    shots = refined.trial.shots
-    kind = "trajectory" if len(shots) == 1 else "trajectories"
-    steps = " of backward Euler steps" if np.isinf(shots[0].window.experiment.lag) else ""
-    sentences = [f"Refinement: fitted {len(shots)} {kind}{steps}, start included."]
+    segments = refined.trial.segments
+    kind = "trajectory" if len(segments) == 1 else "trajectories"
+    steps = " of backward Euler steps" if np.isinf(segments[0].window.experiment.lag) else ""
+    sentences = [f"Refinement: fitted {len(segments)} {kind}{steps}, start included."]
     for name, equation in equations.items():
         if name in still_fields(result):
             continue
@@ -210,12 +212,12 @@ def _record(
         {
             "nodes": experiment.level.exchange.total,
             "degree": experiment.level.domain.degree,
-            "start_times": [float(experiment.times[s.window.frames[0]]) for s in shots],
-            "steps": sum(shot.window.steps for shot in shots),
+            "start_times": [float(experiment.times[s.window.frames[0]]) for s in segments],
+            "steps": sum(segment.window.steps for segment in segments),
             "residual": dict(zip(experiment.names, np.sqrt(variance).tolist(), strict=True)),
         }
         for experiment, variance in trial.variances.items()
-        for shots in [trial.of(experiment)]
+        for segments in [trial.of(experiment)]
     ]
     compared = [
         {
@@ -223,7 +225,7 @@ def _record(
             "excess": other.excess,
             "verdict": other.verdict,
         }
-        for other in refined.comparisons
+        for other in refined.attempts
     ]
     return {
         "status": "converged" if refined.settled else "not converged",

@@ -1,4 +1,4 @@
-"""How much of what a trajectory seems to know is only the noise in its fitted start.
+"""SIMEX: how much of what a trajectory seems to know is only the noise in its fitted start.
 
 That noise is carried along by the equations, so the misfit reacts to a coefficient even where the
 pattern does not. Adding as much noise again shows by how much.
@@ -18,18 +18,18 @@ from vsi_fenicsx.refinement.variable_projection import Linearised, whitening
 def false_curvature(quadratic: Quadratic, parts: Sequence[Linearised]) -> Array:
     """The part of the coefficients' block of the Gram matrix that noise makes. Collective."""
     trial, n = quadratic.trial, len(quadratic.keys)
-    experiments, shots = list(trial.weights), []
+    experiments, segments = list(trial.weights), []
     try:
         for part in parts:
-            shot, experiment = part.shot, part.shot.window.experiment
-            counts = experiment.readings.counts.sum(axis=0)
+            segment, experiment = part.segment, part.segment.window.experiment
+            counts = experiment.observer.counts.sum(axis=0)
             variance = trial.variances[experiment] - trial.structure[experiment] / counts
             seed, level = experiments.index(experiment), np.sqrt(np.maximum(variance, 0))
-            noise = [level * experiment.readings.noise(i, seed) for i in shot.window.frames]
-            controls = shot.controls + part.fitted_to(noise)
-            moved = shot.moved(trial.coefficients, controls)
-            shots.append(replace(moved, responses=dict(shot.responses)))
-        noisier = replace(trial, shots=shots)
+            noise = [level * experiment.observer.noise(i, seed) for i in segment.window.frames]
+            controls = segment.controls + part.fitted_to(noise)
+            moved = segment.moved(trial.coefficients, controls)
+            segments.append(replace(moved, responses=dict(segment.responses)))
+        noisier = replace(trial, segments=segments)
         gram = expand(noisier, linearise(noisier, trial), quadratic.keys, np.inf).gram
     except ComputationError:  # a term may have no value for the noisier start
         return np.zeros((n, n))

@@ -9,7 +9,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.columns import Columns
-from vsi_fenicsx.refinement.discretisation import Coefficients, Key, Model
+from vsi_fenicsx.refinement.discretisation import Coefficients, Key, StageEquation
 from vsi_fenicsx.refinement.schedule import Combination, Schedule, interpolation
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError
@@ -27,7 +27,7 @@ class Trajectory:
         factors: The factors that each stage solved with, likewise.
     """
 
-    model: Model
+    model: StageEquation
     coefficients: Coefficients
     schedule: Schedule
     frames: Array
@@ -42,7 +42,7 @@ class Trajectory:
 
 
 def run(
-    model: Model,
+    model: StageEquation,
     coefficients: Coefficients,
     schedule: Schedule,
     start: Array,

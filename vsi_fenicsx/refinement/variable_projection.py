@@ -1,4 +1,4 @@
-"""Eliminate a shot's start from its linearised misfit, which leaves a small problem in the terms.
+"""Eliminate a segment's start from its linearised misfit, to leave a small problem in the terms.
 
 This is variable projection. For each coefficient, block conjugate gradients find the change of
 the start that best imitates it. What cannot be imitated is what the data says of the coefficient.
@@ -12,7 +12,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.refinement.discretisation import Key
-from vsi_fenicsx.refinement.multiple_shooting import Shot
+from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.observation_operator import Residuals
 from vsi_fenicsx.refinement.trajectory import Derivatives
 
@@ -21,7 +21,7 @@ DOUBTS = 2
 
 
 class Linearised:
-    """A shot's misfit, to first order in its trajectory. All calls are collective.
+    """A segment's misfit, to first order in its trajectory. All calls are collective.
 
     A Gram matrix has a row for each coefficient, one for the residual, and `DOUBTS` for the
     window's doubts. The misfit after a step δ is v·Gv with v = (δ, 1, 0, 0).
@@ -31,11 +31,11 @@ class Linearised:
         accuracy: Iterations end when they change no curvature by this share.
     """
 
-    def __init__(self, shot: Shot, weights: Array, accuracy: float) -> None:
-        self.shot, self._weights, self._accuracy = shot, weights, accuracy
-        self._experiment, self._layout = shot.window.experiment, shot.layout
-        self._entry_weights = weights[shot.layout.owners, None]
-        self._derivatives = Derivatives(shot.trajectory, self._experiment.columns)
+    def __init__(self, segment: Segment, weights: Array, accuracy: float) -> None:
+        self.segment, self._weights, self._accuracy = segment, weights, accuracy
+        self._experiment, self._layout = segment.window.experiment, segment.layout
+        self._entry_weights = weights[segment.layout.owners, None]
+        self._derivatives = Derivatives(segment.trajectory, self._experiment.columns)
 
     def frames(self, controls: Array, keys: Sequence[Key] = ()) -> Array:
         """How the frames change in each direction."""
@@ -43,14 +43,14 @@ class Linearised:
 
     def weighed(self, frames: Array, index: int) -> Array:
         """The gradient of half the weighted squares of one frame's samples."""
-        normal = self._experiment.readings.normal(self.shot.window.frames[index])
+        normal = self._experiment.observer.normal(self.segment.window.frames[index])
         return self._weights[:, None] * self._experiment.level.exchange.apply(normal, frames[index])
 
     @cached_property
     def data_loads(self) -> Array:
         """The same for the residual and for each doubt, in all frames."""
-        window, readings = self.shot.window, self._experiment.readings
-        loads = [readings.loads(window.frames, r) for r in (self.shot.residuals, *window.doubts)]
+        window, observer = self.segment.window, self._experiment.observer
+        loads = [observer.loads(window.frames, r) for r in (self.segment.residuals, *window.doubts)]
         loads += [np.zeros_like(loads[0])] * (1 + DOUBTS - len(loads))
         return self._weights[:, None] * np.stack(loads, axis=-1)
 
@@ -62,7 +62,7 @@ class Linearised:
     def directions(self, keys: Sequence[Key]) -> Array:
         """The best change of the controls with each coefficient, as far as it is known."""
         zero = self._layout.zeros(1)[:, 0]
-        return np.column_stack([*(self.shot.responses.get(key, zero) for key in keys), zero])[
+        return np.column_stack([*(self.segment.responses.get(key, zero) for key in keys), zero])[
             :, :-1
         ]
 
@@ -88,10 +88,10 @@ class Linearised:
                 loads[i] = weighed
             gram[:count, count:] = gram[count:, :count].T
         corrections = controls.copy()
-        corrections[:, count] = self.shot.controls[:, 0]
+        corrections[:, count] = self.segment.controls[:, 0]
         penalties = self._entry_weights * layout.prior(corrections)
         gram = self._experiment.comm.allreduce(gram + corrections.T @ penalties)
-        gram[count, count] = self._weights @ self.shot.misfit
+        gram[count, count] = self._weights @ self.segment.misfit
         if goal is None:
             return gram, controls
         if not np.isfinite(gram).all():
@@ -100,12 +100,12 @@ class Linearised:
         gradients = self.pulled_back(loads, corrections)
         del loads
         self._minimise(gram, controls, gradients, count, goal)
-        self.shot.responses.update(zip(keys, controls.T, strict=False))
+        self.segment.responses.update(zip(keys, controls.T, strict=False))
         return gram, controls
 
     def fitted_to(self, values: Residuals) -> Array:
         """Roughly the change of the controls that best follows these values at the sites."""
-        loads = self._experiment.readings.loads(self.shot.window.frames, values) * self._weights
+        loads = self._experiment.observer.loads(self.segment.window.frames, values) * self._weights
         controls = self._layout.zeros(1)
         gradient = self.pulled_back(-loads[..., None], controls)
         self._minimise(np.zeros((1, 1)), controls, gradient, 0, 1.0)

@@ -1,4 +1,4 @@
-"""The default selection of one equation: weigh the rows, search, and judge the answer."""
+"""Best-subset selection of one equation: weigh the rows, search, and assess the answer."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.blocks import block_factors
-from vsi_fenicsx.selection.collinearity import find_larger_twins, find_twins, swaps
+from vsi_fenicsx.selection.collinearity import collinear_models, larger_collinear_models, swaps
 from vsi_fenicsx.selection.criterion import (
     FREEDOM,
     SMALL_ERROR,
@@ -41,7 +41,7 @@ from vsi_fenicsx.selection.weighting import (
 _RESAMPLED_MODELS = 24
 _NOTICEABLE = 1e-4  # as a share of the time derivative's square
 _LEADERS, _LEAD = 3, 0.75  # how many models lead, within this share of a term's cost
-_TWINS_TRIED = 6
+_COLLINEAR_TRIED = 6
 _SIGNIFICANT = 2.5
 
 
@@ -54,7 +54,7 @@ class Selection:
         path: The best model of each size, smallest first.
         null: The model with no terms.
         unexplained: The part of the chosen model's loss that is not noise.
-        twins: Other models that the data likes as well.
+        collinear: Other models that the data likes as well.
     """
 
     fit: Fit
@@ -67,7 +67,7 @@ class Selection:
     weighting: Weighting
     system: System
     unexplained: float
-    twins: list[Fit]
+    collinear: list[Fit]
 
     @property
     def gains(self) -> dict[int, float]:
@@ -168,15 +168,17 @@ def _select(
     left = local_misfit(experiments, weighting, fit) * fit.loss
     left = max(left, unexplained(fit, rows, weighting.noise_scale))
     lenient = replace(rule, misfit=left)
-    twins = [
-        twin
-        for twin in find_twins(experiments, weighting, system, allowed, fit, lenient)[:_TWINS_TRIED]
+    collinear = [
+        alike
+        for alike in collinear_models(experiments, weighting, system, allowed, fit, lenient)[
+            :_COLLINEAR_TRIED
+        ]
         if fits_as_well(
-            experiments, settled_weighting(experiments, twin, priors), (weighting, fit), lenient
+            experiments, settled_weighting(experiments, alike, priors), (weighting, fit), lenient
         )
     ]
-    if fit.subset and not twins:
-        twins = find_larger_twins(experiments, weighting, system, fit, lenient)
+    if fit.subset and not collinear:
+        collinear = larger_collinear_models(experiments, weighting, system, fit, lenient)
     scatter = np.maximum(
         spread(blocks, plain, plain.fit(fit.subset), rows).half_widths,
         half_widths_over_time(experiments, weighting, fit),
@@ -195,7 +197,7 @@ def _select(
         weighting,
         system,
         left,
-        twins,
+        collinear,
     )
 
 

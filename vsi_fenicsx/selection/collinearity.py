@@ -1,4 +1,4 @@
-"""Find the models that may fit as well as the chosen one."""
+"""Collinear terms: the models that may fit as well as the chosen one."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -16,7 +16,9 @@ from vsi_fenicsx.selection.weighting import Weighting
 _MORE_TERMS = 2
 _MORE_COMPLEXITY = 2  # over a narrow range of values, higher powers imitate any term
 _NOISE_DOUBT = 0.5  # the noise that more terms let in is known only to this share
-_RECOVERED = 0.01  # a twin loses at most this share of what the term that it replaces gained
+_RECOVERED = (
+    0.01  # a collinear model loses at most this share of what the term that it replaces gained
+)
 
 
 def swaps(system: System, subset: Subset) -> set[Subset]:
@@ -28,7 +30,7 @@ def swaps(system: System, subset: Subset) -> set[Subset]:
     }
 
 
-def find_twins(
+def collinear_models(
     experiments: Sequence[Rows],
     weighting: Weighting,
     system: System,
@@ -36,14 +38,14 @@ def find_twins(
     chosen: Fit,
     rule: Criterion,
 ) -> list[Fit]:
-    """The twins among `fits` and the swaps of `chosen`, plainest first.
+    """The collinear models among `fits` and the swaps of `chosen`, plainest first.
 
-    The weights suit the chosen model. They judge a twin with other derivatives unfairly, by its
-    noise in short waves, so such swaps are tried again on the long waves that carry the signal.
+    The weights suit the chosen model. They judge one with other derivatives unfairly, by its noise
+    in short waves, so such swaps are tried again on the long waves that carry the signal.
     """
     if not chosen.subset:
         return []
-    twins = {
+    collinear = {
         fit.subset: fit
         for fit in fits
         if len(fit.subset) == len(chosen.subset) and _is_close(fit, chosen, rule)
@@ -51,17 +53,17 @@ def find_twins(
     smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
     least, null = smooth.fit(chosen.subset).excess, smooth.fit(()).loss
     gains = {j: smooth.fit(set(chosen.subset) - {j}).excess - least for j in chosen.subset}
-    for fit in smooth.fit_all(swaps(system, chosen.subset) - set(twins)):
+    for fit in smooth.fit_all(swaps(system, chosen.subset) - set(collinear)):
         [dropped] = set(chosen.subset) - set(fit.subset)
         one, other = sorted(_noise(system, model) for model in (fit, chosen))
         doubt = SMALL_ERROR * null + 0.5 * _noise(smooth, fit)
         if other > 2 * one and fit.excess - least < min(_RECOVERED * gains[dropped], doubt):
-            twins[fit.subset] = fit
-    twins.pop(chosen.subset, None)
-    return sorted(twins.values(), key=lambda fit: (fit.complexity, fit.subset))
+            collinear[fit.subset] = fit
+    collinear.pop(chosen.subset, None)
+    return sorted(collinear.values(), key=lambda fit: (fit.complexity, fit.subset))
 
 
-def find_larger_twins(
+def larger_collinear_models(
     experiments: Sequence[Rows], weighting: Weighting, system: System, chosen: Fit, rule: Criterion
 ) -> list[Fit]:
     """Models with a few more terms that do without one of `chosen`'s, and fit as well.
@@ -70,21 +72,21 @@ def find_larger_twins(
     """
     smooth = _long_waves(experiments, weighting, chosen).system(experiments, system.priors)
     least = smooth.fit(chosen.subset).excess
-    rows, twins = sum(weight.size for weight in weighting.weights), list[Fit]()
+    rows, collinear = sum(weight.size for weight in weighting.weights), list[Fit]()
     most = len(chosen.subset) + _MORE_TERMS
     for j in sorted(set(chosen.subset) - set(system.priors.kept)):
         rest = tuple(i for i in chosen.subset if i != j)
         bar = least + _RECOVERED * (smooth.fit(rest).excess - least)
         without = copy(smooth)
         without.live = [i for i in smooth.live if i != j]
-        if len(twins) == 2 or without.fit(without.live).excess > bar:
+        if len(collinear) == 2 or without.fit(without.live).excess > bar:
             continue
         # The long waves are quiet enough to search, but too few to judge by.
         found = without.fit_all(s for s in search(without, [rest], rows, most) if len(s) <= most)
         plain = [fit for fit in found if fit.complexity <= chosen.complexity + _MORE_COMPLEXITY]
         fits = system.fit_all(fit.subset for fit in plain if fit.excess < bar)
-        twins += [fit for fit in fits if _is_close(fit, chosen, rule, _NOISE_DOUBT)][:1]
-    return twins
+        collinear += [fit for fit in fits if _is_close(fit, chosen, rule, _NOISE_DOUBT)][:1]
+    return collinear
 
 
 def _is_close(fit: Fit, chosen: Fit, rule: Criterion, noise_doubt: float = 0.0) -> bool:

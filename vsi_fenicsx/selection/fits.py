@@ -1,4 +1,4 @@
-"""Least squares for columns that are themselves noisy.
+"""Corrected least squares: errors-in-variables regression, for columns that are noisy.
 
 Noise in the columns inflates the loss of large coefficients, so plain least squares shrinks them
 and recruits false terms to cancel noise. Given a sample E of that noise, minimising

@@ -1,4 +1,4 @@
-"""Compare wide tests with narrow ones.
+"""Hausman's specification test, of wide test functions against narrow ones.
 
 Error that the noise model lacks is relatively largest in short waves. There it adds little
 information, but shrinks the coefficients.

@@ -1,4 +1,4 @@
-"""Find error that is too small to show against all the noise, by looking where the signal is."""
+"""A lack-of-fit test for error too small to show against all the noise: look at the signal."""
 
 from collections.abc import Sequence
 

@@ -1,11 +1,11 @@
-"""Find a model and its weights together, and judge between models that each suit their own."""
+"""Iteratively reweighted selection: a model and its weights are found together."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsi_fenicsx.selection.collinearity import find_twins
+from vsi_fenicsx.selection.collinearity import collinear_models
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, criterion, unexplained
 from vsi_fenicsx.selection.fits import Fit, System
 from vsi_fenicsx.selection.lack_of_fit import local_misfit
@@ -35,20 +35,20 @@ class Provisional:
     """A model with the weights that suit it.
 
     Attributes:
-        twins: Models that fit about as well.
+        collinear: Models that fit about as well.
         misfit: The share of the time derivative's square that neither it nor noise explains.
     """
 
     fit: Fit
     weighting: Weighting
     rule: Criterion
-    twins: list[Fit]
+    collinear: list[Fit]
     misfit: float
 
     @property
     def is_clear(self) -> bool:
-        """Whether it has no twin, and leaves nothing but noise or a trace."""
-        return not self.rule.signal or (not self.twins and self.misfit < SMALL_ERROR)
+        """Whether it has no collinear model, and leaves nothing but noise or a trace."""
+        return not self.rule.signal or (not self.collinear and self.misfit < SMALL_ERROR)
 
 
 def quick_selection(
@@ -57,7 +57,7 @@ def quick_selection(
     """A model that is best under its own weights, and holds its own under those of its rivals.
 
     Weights favour the model that they were made for, so several can each confirm themselves. A
-    model in doubt therefore meets its twins, and those that plain wide tests select.
+    model in doubt therefore meets its collinear models, and those that plain wide tests select.
     """
 
     def selected(weighting: Weighting) -> Fit:
@@ -70,7 +70,7 @@ def quick_selection(
     waiting += [selected(first_weighting(experiments))] if start else []
     waiting, met = list({fit.subset: fit for fit in waiting}.values()), {best.fit.subset}
     for _ in range(_MOST_RIVALS):
-        waiting = waiting or [fit for fit in best.twins if fit.subset not in met][:1]
+        waiting = waiting or [fit for fit in best.collinear if fit.subset not in met][:1]
         if best.is_clear or not waiting:
             break
         rival = waiting.pop()
@@ -150,12 +150,12 @@ def _provisional(experiments: Sequence[Rows], start: Fit, priors: Priors) -> Pro
         local_misfit(experiments, weighting, fit) * fit.loss,
         unexplained(fit, rows, weighting.noise_scale),
     )
-    twins = find_twins(experiments, weighting, system, fits, fit, rule)[:3]
+    collinear = collinear_models(experiments, weighting, system, fits, fit, rule)[:3]
     return Provisional(
         fit,
         weighting,
         rule,
-        twins,
+        collinear,
         (left if fit.subset else max(fit.excess, left)) / (rule.signal or 1.0),
     )
 

@@ -1,4 +1,4 @@
-"""Search for the best subset of columns of each size, by adding, dropping and swapping terms."""
+"""Beam search for the best subset of each size, by adding, dropping and swapping terms."""
 
 from collections.abc import Iterable, Sequence
 from heapq import nsmallest

@@ -1,4 +1,4 @@
-"""Intervals and selection frequencies, from blocks of rows as single rows are correlated."""
+"""Cluster-robust intervals, and selection frequencies by the Bayesian bootstrap, over blocks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Weights that make the rows equally reliable."""
+"""Feasible generalised least squares: weights that make the rows equally reliable."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -7,8 +7,8 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.simulation.data_problems import Setting
-from vsi_fenicsx.simulation.monitor import Watch
+from vsi_fenicsx.simulation.data_problems import DataConditions
+from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.nodes import total
 from vsi_fenicsx.simulation.observations import NodalData
@@ -16,7 +16,7 @@ from vsi_fenicsx.simulation.stepping import State, tr_bdf2
 
 
 def assimilated_start(
-    solver: StageSolver, watch: Watch, setting: Setting, history: int, tolerance: float
+    solver: StageSolver, monitor: Monitor, setting: DataConditions, history: int, tolerance: float
 ) -> State | None:
     """The state at the starting frame, or None if earlier frames cannot help. Collective.
 
@@ -54,7 +54,7 @@ def assimilated_start(
     with suppress(ComputationError):  # the forecast itself will say what is wrong
         for count, frame in enumerate(frames[1:], 1):
             end = float(setting.data.times[frame])
-            *_, state = watch.follow(tr_bdf2(solver, state, end, tolerance), state, end)
+            *_, state = monitor.follow(tr_bdf2(solver, state, end, tolerance), state, end)
             surprise = (observed(frame) - state.values)[:, :n]
             explained = variances / np.maximum(mean(surprise**2), np.finfo(float).tiny)
             values = state.values.copy()

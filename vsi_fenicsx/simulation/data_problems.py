@@ -1,4 +1,4 @@
-"""Scenes that data sets: on its own grid or mesh, or on a mesh that resolves its pattern."""
+"""Initial-value problems that data sets: on its own grid or mesh, or on one that resolves it."""
 
 import shlex
 from collections.abc import Mapping, Sequence
@@ -16,14 +16,20 @@ from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.simulation.covered_domain import covered_cells, covered_domain, nodes_on
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.observations import NodalData, Observations, noise_levels
-from vsi_fenicsx.simulation.problem import RIM, Scene, boundary_kinds, from_data, periodic_axes
+from vsi_fenicsx.simulation.problem import (
+    RIM,
+    InitialValueProblem,
+    boundary_kinds,
+    from_data,
+    periodic_axes,
+)
 from vsi_fenicsx.simulation.system import Conditions
 
 type Boundaries = str | Mapping[str, str] | None
 
 
-class Setting:
-    """Data, checked against equations, from which scenes can be set. Collective.
+class DataConditions:
+    """Data, checked against equations, from which problems can be set. Collective.
 
     Attributes:
         kinds: The kind of each boundary.
@@ -92,19 +98,21 @@ class Setting:
             if not seen.noise.get(name) or seen.filter(name).noise > 1.5 * seen.noise[name]
         ]
 
-    def on_grid(self, edges: Sequence[Array], degree: int, raw: Sequence[str] = ()) -> Scene:
-        """The scene on those cells of the grid with vertices `edges` that the data covers."""
+    def on_grid(
+        self, edges: Sequence[Array], degree: int, raw: Sequence[str] = ()
+    ) -> InitialValueProblem:
+        """The problem on those cells of the grid with vertices `edges` that the data covers."""
         covered = covered_cells(self.observations, tuple(self.equations.coefficients), edges)
-        return self._scene(Lattice(covered_domain(edges, degree, covered), edges), raw)
+        return self._problem(Lattice(covered_domain(edges, degree, covered), edges), raw)
 
-    def on_mesh(self, degree: int | None, raw: Sequence[str]) -> Scene:
-        """The scene in the space of the data's own mesh."""
+    def on_mesh(self, degree: int | None, raw: Sequence[str]) -> InitialValueProblem:
+        """The problem in the space of the data's own mesh."""
         assert isinstance(self.data, MeshSnapshots)
         if degree not in (None, self.data.domain.degree):
             raise InputError("Data on a mesh is simulated in its own space: leave out --degree.")
-        return self._scene(None, raw)
+        return self._problem(None, raw)
 
-    def _scene(self, lattice: Lattice | None, raw: Sequence[str]) -> Scene:
+    def _problem(self, lattice: Lattice | None, raw: Sequence[str]) -> InitialValueProblem:
         domain = lattice.domain if lattice else self.data.domain  # type: ignore[attr-defined]
         known = NodalData(self.observations, lattice, raw)
         fixed = nodes_on(domain, from_data(self.kinds))
@@ -112,7 +120,7 @@ class Setting:
         if fixed is not None:
             driven = [b for b in from_data(self.kinds) if b in domain.boundaries] or [RIM]
             notes.append(f"The values at {', '.join(driven)} come from the data.")
-        return Scene(
+        return InitialValueProblem(
             domain,
             Conditions(self.periodic, fixed, known),
             {name: known.frame(name, self.frame) for name in self.equations.coefficients},
@@ -122,18 +130,18 @@ class Setting:
         )
 
 
-def native_scene(
+def native_problem(
     equations: Equations, data: Snapshots, degree: int | None, boundaries: Boundaries, end: float
-) -> Scene:
+) -> InitialValueProblem:
     """Start from the first frame as it is, on its own grid or mesh, for a run up to `end`."""
-    setting = Setting(equations, data, boundaries, 0)
+    setting = DataConditions(equations, data, boundaries, 0)
     if isinstance(data, MeshSnapshots):
-        scene = setting.on_mesh(degree, data.names)
+        ivp = setting.on_mesh(degree, data.names)
     else:
         as_nodes = isinstance(data, GridSnapshots) and degree in (None, 1)
-        scene = setting.on_grid(setting.vertices(), degree or 1, data.names if as_nodes else ())
-    needs_data = scene.conditions.fixed is not None or equations.inputs
+        ivp = setting.on_grid(setting.vertices(), degree or 1, data.names if as_nodes else ())
+    needs_data = ivp.conditions.fixed is not None or equations.inputs
     if needs_data and end - data.times[-1] > 1e-9 * (end - data.times[0]):
         note = f"The data ends at t = {data.times[-1]:g}; what it supplies is held from then on."
-        scene = replace(scene, notes=(*scene.notes, note))
-    return scene
+        ivp = replace(ivp, notes=(*ivp.notes, note))
+    return ivp

@@ -18,12 +18,12 @@ from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.assimilation import assimilated_start
-from vsi_fenicsx.simulation.data_problems import Boundaries, Setting
+from vsi_fenicsx.simulation.data_problems import Boundaries, DataConditions
 from vsi_fenicsx.simulation.journal import Frame
-from vsi_fenicsx.simulation.monitor import Watch
+from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output, write_output
-from vsi_fenicsx.simulation.problem import Scene
+from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.recording import frame_of
 from vsi_fenicsx.simulation.resolution import cells_for, data_wavenumbers, solution_wavenumbers
 from vsi_fenicsx.simulation.stepping import State, tr_bdf2
@@ -81,23 +81,23 @@ def forecast(
     if out is not None:
         check_output(out, type(data), WORLD)
     equations = as_equations(result, library=library, parameters=parameters, available=data.names)
-    setting = Setting(equations, data, boundaries, start_frame % len(data.times))
+    setting = DataConditions(equations, data, boundaries, start_frame % len(data.times))
 
-    def run(scene: Scene) -> tuple[Snapshots, list[Frame]]:
+    def run(ivp: InitialValueProblem) -> tuple[Snapshots, list[Frame]]:
         # Fewer points than by default: exact for linear terms, and ample for the rest.
-        rule = {"quadrature_degree": 2 * scene.domain.degree + 2}
-        system = System(scene.domain, equations, scene.conditions, rule)
+        rule = {"quadrature_degree": 2 * ivp.domain.degree + 2}
+        system = System(ivp.domain, equations, ivp.conditions, rule)
         stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
         names, frames = [*system.names, *system.inputs], list[Frame]()
         try:
-            _march(stages, setting, scene, frames, history, tolerance, max_steps)
+            _march(stages, setting, ivp, frames, history, tolerance, max_steps)
         except ComputationError as error:
-            error.frames = _like_data(setting, scene, names, frames) if frames else None  # type: ignore[attr-defined]
+            error.frames = _like_data(setting, ivp, names, frames) if frames else None  # type: ignore[attr-defined]
             if frames and out is not None:
-                write_output(error.frames, out, scene.domain.comm)  # type: ignore[attr-defined]
+                write_output(error.frames, out, ivp.domain.comm)  # type: ignore[attr-defined]
                 error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
             raise
-        return _like_data(setting, scene, names, frames), frames
+        return _like_data(setting, ivp, names, frames), frames
 
     if isinstance(data, MeshSnapshots):
         if cells is not None:
@@ -109,11 +109,11 @@ def forecast(
         wavenumbers = data_wavenumbers(setting)
         counts, shortfall = cells_for(setting, wavenumbers, degree or 2)
         for _ in range(3):
-            scene = _on_cells(setting, counts, degree or 2)
-            predicted, frames = run(scene)
-            assert scene.lattice is not None
+            ivp = _on_cells(setting, counts, degree or 2)
+            predicted, frames = run(ivp)
+            assert ivp.lattice is not None
             fields = [field for _, values in frames for field in values.T]
-            wavenumbers = np.maximum(wavenumbers, solution_wavenumbers(scene.lattice, fields))
+            wavenumbers = np.maximum(wavenumbers, solution_wavenumbers(ivp.lattice, fields))
             used, (counts, shortfall) = counts, cells_for(setting, wavenumbers, degree or 2)
             if (counts < _SHARPER * used).all():
                 break
@@ -134,18 +134,20 @@ def _checked_cells(cells: int | Sequence[int], dim: int) -> list[int]:
     return counts
 
 
-def _on_cells(setting: Setting, counts: Sequence[int] | Any, degree: int) -> Scene:
+def _on_cells(
+    setting: DataConditions, counts: Sequence[int] | Any, degree: int
+) -> InitialValueProblem:
     ends = setting.vertices()
     edges = [np.linspace(x[0], x[-1], n + 1) for x, n in zip(ends, counts, strict=True)]
-    scene = setting.on_grid(edges, degree)
+    ivp = setting.on_grid(edges, degree)
     note = f"The forecast used {' x '.join(map(str, counts))} cells of degree {degree}."
-    return replace(scene, notes=(*scene.notes, note))
+    return replace(ivp, notes=(*ivp.notes, note))
 
 
 def _march(
     solver: StageSolver,
-    setting: Setting,
-    scene: Scene,
+    setting: DataConditions,
+    ivp: InitialValueProblem,
     frames: list[Frame],
     history: int,
     tolerance: float,
@@ -153,20 +155,20 @@ def _march(
 ) -> None:
     """Append each frame of the forecast to `frames`."""
     system, times = solver.system, setting.data.times[setting.frame :].tolist()
-    state = State(times[0], system.pack(scene.start))
-    watch = Watch(solver, state, _limits(setting), max_steps)
-    state = assimilated_start(solver, watch, setting, history, tolerance) or state
+    state = State(times[0], system.pack(ivp.start))
+    monitor = Monitor(solver, state, _limits(setting), max_steps)
+    state = assimilated_start(solver, monitor, setting, history, tolerance) or state
     frames.append(frame_of(system, state))
     progress = Progress("Forecasting", times[-1] - times[0])
     for end in times[1:]:
-        for step in watch.follow(tr_bdf2(solver, state, end, tolerance), state, end):
+        for step in monitor.follow(tr_bdf2(solver, state, end, tolerance), state, end):
             progress.update(step.time - times[0], f"t = {step.time:.4g}")
         state = step
         frames.append(frame_of(system, state))
-    watch.check(state)
+    monitor.check(state)
 
 
-def _limits(setting: Setting) -> Array:
+def _limits(setting: DataConditions) -> Array:
     """The size of each field that counts as a blow-up. It can stop a forecast, not change one."""
     seen, frames = setting.observations, range(setting.frame, len(setting.data.times))
     return _BLOW_UP * np.array(
@@ -178,20 +180,20 @@ def _limits(setting: Setting) -> Array:
 
 
 def _like_data(
-    setting: Setting, scene: Scene, names: Sequence[str], frames: Sequence[Frame]
+    setting: DataConditions, ivp: InitialValueProblem, names: Sequence[str], frames: Sequence[Frame]
 ) -> Snapshots:
     data = setting.data
     if isinstance(data, PointSnapshots):
-        assert scene.lattice is not None
+        assert ivp.lattice is not None
         points = data.points[setting.frame : setting.frame + len(frames)]
         fields = {
             name: [
-                scene.lattice.at_points(f[1][:, i], p) for f, p in zip(frames, points, strict=True)
+                ivp.lattice.at_points(f[1][:, i], p) for f, p in zip(frames, points, strict=True)
             ]
             for i, name in enumerate(names)
         }
         times = np.array([time for time, _ in frames])
         predicted: Snapshots = PointSnapshots(times=times, points=points, fields=fields)
     else:
-        predicted = scene.snapshots(names, frames)
-    return replace(predicted, source="the forecast", notes=scene.notes)
+        predicted = ivp.snapshots(names, frames)
+    return replace(predicted, source="the forecast", notes=ivp.notes)

@@ -16,7 +16,7 @@ _GROWTH = 1e15
 _STEPS = 1000
 
 
-class Watch:
+class Monitor:
     """Passes steps on, and raises when the equations are ill-posed or blow up. Collective.
 
     Args:

@@ -1,4 +1,4 @@
-"""The space that holds a simulation's unknowns: a block at each node, periodic twins merged."""
+"""The space that holds a simulation's unknowns: a block at each node, periodic images merged."""
 
 from collections.abc import Sequence
 
@@ -35,21 +35,21 @@ def block_space(
     scalar, nodes = domain.space.dofmap, domain.space.dofmap.index_map
     comm, owned = domain.comm, domain.owned
     number = nodes.local_to_global(np.arange(len(domain.points), dtype=np.int32))
-    twin = number.copy()
+    image = number.copy()
     merged = np.empty(0, dtype=np.int64)
     for axis in periodic:
         far, near = _pairs(domain, axis, number)
-        moved = np.isin(twin, far)
-        twin[moved] = near[np.searchsorted(far, twin[moved])]
+        moved = np.isin(image, far)
+        image[moved] = near[np.searchsorted(far, image[moved])]
         merged = np.union1d(merged, far)
-    kept = np.flatnonzero(twin[:owned] == number[:owned])
-    twin -= np.searchsorted(merged, twin)  # close the gaps in the numbering
+    kept = np.flatnonzero(image[:owned] == number[:owned])
+    image -= np.searchsorted(merged, image)  # close the gaps in the numbering
     ends = np.cumsum(comm.allgather(len(kept)))
     first = ends[comm.rank] - len(kept)
-    is_ghost = (twin < first) | (twin >= ends[comm.rank])
-    ghosts = np.unique(twin[is_ghost])
+    is_ghost = (image < first) | (image >= ends[comm.rank])
+    ghosts = np.unique(image[is_ghost])
     owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
-    rows = np.where(is_ghost, len(kept) + np.searchsorted(ghosts, twin), twin - first)
+    rows = np.where(is_ghost, len(kept) + np.searchsorted(ghosts, image), image - first)
 
     element = basix.ufl.blocked_element(domain.space.ufl_element(), shape=(width,))
     plain = dolfinx.fem.functionspace(domain.mesh, element)
@@ -65,7 +65,7 @@ def block_space(
 
 
 def _pairs(domain: Domain, axis: int, number: Indices) -> tuple[Indices, Indices]:
-    """Global numbers of the nodes on an axis's far side, increasing, and of their twins."""
+    """Global numbers of the nodes on an axis's far side, increasing, and of their images."""
     from scipy.spatial import KDTree
 
     low, high = bounding_box(domain.mesh)

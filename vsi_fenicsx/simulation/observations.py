@@ -186,7 +186,7 @@ class NodalData:
         with together(comm):
             values = data.read(name, frame)  # type: ignore[attr-defined]
         if self._lattice is not None:
-            # A periodic lattice may end with a twin of the first sample.
+            # A periodic lattice may end with a image of the first sample.
             indices = zip(self._lattice.indices, values.shape, strict=True)
             values = values[tuple(i % n for i, n in indices)]
         if comm.allreduce(int(np.isnan(values).sum())):

@@ -1,4 +1,4 @@
-"""Where a simulation runs: a domain, its conditions, a start, and the form of its output."""
+"""An initial-value problem, less its equations: a domain, its conditions and a start."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ RIM = "rim"
 
 
 @dataclass(frozen=True)
-class Scene:
+class InitialValueProblem:
     """Everything but the equations.
 
     Attributes:

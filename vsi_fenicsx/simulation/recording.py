@@ -1,4 +1,4 @@
-"""Run equations in a scene and keep the frames: in memory, in a journal and in the output."""
+"""Run equations in a problem and keep the frames: in memory, in a journal and in the output."""
 
 import time as clock
 from collections.abc import Iterator
@@ -14,10 +14,10 @@ from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import installed_names
 from vsi_fenicsx.simulation.journal import Frame, Journal, JournalError
-from vsi_fenicsx.simulation.monitor import Watch
+from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.output import write_output
-from vsi_fenicsx.simulation.problem import Scene
+from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.stepping import State, backward_euler, tr_bdf2
 from vsi_fenicsx.simulation.system import System
 
@@ -26,7 +26,7 @@ _CHECKPOINT_SECONDS = 10.0
 
 @dataclass(frozen=True)
 class Schedule:
-    """The scene's start is at `origin`. TR-BDF2 leads to the first of `times`, `scheme` on."""
+    """The problem's start is at `origin`. TR-BDF2 leads to the first of `times`, `scheme` on."""
 
     origin: float
     times: tuple[float, ...]
@@ -42,7 +42,11 @@ def frame_of(system: System, state: State) -> Frame:
 
 
 def record(
-    solver: StageSolver, scene: Scene, schedule: Schedule, out: PathLike | None, resume: bool
+    solver: StageSolver,
+    ivp: InitialValueProblem,
+    schedule: Schedule,
+    out: PathLike | None,
+    resume: bool,
 ) -> Snapshots:
     """The frames of a run, which are also written to `out`. Collective.
 
@@ -50,8 +54,8 @@ def record(
         ComputationError: With the frames that were finished in `out`, and in its `frames`.
     """
     system = solver.system
-    state, frames = State(schedule.origin, system.pack(scene.start)), list[Frame]()
-    watch = Watch(solver, state)
+    state, frames = State(schedule.origin, system.pack(ivp.start)), list[Frame]()
+    monitor = Monitor(solver, state)
     with ExitStack() as stack:
         journal = None
         if out is not None:
@@ -60,10 +64,10 @@ def record(
             if reached := journal.open(resume=resume):
                 state, frames = reached
                 note = f"Resumed from t = {state.time:g}."
-                scene = replace(scene, notes=(*scene.notes, note))
+                ivp = replace(ivp, notes=(*ivp.notes, note))
 
         def finish() -> Snapshots | None:
-            data = scene.snapshots([*system.names, *system.inputs], frames) if frames else None
+            data = ivp.snapshots([*system.names, *system.inputs], frames) if frames else None
             if journal and out is not None:
                 if data:
                     write_output(data, out, system.domain.comm)
@@ -73,7 +77,7 @@ def record(
         progress = Progress("Simulating", schedule.times[-1] - schedule.origin)
         saved = clock.monotonic()
         try:
-            for step, is_frame in _steps(solver, watch, state, schedule, bool(frames)):
+            for step, is_frame in _steps(solver, monitor, state, schedule, bool(frames)):
                 if is_frame:
                     frames.append(frame_of(system, step))
                 overdue = system.domain.comm.bcast(clock.monotonic() - saved > _CHECKPOINT_SECONDS)
@@ -95,7 +99,7 @@ def record(
 
 
 def _steps(
-    solver: StageSolver, watch: Watch, state: State, schedule: Schedule, has_frames: bool
+    solver: StageSolver, monitor: Monitor, state: State, schedule: Schedule, has_frames: bool
 ) -> Iterator[tuple[State, bool]]:
     """Each step that is left, and whether it is a frame."""
     times = schedule.times
@@ -109,9 +113,9 @@ def _steps(
             steps = backward_euler(solver, state, times[i - 1], end)
         else:
             steps = tr_bdf2(solver, state, end, schedule.tolerance)
-        for state in watch.follow(steps, state, end):  # noqa: B020
+        for state in monitor.follow(steps, state, end):  # noqa: B020
             yield state, euler or state.time == end
-    watch.check(state)
+    monitor.check(state)
 
 
 def _identity(system: System, state: State, schedule: Schedule) -> tuple[dict[str, object], Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.simulation.covered_domain import masked_samples
-from vsi_fenicsx.simulation.data_problems import Setting
+from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.lattice import Lattice
 
 type Counts = Indices
@@ -18,7 +18,7 @@ _PHASE = 0.28
 _FEWEST, _FEWEST_MASKED, _MOST = (512, 32, 12), (512, 128, 24), (8192, 300**2, 36**3)
 
 
-def cells_for(setting: Setting, wavenumbers: Array, degree: int) -> tuple[Counts, float]:
+def cells_for(setting: DataConditions, wavenumbers: Array, degree: int) -> tuple[Counts, float]:
     """Cells along each axis for these wavenumbers, and how many times finer they should be."""
     dim = setting.data.dim
     masked = isinstance(setting.data, GridSnapshots) and bool(
@@ -32,7 +32,7 @@ def cells_for(setting: Setting, wavenumbers: Array, degree: int) -> tuple[Counts
     return np.ceil(nodes / shortfall / degree).astype(np.intp), float(shortfall)
 
 
-def data_wavenumbers(setting: Setting) -> Array:
+def data_wavenumbers(setting: DataConditions) -> Array:
     """Along each axis, the highest wavenumber of the fields in the starting frame. Collective."""
     seen, frame = setting.observations, setting.frame
     names = [name for name in setting.equations.fields if seen.has(name, frame)]

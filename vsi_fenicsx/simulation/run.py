@@ -1,4 +1,4 @@
-"""`simulate`: check the request, set the scene and record the run."""
+"""`simulate`: check the request, set the problem and record the run."""
 
 from collections.abc import Mapping, Sequence
 from math import isfinite, prod
@@ -16,11 +16,11 @@ from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.equations import ModelLike, as_equations
-from vsi_fenicsx.simulation.data_problems import native_scene
+from vsi_fenicsx.simulation.data_problems import native_problem
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output
 from vsi_fenicsx.simulation.recording import Schedule, record
-from vsi_fenicsx.simulation.starts import seeded_scene
+from vsi_fenicsx.simulation.starts import seeded_problem
 from vsi_fenicsx.simulation.system import System
 
 SCHEMES = ("euler", "tr-bdf2")
@@ -112,7 +112,7 @@ def simulate(
     origin, times = _times(data, start, dt, steps)
     if data is None:
         axes = _axes(cells, size, degree or 1, len(times) * len(equations.fields))
-        scene = seeded_scene(
+        ivp = seeded_problem(
             equations,
             axes,
             degree=degree or 1,
@@ -122,13 +122,13 @@ def simulate(
             solver=solver,
         )
     else:
-        scene = native_scene(equations, data, degree, boundaries, times[-1])
-    system = System(scene.domain, equations, scene.conditions)
+        ivp = native_problem(equations, data, degree, boundaries, times[-1])
+    system = System(ivp.domain, equations, ivp.conditions)
     stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
     # A run from a random start to the first frame has only to make a pattern.
     tolerance = tolerance or (1e-2 if data is None and scheme == "euler" else 1e-4)
     schedule = Schedule(origin, tuple(times.tolist()), scheme, tolerance)
-    return record(stages, scene, schedule, out, resume)
+    return record(stages, ivp, schedule, out, resume)
 
 
 def _times(

@@ -13,7 +13,13 @@ from vsi_fenicsx.simulation.benchmark_models import FIELDS
 from vsi_fenicsx.simulation.covered_domain import covered_domain
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.newton import StageSolver
-from vsi_fenicsx.simulation.problem import RIM, Scene, boundary_kinds, from_data, periodic_axes
+from vsi_fenicsx.simulation.problem import (
+    RIM,
+    InitialValueProblem,
+    boundary_kinds,
+    from_data,
+    periodic_axes,
+)
 from vsi_fenicsx.simulation.stepping import State, backward_euler
 from vsi_fenicsx.simulation.system import Conditions, System
 
@@ -24,7 +30,7 @@ _PAPER_STEPS, _PAPER_DT = 5, 0.01
 _MAX_LENGTHS_A_SIDE = (1000, 400, 160)
 
 
-def seeded_scene(
+def seeded_problem(
     equations: Equations,
     axes: tuple[Array, ...],
     *,
@@ -33,7 +39,7 @@ def seeded_scene(
     seeding: str,
     boundaries: str | Mapping[str, str] | None,
     solver: str,
-) -> Scene:
+) -> InitialValueProblem:
     """A box with the vertices `axes`, in which each field is 0.5 plus a random field. Collective.
 
     With the paper's seeding the field is rougher, and Model 1 then runs for a short time.
@@ -60,16 +66,16 @@ def seeded_scene(
         + deviation * random_field(lattice.axes, length, rng, conditions.periodic)[lattice.indices]
         for name in equations.fields
     }
-    scene = Scene(lattice.domain, conditions, start, lattice, axes, equations.notes)
-    return _after_model1(scene, solver) if seeding == "paper" else scene
+    ivp = InitialValueProblem(lattice.domain, conditions, start, lattice, axes, equations.notes)
+    return _after_model1(ivp, solver) if seeding == "paper" else ivp
 
 
-def _after_model1(scene: Scene, solver: str) -> Scene:
-    system = System(scene.domain, as_equations("model1"), scene.conditions)
-    stages, state = StageSolver(system, solver=solver), State(0.0, system.pack(scene.start))
+def _after_model1(ivp: InitialValueProblem, solver: str) -> InitialValueProblem:
+    system = System(ivp.domain, as_equations("model1"), ivp.conditions)
+    stages, state = StageSolver(system, solver=solver), State(0.0, system.pack(ivp.start))
     for _ in range(_PAPER_STEPS):
         *_, state = backward_euler(stages, state, state.time, state.time + _PAPER_DT)
-    return replace(scene, start=dict(zip(FIELDS, system.unpack(state.values).T, strict=True)))
+    return replace(ivp, start=dict(zip(FIELDS, system.unpack(state.values).T, strict=True)))
 
 
 def random_field(

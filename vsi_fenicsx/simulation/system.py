@@ -162,7 +162,7 @@ class System:
     def _dirichlet(self) -> list[dolfinx.fem.DirichletBC]:
         if self.conditions.fixed is None:
             return []
-        # Twins and ghosts must agree on whether a node is fixed.
+        # Periodic images and ghosts must agree on whether a node is fixed.
         marks = dolfinx.la.vector(self.space.dofmap.index_map)
         marks.array[self._rows[self.conditions.fixed]] = 1
         marks.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -195,7 +195,7 @@ class System:
         return np.column_stack([nodal.get(c, zero)[self._kept] for c in self.components])
 
     def unpack(self, values: Array) -> Array:
-        """Values at all of the domain's nodes, ghosts and periodic twins included. Collective."""
+        """Values at all of the domain's nodes, ghosts and periodic images included. Collective."""
         spread = dolfinx.la.vector(self.space.dofmap.index_map, values.shape[1])
         spread.array[: values.size] = values.ravel()
         spread.scatter_forward()
