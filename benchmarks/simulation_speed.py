@@ -11,8 +11,8 @@ from mpi4py import MPI  # isort: skip
 import numpy as np
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.model.equations import as_equations
 from vsi_fenicsx.simulation.data_problems import DataConditions
+from vsi_fenicsx.simulation.lookup import as_equations
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.stepping import State, backward_euler
 from vsi_fenicsx.simulation.system import System
@@ -46,7 +46,7 @@ def main():
 
     # The pattern at t = 10 comes from a coarse run, through splines.
     equations = as_equations("model3")
-    setting = DataConditions(equations, vsi.simulate("model3", start=10, steps=0), None, 0)
+    setting = DataConditions(equations, vsi.simulate("model3", start=10, steps=0), {}, 0)
     ivp = setting.on_grid([np.linspace(0, 40, options.cells + 1)] * 2, 1)
     system = System(ivp.domain, equations)
     start = State(10.0, system.pack(ivp.start))

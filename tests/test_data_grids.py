@@ -12,8 +12,7 @@ import pytest
 import scipy.io
 import tifffile
 import xarray
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.data import frames, raw

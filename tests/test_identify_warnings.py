@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import spectral
+import ufl
 from equations import HEAT, arrays, assert_equations, heat_grid
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery.posedness import amplifying_term
+from vsi_fenicsx.library.facts import amplifying_term, facts_of
+from vsi_fenicsx.library.terms import Layout
 
 T, X = np.linspace(0, 1, 21), np.linspace(0, 1, 64)
 
@@ -103,11 +105,16 @@ def test_frames_in_reverse_order_give_an_ill_posed_equation():
         ({"lap(u)": 1}, None),
         ({"lap(u)": -1, "bilap(u)": -1}, None),
         ({"lap(u)": -1, "div(u*grad(u))": 5}, None),
-        ({"lap(u)": -1, "my own": 1}, None),
+        ({"my own": -1, "u": 1}, "my own"),
+        ({"lap(u)": -1, "my own": 2}, None),
+        ({"bilap(u)": 1, "dxxx(u)": 1}, "bilap(u)"),
     ],
 )
 def test_only_an_unopposed_term_makes_an_equation_ill_posed(terms, culprit):
-    assert amplifying_term("u", terms, ("u", "v")) == culprit
+    own = vsi.term("my own")(lambda w, u: -u.dx(0) * w.dx(0) * ufl.dx)
+    found = vsi.load_library(["transport", own]).find(Layout(("u", "v"), 1, ("xmin",)), terms)
+    facts = {t.name: (facts_of(t, "uv", 1, {"xmin": 1}), terms[t.name]) for t in found}
+    assert amplifying_term("u", facts) == culprit
 
 
 def test_a_residual_too_small_for_a_warning_is_noted():

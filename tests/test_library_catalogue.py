@@ -3,19 +3,16 @@ from math import comb
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given
-from hypothesis import strategies as st
-from mpi4py import MPI
+from hypothesis import given, strategies as st
 from ufl import dS, dx
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.cli import main
-from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import side_names
 from vsi_fenicsx.library.catalogue import split_names
+from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.loading import installed_names
 from vsi_fenicsx.library.terms import Layout
-from vsi_fenicsx.library.weak_forms import faults, is_conservative, variables_on, weak_form
 
 PAPER = Layout(("C1", "C2"), 2, side_names(2))
 PATTERNS = vsi.load_library()
@@ -189,8 +186,33 @@ def test_an_installed_package_offers_libraries_through_entry_points(tmp_path, mo
     ],
 )
 def test_a_faulty_form_is_reported_by_name(form, cause):
-    (message,) = faults([*PATTERNS.find(PAPER, ["1"]), vsi.term("mine")(form)], PAPER)
-    assert "'mine'" in message and cause in message
+    with pytest.raises(vsi.InputError, match=f"'mine'.*{cause}"):
+        facts(vsi.term("mine")(form)) and cause in message
+
+
+def facts(term):
+    return facts_of(term, PAPER.fields, 2, {name: i for i, name in enumerate(PAPER.boundaries, 1)})
+
+
+@pytest.mark.parametrize(
+    ("name", "order", "complexity", "growth"),
+    [
+        ("C1^2*C2", 0, 2, None),
+        ("flux(ymin)", 0, 0, None),
+        ("dx(C1^2)", 1, 1, None),
+        ("lap(C2)", 2, 0, -1),
+        ("div(C1*grad(C2))", 2, 1, None),
+        ("dxxx(C1)", 3, 0, None),
+        ("bilap(C1)", 4, 0, 1),
+        ("lap(C1*lap(C1))", 4, 1, None),
+    ],
+)
+def test_facts_come_from_the_form_and_not_the_name(name, order, complexity, growth):
+    (term,) = vsi.load_library("transport").find(PAPER, [name])
+    found = facts(vsi.Term("mine", term.form))
+    assert found == facts(term)
+    assert (found.order, found.complexity) == (order, complexity)
+    assert found.growth == ((growth,) * 4 if growth else ())
 
 
 def test_a_form_may_use_position_time_and_boundaries():
@@ -198,15 +220,13 @@ def test_a_form_may_use_position_time_and_boundaries():
     def pulse(w, C1, x, t, normal, ds, rate=2.0):
         return ufl.exp(-rate * t) * x[1] * normal[0] * C1 * w * ds("xmax")
 
-    assert faults([pulse], PAPER) == []
+    assert (facts(pulse).boundaries, facts(pulse).fields) == ({"xmax"}, ("C1",))
 
 
 def test_only_transport_terms_count_as_conservative():
-    domain = grid_domain([np.arange(2.0)], 1, MPI.COMM_SELF)
-    u, w = ufl.Coefficient(domain.space), ufl.TestFunction(domain.space)
-    variables = variables_on(domain, w, {"u": u}, 0.0, lambda name, axis: u)
+
     terms = vsi.load_library("transport").terms(Layout(("u",), 1, ("xmin",)))
-    sources = [t.name for t in terms if not is_conservative(t, weak_form(t, variables, domain))]
+    sources = [t.name for t in terms if not facts_of(t, ["u"], 1, {"xmin": 1}).conservative]
     assert sources == ["1", "u", "u^2", "u^3"]
 
 

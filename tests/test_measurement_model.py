@@ -6,9 +6,7 @@ import camera
 import numpy as np
 import pytest
 from equations import arrays, heat_grid
-from hypothesis import given
-from hypothesis import strategies as st
-from mpi4py import MPI
+from hypothesis import given, strategies as st
 from scipy import signal
 
 import vsi_fenicsx as vsi
@@ -31,7 +29,7 @@ seeds = st.integers(0, 10_000)
 
 def model_of(data, **given):
     frames = range(len(data.times))
-    return estimate_model(data, frames, vsi.Measurement(**given), {}, MPI.COMM_WORLD)
+    return estimate_model(data, frames, vsi.Measurement(**given), {})
 
 
 def line(u, t=None):

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from equations import HEAT, heat, heat_grid
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.core.parallel import WORLD
-from vsi_fenicsx.discovery.request import make_problem
+from vsi_fenicsx.discovery.problem import Assumptions
+from vsi_fenicsx.discovery.request import make_problem, make_request
 from vsi_fenicsx.refinement.controls import Regularisation
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.initial_guesses import flattened
@@ -27,13 +26,10 @@ COUPLED = {
 
 def window(data, boundary, pace, inputs=()):
     library = vsi.load_library("transport")
-    request = {"terms": None, "equations": None, "inputs": inputs, "region": None, "window": None}
-    problem = make_problem(
-        [data], library, prior=vsi.Prior(), boundary=boundary, comm=WORLD, **request
-    )
-    settings = {"time_rule": "quintic", "representation": "spline"}
-    result = vsi.Result({}, boundaries=problem.boundary, settings=settings)
-    experiment = Experiment(result, problem, library, 0)
+    request = make_request(data.names, inputs=inputs, boundary=boundary)
+    problem = make_problem([data], library, request)
+    assumed = Assumptions(problem.boundary, lag=0.0, nodal=False)
+    experiment = Experiment(replace(problem, assumptions=[assumed]), 0)
     return ShootingInterval(experiment, Regularisation(experiment), range(len(data.times)), pace)
 
 

@@ -11,10 +11,14 @@ from ufl import dx, ln, sin
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx import api
+from vsi_fenicsx.model.diagnostics import coarse_frames
 from vsi_fenicsx.model.result import Candidate
 
 T, X = np.linspace(0, 2, 11), np.linspace(0, 10, 81)
 TERMS = "lap(u),u"
+
+
+DOUBT = coarse_frames("u", "u", 0.5, refined=False)
 
 
 def noisy(data, level=0.02, seed=0):
@@ -35,14 +39,14 @@ def fronts():
 def regression_gives(monkeypatch):
     """Make the regression answer with these coefficients, and these rivals."""
 
-    def arrange(terms, rivals=(), warnings=("u: doubtful, or use --refine.",)):
+    def arrange(terms, rivals=(), doubts=(DOUBT,)):
         real = api.identify_wide
         estimates = {name: vsi.Estimate(c, (c - 1, c + 1)) for name, c in terms.items()}
         equation = vsi.Equation(estimates, rivals=tuple(Candidate(r, 0.1) for r in rivals))
 
         def answer(*given):
             result, problem = real(*given)
-            return replace(result, equations={"u": equation}, warnings=warnings), problem
+            return replace(result, equations={"u": equation}).diagnosed(doubts), problem
 
         monkeypatch.setattr(api, "identify_wide", answer)
 
@@ -220,11 +224,10 @@ def test_a_users_terms_and_a_known_input():
 def test_a_candidate_with_no_value_on_the_trajectory_is_left_out(monkeypatch):
     data = noisy(heat_grid(T, X))
     found = vsi.identify(data)
-    monkeypatch.setattr(api, "identify_wide", lambda problem, _: (found, problem))
     library = vsi.load_library("patterns") + vsi.Library(
         [vsi.term("ln(u)")(lambda w, u: ln(u) * w * dx)]
     )
-    assert_refined(vsi.identify(data, library=library, refine=True), HEAT, 0.02)
+    assert_refined(vsi.refine(found, data, library=library), HEAT, 0.02)
 
 
 @pytest.mark.parametrize("correlated", [False, True])

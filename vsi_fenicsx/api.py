@@ -1,26 +1,31 @@
-"""The public calls of identification."""
+"""`identify`, `validate` and `refine`: the only place that joins the stages."""
 
 import platform
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from mpi4py import MPI
-
+from vsi_fenicsx.core.arguments import require_choice
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import WORLD, together
+from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import as_snapshots
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.discovery.options import PaperMethod, Prior, Region, WideMethod, require_choice
+from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
-from vsi_fenicsx.discovery.problem import Names, Problem
+from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import identify_wide
-from vsi_fenicsx.discovery.request import make_problem
+from vsi_fenicsx.discovery.request import make_problem, make_request, shared_ranks
 from vsi_fenicsx.discovery.screening import require_varying_fields
-from vsi_fenicsx.library.loading import LibraryLike, load_library
+from vsi_fenicsx.library.catalogue import resolve
+from vsi_fenicsx.library.loading import LibraryLike, installed_names, load_library
+from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.model.boundaries import Boundaries, either
+from vsi_fenicsx.model.request import Names, Prior, Region, Request
 from vsi_fenicsx.model.result import Result
+
+type Method = WideMethod | PaperMethod
 
 _METHODS = {"wide": WideMethod, "paper": PaperMethod}
 
@@ -29,15 +34,16 @@ def identify(
     data: Any,
     *,
     library: LibraryLike = "patterns",
-    method: str | WideMethod | PaperMethod = "wide",
+    method: str | Method = "wide",
     terms: Names | Mapping[str, Names] | None = None,
     equations: Names | None = None,
     inputs: Names = (),
     prior: Prior | None = None,
-    boundary: str | Mapping[str, str] = "auto",
+    boundary: Boundaries = "auto",
     region: Region | None = None,
     window: tuple[float, float] | None = None,
     refine: bool = False,
+    boundaries: Boundaries = None,
 ) -> Result:
     """Find the equation of each field. Collective; every rank gets the same result.
 
@@ -57,43 +63,46 @@ def identify(
         refine: Go on to fit simulated trajectories to the data. It takes minutes, and helps where
             frames are far apart or noise is high.
     """
-    if not isinstance(method, WideMethod | PaperMethod):
-        require_choice("method", method, tuple(_METHODS))
-        method = _METHODS[method]()
-    request: dict[str, Any] = {"terms": terms, "equations": equations, "inputs": inputs}
-    request |= {"boundary": boundary, "region": region, "window": window}
-    problem, libraries = _problem(data, library, prior or Prior(), request)
-    require_varying_fields(problem)
-    if isinstance(method, PaperMethod):
-        result = identify_paper(problem, method)
-    else:
-        result, problem = identify_wide(problem, method)
-    request |= {"prior": asdict(problem.prior), "candidates": len(problem.terms)}
-    result = replace(
-        result,
-        fields=problem.fields,
-        libraries=libraries,
-        settings={**result.settings, "request": _plain(request)},
-        versions=_versions(),
-    )
-    if not refine:
-        return result
-    from vsi_fenicsx.refinement.refine import refine_result
+    options: dict[str, Any] = {"terms": terms, "equations": equations, "inputs": inputs}
+    options |= {"prior": prior, "boundary": either(boundary, boundaries), "region": region}
+    result, problem = _regression(data, library, method, refine=refine, window=window, **options)
+    return _refined(result, problem) if refine else result
 
-    return refine_result(result, problem, load_library(library))
+
+def refine(result: Result, data: Any, **options: Any) -> Result:
+    """Fit simulated trajectories to the data, starting from a result's equations. Collective.
+
+    Args:
+        result: From `identify` or a file. One that was made by hand keeps its terms.
+        data: As for `identify`.
+        **options: Those of `identify`, where they differ from the ones that gave `result`. A
+            library or a region that holds your own code must be given again.
+    """
+    if result.request is None:
+        options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
+    # The regression is cheap beside the refinement, and settles what the instrument did.
+    found, problem = _regression(data, **_repeating(result, {**options, "refine": True}))
+    start = {
+        name: replace(own, terms={resolve(problem.names, t): e for t, e in own.terms.items()})
+        for name, own in result.equations.items()
+        if name in found.equations and own.coefficients != found.coefficients[name]
+    }
+    kept = [each for each in found.diagnostics if each.field not in start]
+    kept += [each for each in result.diagnostics if each.field in start]
+    return _refined(replace(found, equations={**found.equations, **start}).diagnosed(kept), problem)
 
 
 def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapshots | None]:
     """Identify again from the early frames alone, and forecast the rest. Collective.
 
-    The first experiment's last quarter or so is held out. `options` are those that gave `result`.
+    The first experiment's last quarter or so is held out. `options` are as for `refine`.
 
     Returns:
         `result` with its validation and any warning that follows from it, and the forecast.
     """
     from vsi_fenicsx.discovery.holdout import validated
 
-    return validated(result, as_snapshots(data), identify, options)
+    return validated(result, as_snapshots(data), identify, _repeating(result, options))
 
 
 def regression_system(
@@ -105,38 +114,63 @@ def regression_system(
     window: tuple[float, float] | None = None,
 ) -> RegressionSystem | None:
     """The paper's Ξ and y in full, on rank 0; None on the other ranks. Collective."""
-    request: dict[str, Any] = {"terms": terms, "equations": None, "inputs": ()}
-    request |= {"boundary": "auto", "region": region, "window": window}
-    return gather_system(_problem(data, library, Prior(), request)[0])
+    return gather_system(_problem(data, library, terms=terms, region=region, window=window)[0])
 
 
-def _problem(
-    data: Any, library: LibraryLike, prior: Prior, request: Mapping[str, Any]
-) -> tuple[Problem, tuple[str, ...]]:
-    if not isinstance(prior, Prior):
-        raise InputError(f'The prior is {prior!r}. Write vsi.Prior(fixed={{"u": -0.3}}), say.')
-    experiments: list[Any] = as_snapshots(data)
-    meshes = [part for part in experiments if isinstance(part, MeshSnapshots)]
-    comm: MPI.Comm = meshes[0].domain.comm if meshes else WORLD
-    with together(comm):
-        candidates = load_library(library)
-        problem = make_problem(experiments, candidates, prior=prior, comm=comm, **request)
-    return problem, candidates.names
-
-
-def _plain(value: Any) -> Any:
-    """`value` in JSON's types."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | set):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, float) and not abs(value) < float("inf"):
-        return None
-    return "a function" if callable(value) else value
-
-
-def _versions() -> dict[str, str]:
+def _regression(
+    data: Any, library: LibraryLike, method: str | Method, **options: Any
+) -> tuple[Result, Problem]:
+    method, (problem, request) = _method(method), _problem(data, library, **options)
+    require_varying_fields(problem)
+    if isinstance(method, PaperMethod):
+        result, problem = identify_paper(problem, method)
+    else:
+        result, problem = identify_wide(problem, method)
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
-    return {"python": platform.python_version()} | {n: import_module(n).__version__ for n in names}
+    asked = json_value(options | {"prior": request.prior, "candidates": len(problem.terms)})
+    return replace(
+        result,
+        fields=problem.fields,
+        libraries=problem.library.names,
+        settings={**result.settings, "request": asked},
+        versions={"python": platform.python_version()}
+        | {n: import_module(n).__version__ for n in names},
+        request=replace(request, method_options=json_value(method)),
+    ), problem
+
+
+def _refined(result: Result, problem: Problem) -> Result:
+    from vsi_fenicsx.refinement.refine import refine_result
+
+    return refine_result(result, problem)
+
+
+def _method(method: str | Method) -> Method:
+    if isinstance(method, WideMethod | PaperMethod):
+        return method
+    require_choice("method", method, tuple(_METHODS))
+    return _METHODS[method]()
+
+
+def _problem(data: Any, library: LibraryLike, **options: Any) -> tuple[Problem, Request]:
+    experiments = as_snapshots(data)
+    with together(shared_ranks(experiments)):
+        request = make_request(experiments[0].names, **options)
+        problem = make_problem(experiments, load_library(library), request, options.get("region"))
+    return problem, request
+
+
+def _repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of `identify` that gave a result, but for those that are `given`."""
+    options, given = dict(vars(result.request or Request())), dict(given)
+    for name in set(options.pop("lost")) - set(given):
+        raise InputError(f"A result cannot keep a {name} that is a function. Give {name}= again.")
+    settings = dict(options.pop("method_options"))
+    if "measurement" in settings:
+        settings["measurement"] = Measurement(**settings["measurement"])
+    if {"boundary", "boundaries"} & set(given):
+        given["boundary"] = either(given.get("boundary"), given.pop("boundaries", None))
+    installed = [name for name in result.libraries if name in installed_names()]
+    options["library"] = installed or "patterns"
+    options["method"] = _METHODS.get(result.method, WideMethod)(**settings)
+    return options | given | {"method": _method(given.get("method", options["method"]))}

@@ -9,9 +9,9 @@ from vsi_fenicsx.assembly.projected import ProjectedFields
 from vsi_fenicsx.assembly.series import Values
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.core.random_streams import generator
 from vsi_fenicsx.measurement.denoising import Denoiser
 from vsi_fenicsx.measurement.model import MeasurementModel
-from vsi_fenicsx.measurement.random_streams import generator
 
 
 class DenoisedFields:

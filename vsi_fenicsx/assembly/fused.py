@@ -15,16 +15,8 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.library.complexity import complexity
-from vsi_fenicsx.library.terms import Term
-from vsi_fenicsx.library.weak_forms import (
-    is_conservative,
-    on_boundary_only,
-    variables_on,
-    weak_form,
-)
-
-type AuxiliaryKey = tuple[str, int | None]
+from vsi_fenicsx.library.terms import Auxiliary, Term
+from vsi_fenicsx.library.weak_forms import variables_on, weak_form
 
 
 class FusedForm:
@@ -43,7 +35,7 @@ class FusedForm:
     ) -> None:
         self.domain, self.terms = domain, tuple(terms)
         self.fields = {name: dolfinx.fem.Function(domain.space) for name in names}
-        self.auxiliaries: dict[AuxiliaryKey, dolfinx.fem.Function] = {}
+        self.auxiliaries: dict[Auxiliary, dolfinx.fem.Function] = {}
         self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
         masses = [Term(name, _mass(name)) for name in names]
         self.width = len(terms) + len(masses)
@@ -52,10 +44,6 @@ class FusedForm:
         variables = variables_on(domain, w, self.fields, self.time, self._auxiliary)
         forms = [weak_form(term, variables, domain, quadrature) for term in [*terms, *masses]]
         self.separate = forms[: len(terms)]
-        self.on_boundary = [on_boundary_only(form) for form in self.separate]
-        self.complexity = [complexity(form) for form in self.separate]
-        helpers = set(self.auxiliaries.values())
-        self.high_order = [not helpers.isdisjoint(form.coefficients()) for form in self.separate]
         parts = [ufl.replace(form, {w: fused_w[j]}) for j, form in enumerate(forms)]
         fused = ufl.Form([integral for part in parts for integral in part.integrals()])
         try:
@@ -68,8 +56,7 @@ class FusedForm:
         self._order = _node_order(domain.space, columns)
 
     def _auxiliary(self, name: str, axis: int | None) -> dolfinx.fem.Function:
-        if axis is not None and not 0 <= axis < self.domain.dim:
-            raise ValueError(f"the data has no axis {axis}")
+
         if (name, axis) not in self.auxiliaries:
             self.auxiliaries[name, axis] = dolfinx.fem.Function(self.domain.space)
         return self.auxiliaries[name, axis]
@@ -88,10 +75,6 @@ class FusedForm:
             f"Forms do not compile: {error}. Check that a C compiler and Python's headers are "
             "installed, and that the disk is not full."
         )
-
-    def conservative(self) -> list[bool]:
-        """For each term, whether it changes a field's total only through the boundary."""
-        return list(map(is_conservative, self.terms, self.separate))
 
     def assemble(self) -> Array:
         """What this rank's cells give each of its nodes, ghosts included. No communication."""

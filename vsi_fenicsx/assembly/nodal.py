@@ -10,7 +10,6 @@ from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.selection.triangular import triangular
 
 
 def step_rows(source: NativeFields, form: FusedForm, frames: Sequence[int]) -> Iterator[Array]:
@@ -33,8 +32,3 @@ def step_rows(source: NativeFields, form: FusedForm, frames: Sequence[int]) -> I
             yield rows
         before = masses
         progress.update(i + 1)
-
-
-def merge_factors(first: Array, second: Array) -> Array:
-    """Triangular factors of two sets of rows together, for each of a stack of groups."""
-    return np.array([triangular(np.vstack(pair)) for pair in zip(first, second, strict=True)])

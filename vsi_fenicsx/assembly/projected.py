@@ -10,11 +10,11 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.series import Values
 from vsi_fenicsx.core.arrays import Array, along_axes
 from vsi_fenicsx.core.parallel import shared_out
+from vsi_fenicsx.core.random_streams import generator
 from vsi_fenicsx.data.domain import grid_domain
-from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise
-from vsi_fenicsx.measurement.random_streams import generator
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
 from vsi_fenicsx.measurement.splines import DEGREE, Splines
 
@@ -29,7 +29,7 @@ class ProjectedFields:
 
     def __init__(
         self,
-        data: GridSnapshots | PointSnapshots,
+        data: Snapshots,
         bases: Sequence[Splines],
         vertices: Sequence[Array],
         degree: int,
@@ -38,7 +38,7 @@ class ProjectedFields:
         self.data, self.domain = data, grid_domain(vertices, degree, comm)
         # Integrating at the nodes means that no term ever sees an interpolated field.
         self.quadrature = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
-        if isinstance(data, GridSnapshots):
+        if data.axes:
             self._grid_fit = GridFit(bases, data.axes)
         else:
             self._point_fit = PointFit(bases)
@@ -87,10 +87,10 @@ class ProjectedFields:
 
     def fitted(self, samples: Array, frame: int) -> Array:
         """The spline coefficients of samples at one frame's sites. Rank-local."""
-        if isinstance(self.data, GridSnapshots):
+        if self.data.axes:
             return self._grid_fit(samples)
         present = np.isfinite(samples)
-        return self._point_fit(self.data.points[frame][present], samples[present])
+        return self._point_fit(self.data.sites(frame)[present], samples[present])
 
     def _noise(
         self,
@@ -101,10 +101,10 @@ class ProjectedFields:
         rng: np.random.Generator,
         grain: bool,
     ) -> Array:
-        if not isinstance(self.data, GridSnapshots):
+        if not self.data.axes:
             # Drawn in the order of the points, so that a table's order does not matter.
             drawn = np.empty(len(samples))
-            drawn[np.lexsort(self.data.points[frame].T)] = noise.draw(samples, rng, grain=grain)
+            drawn[np.lexsort(self.data.sites(frame).T)] = noise.draw(samples, rng, grain=grain)
             return self.fitted(drawn + 0 * samples, frame)
         assert model.distortion is not None
         if noise.is_undithered and not grain:

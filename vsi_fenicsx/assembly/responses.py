@@ -10,14 +10,14 @@ from vsi_fenicsx.assembly.series import Values, add_frame, collect
 from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 
 
 def assemble_responses(
     source: ProjectedFields,
     form: FusedForm,
     restriction: Restriction,
-    variants: Sequence[GridSnapshots],
+    variants: Sequence[Snapshots],
     frames: Sequence[int],
     summary: Array,
     mixing: Array,

@@ -6,12 +6,20 @@ from dataclasses import dataclass
 from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
 import numpy as np
-import ufl
 from scipy import sparse
 
-from vsi_fenicsx.core.arrays import Array, Indices, Mask, along_axes, kron, row_products
-from vsi_fenicsx.core.form_cache import compile_form
+from vsi_fenicsx.core.arrays import (
+    Array,
+    Indices,
+    Mask,
+    along_axes,
+    grid_points,
+    kron,
+    midpoints,
+    row_products,
+)
 from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.matrices import mass_form, stiffness_form
 from vsi_fenicsx.data.snapshots import side_names
 from vsi_fenicsx.measurement.splines import Splines
 
@@ -76,8 +84,7 @@ class SpaceTests:
     @property
     def centres(self) -> Array:
         """Where each test peaks, as (tests, dim)."""
-        axes = [basis.breaks[: basis.size] for basis in self.bases]
-        return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        return grid_points([basis.breaks[: basis.size] for basis in self.bases])
 
     def gram_factors(self, chosen: Mask) -> list[tuple[Indices, Array, Array]]:
         """The indices, mass and stiffness of the chosen tests: by axis if they fill a box."""
@@ -99,7 +106,7 @@ class SpaceTests:
 
 def clear_of(bases: Sequence[Splines], blind: Mask) -> Mask:
     """The tests that vanish on every blind knot interval."""
-    supports = [b.dense((b.breaks[1:] + b.breaks[:-1]) / 2).T for b in bases]
+    supports = [b.dense(midpoints(b.breaks)).T for b in bases]
     return along_axes(supports, blind.astype(float)) == 0
 
 
@@ -125,10 +132,9 @@ def mesh_tests(
         (np.ones(count), (restriction.touched, np.arange(count))), (size, count)
     )
     tests = placing @ restriction.matrix
-    u, w = ufl.TrialFunction(domain.space), ufl.TestFunction(domain.space)
     grams = []
-    for integrand in (u * w, ufl.dot(ufl.grad(u), ufl.grad(w))):
-        matrix = dolfinx.fem.assemble_matrix(compile_form(integrand * ufl.dx, comm))
+    for form in (mass_form, stiffness_form):
+        matrix = dolfinx.fem.assemble_matrix(form(domain.space))
         local = sparse.csr_array(matrix.to_scipy(ghosted=True))[:, : tests.shape[1]]
         grams.append(comm.allreduce(tests @ local @ tests.T))
     touching = {}

@@ -9,11 +9,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+from vsi_fenicsx.cli.values import (
+    boundary_choice,
+    flag_named,
+    flag_number,
+    flag_range,
+    numbers_by_name,
+)
 from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
-    from vsi_fenicsx.discovery.options import PaperMethod, Prior, WideMethod
+    from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
     from vsi_fenicsx.measurement.options import Measurement
+    from vsi_fenicsx.model.request import Prior
 
 _METHOD_FLAGS = {
     "wide": (
@@ -71,6 +79,7 @@ def register(commands: Any) -> None:
     add("--fix", metavar="TERM=VALUE", help="a known coefficient", **repeated)
     add(
         "--boundary",
+        "--boundaries",
         metavar="[NAME=]KIND",
         help="natural, periodic, dirichlet or unknown, for all boundaries, one, or an axis",
         **repeated,
@@ -164,8 +173,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _request(options: argparse.Namespace) -> dict[str, Any]:
-    sides = (text.rpartition("=") for entry in options.boundary for text in entry.split(","))
-    limits = (_named(text, "--region") for entry in options.region for text in entry.split(","))
+    limits = (flag_named(text, "--region") for entry in options.region for text in entry.split(","))
     return {
         "library": options.library or "patterns",
         "method": _method(options),
@@ -173,9 +181,9 @@ def _request(options: argparse.Namespace) -> dict[str, Any]:
         "equations": options.equations,
         "inputs": options.inputs,
         "prior": _prior(options),
-        "boundary": {name.strip() or "all": kind.strip() for name, _, kind in sides},
-        "region": {axis: _range(text, "--region") for axis, text in limits} or None,
-        "window": options.window and _range(options.window, "--window"),
+        "boundary": boundary_choice(options.boundary),
+        "region": {axis: flag_range(text, "--region") for axis, text in limits} or None,
+        "window": options.window and flag_range(options.window, "--window"),
         "refine": options.refine,
     }
 
@@ -191,14 +199,13 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
                 raise InputError(f"--{spelt} belongs to --method {method}. Leave one of them out.")
             given[flag] = getattr(options, flag)
     if given.get("alpha", "cv") != "cv":
-        given["alpha"] = [_number(text, "--alpha") for text in given["alpha"].split(",")]
+        given["alpha"] = [flag_number(text, "--alpha") for text in given["alpha"].split(",")]
     if "%" in given.get("noise", ""):
         raise InputError("--noise is in the field's own units, not %. Left out, it is measured.")
     if "=" in given.get("noise", ""):
-        levels = (_named(text, "--noise") for text in given["noise"].split(","))
-        given["noise"] = {name: _number(text, "--noise") for name, text in levels}
+        given["noise"] = numbers_by_name(given["noise"].split(","), "--noise")
     elif "noise" in given:
-        given["noise"] = _number(given["noise"], "--noise")
+        given["noise"] = flag_number(given["noise"], "--noise")
     if options.method == "paper":
         return PaperMethod(**given)
     measurement = _measurement(given.pop("measurement", []), given.pop("blur", None))
@@ -210,7 +217,7 @@ def _measurement(entries: list[str], blur: float | None) -> "Measurement":
 
     texts = [text.strip() for entry in entries for text in entry.split(",")]
     parts: dict[str, Any] = dict.fromkeys(Measurement.parts(), False if "off" in texts else None)
-    for spelt, value in (_named(text, "--measurement") for text in texts if text != "off"):
+    for spelt, value in (flag_named(text, "--measurement") for text in texts if text != "off"):
         name, value = spelt.replace("-", "_"), value.strip()
         if name not in parts:
             known = ", ".join(parts).replace("_", "-")
@@ -223,7 +230,7 @@ def _measurement(entries: list[str], blur: float | None) -> "Measurement":
             )
         else:
             numbers = value.split("+") if name == "bad_frames" else [value]
-            values = [_number(number, f"--measurement {spelt}") for number in numbers]
+            values = [flag_number(number, f"--measurement {spelt}") for number in numbers]
             parts[name] = values if name == "bad_frames" else values[0]
     if blur is not None:
         parts["blur"] = blur
@@ -231,39 +238,17 @@ def _measurement(entries: list[str], blur: float | None) -> "Measurement":
 
 
 def _prior(options: argparse.Namespace) -> "Prior":
-    from vsi_fenicsx.discovery.options import Prior
     from vsi_fenicsx.library.catalogue import split_names
+    from vsi_fenicsx.model.request import Prior
 
     def entries(texts: list[str]) -> tuple[str, ...]:
         return tuple(split_names(",".join(texts)))
 
-    bounds = (_named(text, "--bound") for text in entries(options.bound))
-    fixed = (_named(text, "--fix") for text in entries(options.fix))
+    bounds = (flag_named(text, "--bound") for text in entries(options.bound))
     return Prior(
         protect=entries(options.protect),
         exclude=entries(options.exclude),
         conserved=entries([options.conserved]),
-        bounds={name: _range(text, "--bound") for name, text in bounds},
-        fixed={name: _number(text, "--fix") for name, text in fixed},
+        bounds={name: flag_range(text, "--bound") for name, text in bounds},
+        fixed=numbers_by_name(entries(options.fix), "--fix"),
     )
-
-
-def _named(text: str, flag: str) -> tuple[str, str]:
-    name, _, value = text.rpartition("=")
-    if not name.strip():
-        raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
-    return name.strip(), value
-
-
-def _range(text: str, flag: str) -> tuple[float, float]:
-    low, colon, high = text.partition(":")
-    if not colon:
-        raise InputError(f"{flag} takes a range such as 0:10, 0: or :10, not {text!r}.")
-    return _number(low or "-inf", flag), _number(high or "inf", flag)
-
-
-def _number(text: str, flag: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{flag} needs a number, not {text!r}.") from None

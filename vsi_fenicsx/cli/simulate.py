@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+from vsi_fenicsx.cli.values import boundary_choice, numbers_by_name
 from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ def register(commands: Any) -> None:
     add("--initial", metavar="FILE", help="start from this file's first frame, on its grid or mesh")
     add(
         "--boundary",
+        "--boundaries",
         metavar="[NAME=]KIND",
         action="append",
         default=[],
@@ -93,10 +95,8 @@ def run(options: argparse.Namespace) -> None:
 
     given = {key: value for key, value in vars(options).items() if value is not None}
     shared = {key: given[key] for key in _SHARED if key in given}
-    shared["parameters"] = dict(map(_parameter, options.set))
-    shared["boundaries"] = {
-        name or "all": kind for name, _, kind in (b.rpartition("=") for b in options.boundary)
-    }
+    shared["parameters"] = numbers_by_name(options.set, "--set")
+    shared["boundary"] = boundary_choice(options.boundary)
     own = {key: given[key] for key in _SIMULATION_ONLY if key in given}
     initial = _initial(options)
     extra = {key: given[key] for key in _FORECAST_ONLY if key in given}
@@ -123,16 +123,6 @@ def run(options: argparse.Namespace) -> None:
         f"Wrote {options.out}: {', '.join(data.names)} in {frames} of {data.dim}-D data, from "
         f"t = {data.times[0]:g} to {data.times[-1]:g}."
     )
-
-
-def _parameter(text: str) -> tuple[str, float]:
-    name, _, value = text.rpartition("=")
-    try:
-        if name.strip():
-            return name.strip(), float(value)
-    except ValueError:
-        pass
-    raise InputError(f"--set takes NAME=NUMBER, such as D2=20, not {text!r}.")
 
 
 def _for_each_axis(size: float | tuple[float, ...], dim: int) -> tuple[float, ...]:

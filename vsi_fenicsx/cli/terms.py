@@ -1,13 +1,14 @@
 """`vsi terms`: list a library's terms, and check their forms."""
 
 import argparse
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
 from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
-    from vsi_fenicsx.library.terms import Layout
+    from vsi_fenicsx.library.terms import Layout, Term
 
 
 def register(commands: Any) -> None:
@@ -37,10 +38,9 @@ def run(options: argparse.Namespace) -> None:
     from vsi_fenicsx.core.parallel import on_root, print
     from vsi_fenicsx.library.catalogue import split_names
     from vsi_fenicsx.library.loading import load_library
-    from vsi_fenicsx.library.weak_forms import faults
     from vsi_fenicsx.report.notation import UNICODE, printable
 
-    layout = _layout(options)
+    layout, tags = _layout(options)
 
     def listing() -> list[str]:
         library = load_library(options.library or "patterns")
@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
         if options.exclude:
             library = library.without(*split_names(options.exclude))
         terms = library.terms(layout)
-        if found := faults(terms, layout):
+        if found := [*_faults(terms, layout, tags)]:
             more = [f"So are {len(found) - 10} more."] if len(found) > 10 else []
             hint = [] if options.data else ["(With no DATA, --fields and --dim stand in for it.)"]
             raise InputError("\n".join(map(printable, [*found[:10], *more, *hint])))
@@ -63,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
     print("\n".join(map(printable, on_root(listing))))
 
 
-def _layout(options: argparse.Namespace) -> "Layout":
+def _layout(options: argparse.Namespace) -> "tuple[Layout, Mapping[str, int]]":
     from vsi_fenicsx.data.snapshots import side_names
     from vsi_fenicsx.library.terms import Layout
 
@@ -71,11 +71,21 @@ def _layout(options: argparse.Namespace) -> "Layout":
         data = read_experiments([options.data], options)[0]
         if options.dim not in (None, data.dim):
             raise InputError(f"{options.data} is {data.dim}-D. Leave out --dim.")
-        return Layout(data.names, data.dim, data.boundaries)
+        return Layout(data.names, data.dim, data.boundaries), data.tags
     fields = tuple(name.strip() for name in (options.fields or "C1,C2").split(","))
     if len(set(fields)) < len(fields) or not all(name.isidentifier() for name in fields):
         raise InputError(
             f"--fields needs different plain names, as in u,v, not {options.fields!r}."
         )
     dim = options.dim or 2
-    return Layout(fields, dim, side_names(dim))
+    return Layout(fields, dim, side_names(dim)), {n: i for i, n in enumerate(side_names(dim), 1)}
+
+
+def _faults(terms: "list[Term]", layout: "Layout", tags: Mapping[str, int]) -> Iterator[str]:
+    from vsi_fenicsx.library.facts import facts_of
+
+    for term in terms:
+        try:
+            facts_of(term, layout.fields, layout.dim, tags)
+        except InputError as error:
+            yield str(error)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,3 +38,23 @@ def _row_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
 def kron(matrices: Sequence[Array]) -> sparse.csr_array:
     """The sparse Kronecker product of one matrix for each axis."""
     return reduce(lambda a, b: sparse.kron(a, b, "csr"), map(sparse.csr_array, matrices))
+
+
+def grid_points(axes: Sequence[Array]) -> Array:
+    """Every point of a grid, as (n, dim)."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def midpoints(x: Array) -> Array:
+    """Halfway between each two neighbours."""
+    return (x[1:] + x[:-1]) / 2
+
+
+def lagrange_weights(nodes: Sequence[float] | Array, x: Array | float) -> list[Any]:
+    """The weight at `x` of each node, in the polynomial through all of them."""
+    return [np.prod([(x - b) / (a - b) for b in nodes if b != a], axis=0) for a in nodes]
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """At most `most` evenly spaced indices below `count`, the first and last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()

@@ -1,5 +1,7 @@
 """The errors a user can meet. Each message names the cause and the fix."""
 
+from typing import Any
+
 
 class VsiError(Exception):
     """Base of all errors that are reported without a traceback."""
@@ -14,7 +16,13 @@ class InputError(VsiError, ValueError):
 
 
 class ComputationError(VsiError, RuntimeError):
-    """The input was acceptable, but the computation failed."""
+    """The input was acceptable, but the computation failed.
+
+    Attributes:
+        frames: The snapshots that a simulation or a forecast had finished, if any.
+    """
+
+    frames: Any = None
 
 
 class InstallationError(VsiError, ImportError):

@@ -10,24 +10,11 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root
-from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.domain import Domain, bounding_box, exterior_facets
 from vsi_fenicsx.data.snapshots import side_names
 
 _UNTAGGED = -1
 _ON_SIDE = 1e-7  # of the extent, so that coordinates stored in single precision pass
-
-
-def exterior_facets(mesh: dolfinx.mesh.Mesh) -> Any:
-    """The boundary facets that this rank owns. Collective."""
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return dolfinx.mesh.exterior_facet_indices(mesh.topology)
-
-
-def bounding_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
-    """The lowest and the highest corner. Collective."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    return low, np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
 
 
 def named_domain(

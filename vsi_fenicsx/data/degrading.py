@@ -12,23 +12,21 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.boundaries import bounding_box
-from vsi_fenicsx.data.frames import ComputedFrames, ComputedSequence
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.core.random_streams import GOLDEN, as_normal, mixed
 from vsi_fenicsx.data.naming import listing
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.data.statistics import field_statistics
 
 type Level = float | Mapping[str, float]
 type Normal = Callable[[np.random.Generator, tuple[int, ...]], Array]
 
 
-def coarsen(data: Snapshots, factor: int) -> GridSnapshots:
+def coarsen[S: Snapshots](data: S, factor: int) -> S:
     """Keep every `factor`-th sample along each space axis, so that the new grid nests in the old.
 
     If `factor` does not divide an axis's number of cells, its far end is lost, and a note says so.
     """
-    if not isinstance(data, GridSnapshots):
+    if not getattr(data, "axes", None):
         raise InputError(
             "Only snapshots on a grid can be coarsened. Give one experiment on a grid."
         )
@@ -48,9 +46,8 @@ def coarsen(data: Snapshots, factor: int) -> GridSnapshots:
     def kept(name: str, frame: int) -> Array:
         return data.read(name, frame)[(slice(None, None, factor),) * data.dim].copy()
 
-    shape = (len(data.times), *map(len, axes))
-    fields = {name: ComputedFrames(shape, partial(kept, name)) for name in data.names}
-    return dataclasses.replace(data, axes=axes, fields=fields, notes=(*data.notes, *notes))
+    coarse = dataclasses.replace(data, axes=axes, notes=(*data.notes, *notes))
+    return coarse.computed({name: partial(kept, name) for name in data.names})
 
 
 def add_noise[S: Snapshots](
@@ -82,46 +79,31 @@ def add_noise[S: Snapshots](
             raise InputError(f"The noise cannot be {level}. It must be finite and not negative.")
         if relative is not None:
             levels[name] = level * field_statistics(data, name).deviation
-    normal = _by_position(data) if isinstance(data, MeshSnapshots) else _in_order
-    clean: Any = data
+    normal = _by_position(data) if data.domain else np.random.Generator.standard_normal
 
     def noisy(name: str, frame: int) -> Array:
-        values = clean.read(name, frame)
+        values = data.read(name, frame)
         # With the layer, noise that is added twice does not repeat itself.
         rng = np.random.default_rng([seed, zlib.crc32(name.encode()), frame, layer])
         return values + levels[name] * normal(rng, values.shape)
 
     layer = sum(note.startswith("Added noise") for note in data.notes)
-    fields = dict(data.fields)
-    for name in levels:
-        if isinstance(data, GridSnapshots):
-            fields[name] = ComputedFrames(fields[name].shape, partial(noisy, name))
-        else:
-            fields[name] = ComputedSequence(len(data.times), partial(noisy, name))
     amounts = ", ".join(f"{level:.3g} to {name}" for name, level in levels.items())
     note = f"Added noise of standard deviation {amounts} (seed {seed})."
-    return dataclasses.replace(data, fields=fields, notes=(*data.notes, note))
+    noted = dataclasses.replace(data, notes=(*data.notes, note))
+    return noted.computed({name: partial(noisy, name) for name in levels})
 
 
-def _in_order(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    return rng.standard_normal(shape)
-
-
-def _by_position(data: MeshSnapshots) -> Normal:
+def _by_position(data: Snapshots) -> Normal:
     """Draw by hashing each node's position, as its number depends on the partition."""
-    from scipy.special import ndtri
-
-    low, high = bounding_box(data.domain.mesh)
+    low, high = data.box
     # The odd offset keeps nodes at round positions clear of the steps of the rounding.
-    cells = ((data.domain.points - low) / (high - low) * 2**26 + 2**26 + math.pi).astype(np.uint64)
+    cells = ((data.sites(0) - low) / (high - low) * 2**26 + 2**26 + math.pi).astype(np.uint64)
 
     def normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         state = np.full(shape, rng.integers(2**64, dtype=np.uint64))
-        for column in cells.T:  # the mixing function of SplitMix64
-            state += column * 0x9E3779B97F4A7C15
-            state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
-            state = (state ^ (state >> 27)) * 0x94D049BB133111EB
-            state ^= state >> 31
-        return ndtri(((state >> 12) + 0.5) / 2**52)
+        for column in cells.T:
+            state = mixed(state + column * GOLDEN)
+        return as_normal(state)
 
     return normal

@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.data.boundaries import bounding_box
 from vsi_fenicsx.data.loading import as_snapshots
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.points import extent
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.data.statistics import field_statistics
 
 
@@ -19,37 +16,22 @@ def describe(data: Any) -> str:
 
 
 def _describe(data: Snapshots) -> str:
-    kind, extents = _layout(data)
-    rows = [("t", _spacing(data.times, "frame")), *zip(AXES, extents, strict=False)]
+    rows = [("t", _spacing(data.times, "frame")), *zip(AXES, _extents(data), strict=False)]
     rows.append(("boundaries", ", ".join(data.boundaries)))
     rows += [(f"field {name}", _values(data, name)) for name in data.names]
     rows += [("note", note) for note in data.notes]
     width = max(len(label) for label, _ in rows)
-    lines = [f"{data.source}: {kind}", *(f"  {label:{width}}  {text}" for label, text in rows)]
+    lines = [
+        f"{data.source}: {data.layout()}",
+        *(f"  {label:{width}}  {text}" for label, text in rows),
+    ]
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
 
-def _layout(data: Snapshots) -> tuple[str, list[str]]:
-    if isinstance(data, GridSnapshots):
-        return f"{data.dim}-D grid", [_spacing(axis, "point") for axis in data.axes]
-    if isinstance(data, MeshSnapshots):
-        domain, topology = data.domain, data.domain.mesh.topology
-        kind = (
-            f"{data.dim}-D mesh of {topology.index_map(data.dim).size_global} "
-            f"{topology.cell_name()} cells, degree {domain.degree}, "
-            f"{domain.space.dofmap.index_map.size_global} nodes"
-        )
-        low, high = bounding_box(domain.mesh)
-    else:
-        assert isinstance(data, PointSnapshots)
-        counts = sorted({len(cloud) for cloud in data.points})
-        fixed = all(np.array_equal(cloud, data.points[0]) for cloud in data.points)
-        count = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
-        kind = f"{count} scattered points in {data.dim}-D, {'fixed' if fixed else 'changing'}"
-        low, high = extent(data.points)
-    ends = np.array([low, high])
-    ends[np.abs(ends) < 1e-12 * (high - low)] = 0  # computed nodes miss 0 by rounding
-    return kind, [f"{start:g} to {end:g}" for start, end in ends.T]
+def _extents(data: Snapshots) -> list[str]:
+    ends = np.array(data.box)
+    ends[np.abs(ends) < 1e-12 * np.ptp(ends, axis=0)] = 0  # computed nodes miss 0 by rounding
+    return [_spacing(axis, "point") for axis in data.axes] or [f"{a:g} to {b:g}" for a, b in ends.T]
 
 
 def _spacing(values: Array, noun: str) -> str:

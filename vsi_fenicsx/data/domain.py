@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
+from typing import Any
 
 from mpi4py import MPI  # isort: skip
 import basix.ufl
@@ -12,9 +14,11 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.arrays import Array, Indices, Mask, midpoints
 from vsi_fenicsx.data.snapshots import side_names
 
+MAX_DEGREE = 4
+RIM = "rim"  # the part of a boundary that has no other name
 _CELLS = ("interval", "quadrilateral", "hexahedron")
 
 
@@ -65,22 +69,29 @@ class Domain:
     def lattice_indices(self, axes: Sequence[Array]) -> tuple[Indices, ...]:
         """For each axis, the index of the coordinate nearest to each of this rank's nodes."""
         return tuple(
-            np.searchsorted((axis[1:] + axis[:-1]) / 2, self.points[:, i])
-            for i, axis in enumerate(axes)
+            np.searchsorted(midpoints(axis), self.points[:, i]) for i, axis in enumerate(axes)
         )
 
 
-def grid_domain(axes: Sequence[Array], degree: int, comm: MPI.Comm) -> Domain:
-    """Tensor-product elements whose vertices are `axes`, in slabs along x. Collective."""
+def grid_domain(
+    axes: Sequence[Array], degree: int, comm: MPI.Comm, covered: Mask | None = None
+) -> Domain:
+    """Tensor-product elements whose vertices are `axes`, in slabs along x. Collective.
+
+    Args:
+        covered: The cells to keep. If some are left out, their rim is a boundary too.
+    """
     dim, shape = len(axes), tuple(len(axis) for axis in axes)
     cell_shape = tuple(n - 1 for n in shape)
-    first = np.unravel_index(_share(int(np.prod(cell_shape)), comm), cell_shape)
-    corners = [offset[::-1] for offset in product((0, 1), repeat=dim)]  # Basix varies x first
-    cells = np.ravel_multi_index(first, shape)[:, None] + np.ravel_multi_index(
-        tuple(np.transpose(corners)), shape
-    )
-    vertices = np.unravel_index(_share(int(np.prod(shape)), comm), shape)
-    points = np.column_stack([axis[i] for axis, i in zip(axes, vertices, strict=True)])
+    whole = covered is None or bool(covered.all())
+    numbers = _share(prod(cell_shape), comm) if whole else np.flatnonzero(covered)  # type: ignore[arg-type]
+    corners = np.transpose([offset[::-1] for offset in product((0, 1), repeat=dim)])  # x is first
+    first = np.ravel_multi_index(np.unravel_index(numbers, cell_shape), shape)
+    cells = first[:, None] + np.ravel_multi_index(tuple(corners), shape)
+    vertices = _share(prod(shape), comm)
+    if not whole:
+        vertices, cells = np.unique(cells[: None if comm.rank == 0 else 0], return_inverse=True)
+    points = np.column_stack([*map(np.take, axes, np.unravel_index(vertices, shape))])
     geometry = ufl.Mesh(basix.ufl.element("Lagrange", _CELLS[dim - 1], 1, shape=(dim,)))
 
     # Slabs are already balanced, and let each rank read a contiguous part of a file.
@@ -88,10 +99,19 @@ def grid_domain(axes: Sequence[Array], degree: int, comm: MPI.Comm) -> Domain:
         here = np.full((len(cells), 1), comm.rank, dtype=np.int32)
         return dolfinx.graph.adjacencylist(here)._cpp_object
 
-    partitioner = ghosting_partitioner() if dim == 1 else stay
+    partitioner = stay if whole and dim > 1 else ghosting_partitioner()
     mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), geometry, points, partitioner)
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
-    return Domain(space, *_tag_sides(mesh, axes))
+    facets, names = exterior_facets(mesh), [*side_names(dim), *[RIM] * (not whole)]
+    middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)
+    values = np.full(len(facets), len(names), dtype=np.int32)
+    for side in range(2 * dim):
+        x = axes[side // 2]
+        values[np.abs(middles[:, side // 2] - x[-(side % 2)]) < np.diff(x).min() / 4] = side + 1
+    return Domain(
+        dolfinx.fem.functionspace(mesh, ("Lagrange", degree)),
+        dolfinx.mesh.meshtags(mesh, dim - 1, facets, values),
+        {name: i for i, name in enumerate(names, 1)},
+    )
 
 
 def ghosting_partitioner() -> object:
@@ -103,18 +123,14 @@ def _share(count: int, comm: MPI.Comm) -> Indices:
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def _tag_sides(
-    mesh: dolfinx.mesh.Mesh, axes: Sequence[Array]
-) -> tuple[dolfinx.mesh.MeshTags, dict[str, int]]:
-    dim = len(axes)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-    middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)
-    distances = [
-        np.abs(middles[:, i] - axis[end]) / (axis[-1] - axis[0])
-        for i, axis in enumerate(axes)
-        for end in (0, -1)
-    ]
-    values = (np.argmin(distances, axis=0) + 1).astype(np.int32)
-    tags = dolfinx.mesh.meshtags(mesh, dim - 1, facets, values)
-    return tags, {name: i + 1 for i, name in enumerate(side_names(dim))}
+def exterior_facets(mesh: dolfinx.mesh.Mesh) -> Any:
+    """The boundary facets that this rank owns. Collective."""
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return dolfinx.mesh.exterior_facet_indices(mesh.topology)
+
+
+def bounding_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
+    """The lowest and the highest corner. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    return low, np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)

@@ -17,8 +17,8 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.arrays import coordinate
-from vsi_fenicsx.data.boundaries import exterior_facets, named_domain
-from vsi_fenicsx.data.domain import ghosting_partitioner
+from vsi_fenicsx.data.boundaries import named_domain
+from vsi_fenicsx.data.domain import exterior_facets, ghosting_partitioner
 from vsi_fenicsx.data.frames import ComputedSequence, reading
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots

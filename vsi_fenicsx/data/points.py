@@ -45,10 +45,6 @@ def from_points(
     if len({cloud.shape[1] for cloud in clouds}) > 1:
         raise InputError(f"{source}: the points of all frames must have the same dimension.")
     check_size(len(times), [max(map(len, clouds))], len(fields), source)
-    low, high = extent(clouds)
-    if (low == high).any():
-        axis = AXES[np.argmax(low == high)]
-        raise InputError(f"{source}: all points have the same {axis}. Leave that coordinate out.")
 
     step = -1 if times[0] > times[-1] else 1
     values = {}
@@ -62,19 +58,19 @@ def from_points(
                     f"{label} has shape {frame.shape} at t = {time:g}, where there are "
                     f"{len(cloud)} points. Give one value for each point."
                 )
-    return PointSnapshots(
+    data = PointSnapshots(
         times=times[::step],
         points=clouds[::step],
         fields={name: frames[::step] for name, frames in values.items()},
         source=source,
         notes=tuple(remarks),
     )
-
-
-def extent(clouds: Sequence[Array]) -> tuple[Array, Array]:
-    """The lowest and the highest corner of the box around the points of all frames."""
-    ends = np.array([(cloud.min(axis=0), cloud.max(axis=0)) for cloud in clouds])
-    return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    for axis, low, high in zip(AXES, *data.box, strict=False):
+        if low == high:
+            raise InputError(
+                f"{source}: all points have the same {axis}. Leave that coordinate out."
+            )
+    return data
 
 
 def _check_count(frames: Any, count: int, label: str) -> None:

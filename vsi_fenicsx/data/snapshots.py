@@ -1,13 +1,20 @@
-"""Series of samples on a grid or at scattered points, as every reader delivers them."""
+"""Series of samples, as every reader delivers them. Grids, points and meshes share an interface."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
+from mpi4py import MPI
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, grid_points
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD, shared_out
+from vsi_fenicsx.data.frames import ComputedFrames, ComputedSequence
+
+if TYPE_CHECKING:
+    from vsi_fenicsx.data.domain import Domain
 
 AXES = ("x", "y", "z")
 
@@ -28,17 +35,21 @@ class Frames(Protocol):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Snapshots:
-    """One experiment: named scalar fields at increasing times.
+    """One experiment: named scalar fields at increasing times. NaN marks a gap.
 
     Attributes:
         source: Where it came from, for messages.
-        notes: What a reader inferred or changed, for `vsi inspect`.
+        notes: What a reader inferred or changed.
+        axes: The grid that the samples lie on, if there is one.
+        domain: The finite-element space that they lie in, if there is one.
     """
 
     times: Array
     fields: Mapping[str, Any]
     source: str = "the data"
     notes: tuple[str, ...] = ()
+    axes: tuple[Array, ...] = ()
+    domain: "Domain | None" = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -48,15 +59,42 @@ class Snapshots:
     @property
     def dim(self) -> int:
         """The number of space dimensions."""
-        raise NotImplementedError
+        return len(self.axes)
 
     @property
     def boundaries(self) -> tuple[str, ...]:
         """Names of the parts of the boundary."""
-        return side_names(self.dim)
+        return tuple(self.tags)
 
-    def _checked(self, values: Any, name: str, frame: int) -> Array:
-        samples = np.asarray(values, dtype=np.float64)
+    @property
+    def tags(self) -> Mapping[str, int]:
+        """The number that each part of the boundary has in a form."""
+        return {name: i for i, name in enumerate(side_names(self.dim), 1)}
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that hold the data."""
+        return WORLD
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the samples have neither a grid nor a mesh, and so may move between frames."""
+        return not (self.axes or self.domain)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The lowest and the highest corner around all samples. Collective."""
+        low, high = np.array([axis[[0, -1]] for axis in self.axes], dtype=float).T
+        return low, high
+
+    def read(self, name: str, frame: int, rows: slice = slice(None)) -> Array:
+        """This rank's samples of one field of one frame. Rank-local; do not modify them.
+
+        Args:
+            rows: On a grid, the slab along x to read.
+        """
+        stored = self.fields[name][(frame, rows) if self.axes else frame]
+        samples = np.asarray(stored, dtype=np.float64)
         if np.isinf(samples).any():
             raise InputError(
                 f"{self.source}: field {name!r} is infinite at t = {self.times[frame]:g}. "
@@ -64,22 +102,48 @@ class Snapshots:
             )
         return samples
 
+    def sites(self, frame: int) -> Array:
+        """Where those samples lie, as (n, dim)."""
+        return grid_points(self.axes)
+
+    def owned(self, values: Array) -> Array:
+        """This rank's samples without those that another rank answers for."""
+        return values
+
+    def whole(self, values: Array) -> Array:
+        """All ranks' samples, in an order that does not depend on their number. Collective."""
+        return values
+
+    def over_frames[R](self, work: Callable[[int], R], frames: Sequence[int]) -> list[list[R]]:
+        """For each frame, what rank-local `work` gives on each part of it. Collective."""
+        return [[found] for found in shared_out(work, frames, self.comm)]
+
+    def boundary_places(self) -> list[Any]:
+        """For each boundary, the index of the owned samples on it. Collective."""
+        return [np.s_[:0]] * len(self.boundaries)
+
+    def computed(self, fields: Mapping[str, Callable[[int], Array]]) -> Self:
+        """With these fields made on demand, a frame at a time."""
+        count, shape = len(self.times), tuple(map(len, self.axes))
+        made = {
+            name: ComputedFrames((count, *shape), make) if shape else ComputedSequence(count, make)
+            for name, make in fields.items()
+        }
+        return replace(self, fields={**self.fields, **made})
+
+    def layout(self) -> str:
+        """How the samples are laid out, in a few words."""
+        return f"{self.dim}-D grid"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GridSnapshots(Snapshots):
-    """Samples on a tensor grid with increasing, possibly uneven, axes. NaN marks a gap."""
+    """Samples on a tensor grid with increasing, possibly uneven, axes."""
 
-    axes: tuple[Array, ...]
     fields: Mapping[str, Frames]
 
-    @property
-    def dim(self) -> int:
-        """The number of space dimensions."""
-        return len(self.axes)
-
-    def read(self, name: str, frame: int, rows: slice = slice(None)) -> Array:
-        """One field of one frame, or a slab of it along x. Rank-local; do not modify it."""
-        return self._checked(self.fields[name][frame, rows], name, frame)
+    def boundary_places(self) -> list[Any]:
+        return [(*[slice(None)] * axis, [end]) for axis in range(self.dim) for end in (0, -1)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,13 +151,21 @@ class PointSnapshots(Snapshots):
     """Samples at scattered points: for each frame, (n, dim) points and n values of each field."""
 
     points: Sequence[Array]
-    fields: Mapping[str, Sequence[Array]]
 
     @property
     def dim(self) -> int:
-        """The number of space dimensions."""
         return self.points[0].shape[1]
 
-    def read(self, name: str, frame: int) -> Array:
-        """One field of one frame. Rank-local; do not modify it."""
-        return self._checked(self.fields[name][frame], name, frame)
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        ends = np.array([(p.min(axis=0), p.max(axis=0)) for p in self.points if len(p)])
+        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+
+    def sites(self, frame: int) -> Array:
+        return self.points[frame]
+
+    def layout(self) -> str:
+        counts = sorted({len(cloud) for cloud in self.points})
+        fixed = all(np.array_equal(cloud, self.points[0]) for cloud in self.points)
+        count = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
+        return f"{count} scattered points in {self.dim}-D, {'fixed' if fixed else 'changing'}"

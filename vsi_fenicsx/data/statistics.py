@@ -1,13 +1,11 @@
 """The range and spread of a field over all its frames."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.core.parallel import WORLD, together
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 
 
 @dataclass(frozen=True)
@@ -20,24 +18,19 @@ class Statistics:
     missing: float
 
 
-def field_statistics(data: Any, name: str) -> Statistics:
+def field_statistics(data: Snapshots, name: str) -> Statistics:
     """Go through a field of any snapshots once, sharing the work between ranks. Collective."""
-    count = len(data.times)
-    if isinstance(data, MeshSnapshots):
-        comm, frames, owned = data.domain.comm, range(count), slice(data.domain.owned)
-    else:
-        comm, owned = WORLD, slice(None)
-        frames = range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-    rows, progress = [], Progress(f"Reading {name}", len(frames))
-    with together(comm):
-        for frame in frames:
-            values = data.read(name, frame)[owned]
-            known = values[~np.isnan(values)]
-            moments = (known.mean(), known.var()) if known.size else (0, 0)
-            ends = (known.min(initial=np.inf), known.max(initial=-np.inf))
-            rows.append((values.size, known.size, *moments, *ends))
-            progress.update(len(rows))
-    table = np.array([row for part in comm.allgather(rows) for row in part])
+    progress = Progress(f"Reading {name}", len(data.times))
+
+    def row(frame: int) -> tuple[float, ...]:
+        values = data.owned(data.read(name, frame))
+        known = values[~np.isnan(values)]
+        moments = (known.mean(), known.var()) if known.size else (0, 0)
+        progress.update(frame + 1)
+        ends = known.min(initial=np.inf), known.max(initial=-np.inf)
+        return values.size, known.size, *moments, *ends
+
+    table = np.concatenate(data.over_frames(row, range(len(data.times))))
     sizes, counts, means, variances, lows, highs = table.T
     if not counts.any():
         return Statistics(np.nan, np.nan, np.nan, 1.0)

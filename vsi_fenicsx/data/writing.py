@@ -16,7 +16,7 @@ from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.formats.npz import FORMAT_VERSION
 from vsi_fenicsx.data.naming import listing
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 
 
 def save(data: Snapshots, path: PathLike) -> None:
@@ -36,7 +36,7 @@ def check_destination(path: PathLike) -> None:
 
 def _save(data: Snapshots, path: Path) -> None:
     check_destination(path)
-    if not isinstance(data, GridSnapshots):
+    if not getattr(data, "axes", None):
         raise InputError(f"Cannot write {path}: a grid file holds only snapshots on a grid.")
     if clashes := [name for name in data.names if name in ("t", *AXES) or "/" in name]:
         raise InputError(
@@ -47,18 +47,18 @@ def _save(data: Snapshots, path: Path) -> None:
         _WRITERS[path.suffix.lower()](data, scratch)
 
 
-def _coordinates(data: GridSnapshots) -> dict[str, Array]:
+def _coordinates(data: Snapshots) -> dict[str, Array]:
     return dict(zip(("t", *AXES), (data.times, *data.axes), strict=False))
 
 
-def _frames(data: GridSnapshots, name: str) -> Iterator[Array]:
+def _frames(data: Snapshots, name: str) -> Iterator[Array]:
     progress = Progress(f"Writing {name}", len(data.times))
     for frame in range(len(data.times)):
         yield np.ascontiguousarray(data.read(name, frame), dtype="<f8")
         progress.update(frame + 1)
 
 
-def _write_npz(data: GridSnapshots, path: Path) -> None:
+def _write_npz(data: Snapshots, path: Path) -> None:
     coordinates = _coordinates(data)
     shape = tuple(map(len, coordinates.values()))
     with zipfile.ZipFile(path, "w") as archive:
@@ -81,7 +81,7 @@ def _claim(path: Path, size: int) -> None:
             os.posix_fallocate(file.fileno(), 0, size)
 
 
-def _write_hdf5(data: GridSnapshots, path: Path) -> None:
+def _write_hdf5(data: Snapshots, path: Path) -> None:
     import h5py
 
     coordinates = _coordinates(data)

@@ -49,7 +49,7 @@ class Analysis:
         # Gaps would blur the choice of rule, so they wait until there is a model to judge them by.
         self._avoid([long_intervals(series.time.times) for series in self._series])
         self.rule = SMOOTH if method.time_rule == "auto" else TimeRule(method.time_rule)
-        self.trials = [self._trial(target) for target in assembled[0].targets]
+        self.trials = [self._trial(target) for target in problem.targets]
         if method.time_rule == "auto":
             self._settle_rule()
         unresolved = [
@@ -193,7 +193,8 @@ class Analysis:
         return advantage > (0.0 if euler and self.rule.is_stepping else 0.5 * len(self.trials))
 
     def _fluxes(self, target: Target) -> list[int]:
-        return [i for i, j in enumerate(target.free) if self.assembled[0].form.on_boundary[j]]
+        names, facts = self._problem.names, self._problem.facts
+        return [i for i, j in enumerate(target.free) if facts[names[j]].on_boundary]
 
     def _settle_boundaries(self) -> None:
         """Add the rows of every boundary that the provisional equations find to be a wall."""

@@ -14,11 +14,10 @@ from vsi_fenicsx.assembly.time_rules import TimeTests, time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, side_names
+from vsi_fenicsx.data.snapshots import AXES, side_names
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
-from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.screening import require_finite_columns
 
 _MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart
@@ -37,13 +36,11 @@ class Assembled:
     plan: Plan
     series: Series | None
     time: TimeTests
-    targets: list[Target]
     form: FusedForm
 
 
 def projected_fields(plan: Plan, comm: MPI.Comm) -> ProjectedFields:
     """The spline fit of a grid or of points, on the planned mesh. Collective."""
-    assert not isinstance(plan.data, MeshSnapshots)
     vertices = [axis.breaks(n) for axis, n in zip(plan.survey.axes, plan.cells, strict=True)]
     return ProjectedFields(plan.data, plan.bases, vertices, plan.degree, comm)
 
@@ -53,25 +50,19 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     data, survey, tests, comm = plan.data, plan.survey, plan.tests, problem.comm
     source: NativeFields | ProjectedFields
     noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
-    if isinstance(data, MeshSnapshots) or (plan.nodal and isinstance(data, GridSnapshots)):
+    if plan.nodal and not data.is_scattered:
         source = NativeFields(data, comm)
     else:
         source = projected_fields(plan, comm)
-        if isinstance(data, GridSnapshots) and all(
-            n.is_white for n in plan.measurement.noise.values()
-        ):
-            noise *= np.sqrt(
-                np.prod(
-                    [b.size / len(a.samples) for b, a in zip(plan.bases, survey.axes, strict=True)]
-                )
-            )
+        if data.axes and all(n.is_white for n in plan.measurement.noise.values()):
+            sizes = zip(plan.bases, data.axes, strict=True)
+            noise *= np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
     seams = [side for j, side in enumerate(side_names(data.dim)) if survey.axes[j // 2].period]
     form = FusedForm(
         source.domain, problem.fields, problem.terms_on(data, seams), source.quadrature
     )
-    targets = problem.targets(form)
     restriction = Restriction(source.domain, tests, source.lattice)
-    if isinstance(data, MeshSnapshots):
+    if data.domain:
         space = mesh_tests(source.domain, tests, restriction, plan.blind)
     else:
         space = box_tests(tests, [axis.period is not None for axis in survey.axes], plan.blind)
@@ -82,15 +73,11 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
             f"{data.source}: no test function fits between the gaps or inside the region. The data "
             f"spans {extent}. Widen the region, or narrow the tests with a larger --test-intervals."
         )
+    room = _MOST_KEPT * (_FOR_FRAME_EFFECTS if plan.measurement.suspects else 1)
     time = time_tests(
         np.asarray(data.times)[list(survey.frames)],
         plan.time_tests,
-        min(
-            _MOST_KEPT
-            * (_FOR_FRAME_EFFECTS if plan.measurement.suspects else 1)
-            // (space.usable.size * form.width),
-            500,
-        ),
+        min(room // (space.usable.size * form.width), 500),
         steady=any(n.grain.variance > _STEADY * n.size**2 for n in plan.measurement.noise.values()),
     )
     debias = method.debias and noise > _FAINT_NOISE
@@ -120,4 +107,4 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
             sums[:, :, ~space.usable.ravel()] = 0.0
             require_finite_columns(sums[0], problem.names, data.source)
             series = Series(sums, space, time)
-    return Assembled(plan, series, time, targets, form)
+    return Assembled(plan, series, time, form)

@@ -10,7 +10,6 @@ from vsi_fenicsx.assembly.responses import assemble_responses
 from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.parallel import on_root
-from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.assembling import Assembled, projected_fields
 from vsi_fenicsx.discovery.measuring import known_noise
@@ -73,9 +72,10 @@ class Calibrator:
         """Improve the values once. `analysis` is on rank 0 alone."""
         comm, names = self._problem.comm, self._problem.names
         models = on_root(lambda: _models(analysis, names) if analysis else {}, comm)
-        degrees = dict(zip(names, assembled[0].form.complexity, strict=True))
         # Linear terms commute with a blur, so they neither show one nor suffer from it.
-        nonlinear = any(degrees[term] for terms in models.values() for term in terms)
+        nonlinear = any(
+            self._problem.facts[t].complexity for terms in models.values() for t in terms
+        )
         keys = [key for key in self._values if key[1] != "blur"]
         # Blur is faint beside flicker or shake, so it waits until those are undone.
         waits = not set(keys) <= set(self._known)
@@ -100,7 +100,7 @@ class Calibrator:
         variances = {
             target.field: {names[target.free[j]]: v for j, v in zip(fit.subset, added, strict=True)}
             for target, fit, added in zip(
-                assembled[0].targets, found.fits, found.variances, strict=True
+                self._problem.targets, found.fits, found.variances, strict=True
             )
         }
         imitated = dict(zip(models, found.imitated, strict=True)) if any(found.shown) else {}
@@ -135,14 +135,11 @@ class Calibrator:
         if not any(i == experiment and v.any() for (i, _), v in self._values.items()):
             return plan
         data, distortion = plan.readings, self._distortion(experiment, self._values)
-        assert isinstance(data, GridSnapshots)
         model = replace(plan.measurement, distortion=distortion)
         if (distortion.gain != 1).any() or distortion.shift.any():
             # Flicker and shake may have passed for correlated noise.
             known = known_noise(self._method, data.names)
-            model = with_noise(
-                model, data, plan.survey.frames, self._method.measurement, known, self._problem.comm
-            )
+            model = with_noise(model, data, plan.survey.frames, self._method.measurement, known)
         return replace(plan, measurement=model)
 
     def _responses(
@@ -150,7 +147,6 @@ class Calibrator:
     ) -> Sequence[Array | None]:
         """On rank 0: (kinds, summaries, tests, 2 × equations), right-hand sides before masses."""
         plan, variants, steps = part.plan.roughly(), [], []
-        assert isinstance(plan.readings, GridSnapshots)
         for key in keys:
             steps.append(_NUDGE * _SCALES[key[1]])
             for unit in np.eye(self._values[key].shape[1]):
@@ -248,7 +244,7 @@ def _pixels(plan: Plan) -> Array:
 def _open_parts(part: Assembled, method: WideMethod) -> dict[str, tuple[int, int]]:
     """The shape of each part that is to be fitted."""
     plan, frames = part.plan, len(part.plan.survey.frames)
-    if plan.nodal or not isinstance(plan.readings, GridSnapshots):
+    if plan.nodal or not plan.readings.axes:
         return {}
     kinds = {"gain": 2 * len(plan.readings.names), "shift": plan.readings.dim}
     parts = {name: (frames, kinds[name]) for name in plan.measurement.suspects}

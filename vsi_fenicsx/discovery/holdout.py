@@ -1,20 +1,19 @@
 """Judge a result by frames that a fit never saw."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import WORLD
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.request import window_frames
 from vsi_fenicsx.discovery.screening import usable_frames
 from vsi_fenicsx.measurement.estimation import estimate_model
 from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.model.diagnostics import FORECAST_FAILED, Diagnostic, diagnostic
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.simulation.validation import validate
 
@@ -31,12 +30,10 @@ def validated(
     window = options.get("window")
     frames = window_frames(experiments[0], window)
     data = replace(experiments[0], times=experiments[0].times[: frames[-1] + 1])
-    comm = data.domain.comm if isinstance(data, MeshSnapshots) else WORLD
     readings, method = data, options.get("method")
-    if isinstance(data, GridSnapshots) and "measurement" in result.settings:
-        given = method.measurement if isinstance(method, WideMethod) else Measurement()
-        data = _mended(data, frames, given, result.settings["measurement"])
-    frames = usable_frames(data, frames, comm)[0]
+    if data.axes and isinstance(method, WideMethod):
+        data = _mended(data, frames, method.measurement)
+    frames = usable_frames(data, frames)[0]
     last = frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)]
     report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}
     forecast = None
@@ -44,10 +41,8 @@ def validated(
         if len(frames) < 3:
             raise InputError("Validation needs 3 frames: 2 to fit, and 1 to forecast.")
         if isinstance(method, WideMethod):
-            options = {
-                **options,
-                "method": replace(method, measurement=method.measurement.up_to(last)),
-            }
+            shorter = replace(method, measurement=method.measurement.up_to(last))
+            options = {**options, "method": shorter}
         early = identify(
             [replace(readings, times=data.times[: last + 1]), *experiments[1:]], **options
         )
@@ -56,38 +51,32 @@ def validated(
         report |= {"status": "failed", "message": str(error)}
     else:
         report["equations"] = early.coefficients
-    warnings = (*result.warnings, *_warnings(result, report))
-    return replace(result, validation=report, warnings=warnings), forecast
+    found = [*result.diagnostics, *_diagnostics(result, report)]
+    return replace(result, validation=report).diagnosed(found), forecast
 
 
-def _mended(
-    data: GridSnapshots, frames: Sequence[int], given: Measurement, record: Mapping[str, Any]
-) -> GridSnapshots:
-    """Without the outliers, clipping and bad frames that the result found. Collective."""
-    if not (
-        "bad_frames" in record
-        or any({"outliers", "saturation"} & set(parts) for parts in record["fields"].values())
-    ):
+def _mended(data: Snapshots, frames: Sequence[int], given: Measurement) -> Snapshots:
+    """Without its outliers, clipping and bad frames. Collective."""
+    model = estimate_model(data, frames, given, {})
+    if not (model.bad_frames or model.outliers or model.saturation):
         return data
-    model = estimate_model(data, frames, given, {}, WORLD)
     size = int(np.prod([len(axis) for axis in data.axes]))
     gap = np.arange(size), np.full(size, np.nan)
     gaps = {(name, frame): gap for name in data.names for frame in model.bad_frames}
     return replace(model, patches={**model.patches, **gaps}).corrected(data)
 
 
-def _warnings(result: Result, report: Mapping[str, Any]) -> list[str]:
-    warnings = [
-        f"{name}: the early frames alone give other terms, and the forecast is of those."
-        for name, terms in report.get("equations", {}).items()
-        if set(terms) != set(result.equations[name].terms)
-    ]
+def _diagnostics(result: Result, report: Mapping[str, Any]) -> Iterator[Diagnostic]:
+    for name, terms in report.get("equations", {}).items():
+        if other := sorted(set(terms) ^ set(result.equations[name].terms)):
+            sentence = "the early frames alone give other terms, and the forecast is of those."
+            yield diagnostic("early-terms-differ", name, sentence, other)
     if report["status"] in ("ill-posed", "blow-up"):
-        warnings.append(f"The forecast failed. {report['message']}")
+        yield diagnostic(FORECAST_FAILED, None, f"The forecast failed. {report['message']}")
     for name, errors in report["fields"].items():
         # "Nothing changes" carries the noise of two frames, and a forecast that of one.
         noise = (errors["noise"] or 0.0) ** 2
         change = errors["persistence_error"] ** 2 - 2 * noise
         if errors["forecast_error"] ** 2 - 1.1 * noise > 0.5 * change > 0:
-            warnings.append(f'{name}: its forecast is little or no better than "nothing changes".')
-    return warnings
+            sentence = 'its forecast is little or no better than "nothing changes".'
+            yield diagnostic("poor-forecast", name, sentence, error=errors["forecast_error"])

@@ -5,17 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsi_fenicsx.assembly.mesh_survey import survey_mesh
-from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.screening import require_long_axes, usable_frames
-from vsi_fenicsx.measurement.coverage import Samples
 from vsi_fenicsx.measurement.estimation import estimate_model, with_noise
 from vsi_fenicsx.measurement.grid_survey import survey_grid
+from vsi_fenicsx.measurement.mesh_survey import survey_mesh
 from vsi_fenicsx.measurement.model import Distortion, MeasurementModel
 from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
 from vsi_fenicsx.measurement.options import Measurement
@@ -26,14 +23,9 @@ _ON_ANY_SAMPLES = {"bad_frames", "memory", "grain"}
 _HEADROOM = 1.3  # the sharp field reaches to higher wavenumbers than the blurred one shows
 
 
-def restored(data: Samples, measurement: MeasurementModel) -> Samples:
-    """The readings, with the instrument's faults undone."""
-    return measurement.corrected(data) if isinstance(data, GridSnapshots) else data
-
-
 def examined(problem: Problem, index: int, method: WideMethod) -> tuple[MeasurementModel, Survey]:
     """One experiment's model, but for what needs an equation, and its survey. Collective."""
-    data, given, comm = problem.experiments[index], method.measurement, problem.comm
+    data, given = problem.experiments[index], method.measurement
     _check_given(given, data)
     require_long_axes(data)
     known, frames = known_noise(method, data.names), problem.frames[index]
@@ -42,15 +34,15 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
     )
     if len(frames) - len(model.bad_frames) < 2:
         raise InputError(f"{data.source} needs 2 frames that are not bad. List fewer bad frames.")
-    if isinstance(data, GridSnapshots):
-        model = estimate_model(data, frames, given, known, comm)
-    frames, corrected = [f for f in frames if f not in model.bad_frames], restored(data, model)
-    survey = _survey(problem, corrected, *usable_frames(corrected, frames, comm), method, model)
-    if isinstance(data, GridSnapshots):
+    if data.axes:
+        model = estimate_model(data, frames, given, known)
+    frames, corrected = [f for f in frames if f not in model.bad_frames], model.corrected(data)
+    survey = _survey(problem, corrected, *usable_frames(corrected, frames), method, model)
+    if data.axes:
         model = replace(model, distortion=_given_distortion(given, data, survey))
         if given.gain or given.shift:  # until they were undone, they passed for noise
-            model = with_noise(replace(model, suspects=()), data, frames, given, known, comm)
-            corrected = restored(data, model)
+            model = with_noise(replace(model, suspects=()), data, frames, given, known)
+            corrected = model.corrected(data)
             survey = _survey(problem, corrected, survey.frames, survey.gaps, method, model)
     else:
         model = replace(model, noise=_white_noise(survey, given))
@@ -59,7 +51,7 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
 
 def _survey(
     problem: Problem,
-    data: Samples,
+    data: Snapshots,
     frames: Sequence[int],
     gaps: bool,
     method: WideMethod,
@@ -70,15 +62,15 @@ def _survey(
         {problem.boundary.get(a + end, "auto") for end in ("min", "max")} for a in AXES[: data.dim]
     ]
     periodic = [None if pair == {"auto"} else "periodic" in pair for pair in kinds]
-    if isinstance(data, MeshSnapshots):
+    if data.domain:
         if "periodic" in problem.boundary.values():
             raise InputError("A mesh cannot be periodic here. Call those boundaries unknown.")
-        return survey_mesh(NativeFields(data, problem.comm), frames, known, gaps)
+        return survey_mesh(data, frames, known, gaps)
     if method.representation == "nodal":
         periodic = [bool(wraps) for wraps in periodic]
-    if isinstance(data, PointSnapshots):
-        return survey_points(data, frames, periodic, known, problem.comm)
-    survey = survey_grid(data, frames, periodic, model.noise, problem.comm)
+    if data.is_scattered:
+        return survey_points(data, frames, periodic, known)
+    survey = survey_grid(data, frames, periodic, model.noise)
     return replace(survey, gaps=survey.gaps or gaps)
 
 
@@ -91,10 +83,10 @@ def known_noise(method: WideMethod, names: Sequence[str]) -> dict[str, float]:
     return dict(method.noise)
 
 
-def _check_given(given: Measurement, data: Samples) -> None:
+def _check_given(given: Measurement, data: Snapshots) -> None:
     """Refuse given parts that cannot be this experiment's."""
     count, values = len(data.times), {name: v for name, v in given.given().items() if np.any(v)}
-    if not isinstance(data, GridSnapshots):
+    if not data.axes:
         for name in sorted(set(values) - _ON_ANY_SAMPLES):
             raise InputError(
                 f"{data.source} is no grid of pixels, so it can have no {name}. Leave that out."
@@ -131,7 +123,7 @@ def _random_streams(survey: Survey) -> dict[str, int]:
     return {name: i for i, name in enumerate(order)}
 
 
-def _given_distortion(given: Measurement, data: GridSnapshots, survey: Survey) -> Distortion:
+def _given_distortion(given: Measurement, data: Snapshots, survey: Survey) -> Distortion:
     """What the user said was done to whole frames, and nothing else."""
     count, ones = len(data.times), np.ones((len(data.times), len(data.names)))
     return Distortion(

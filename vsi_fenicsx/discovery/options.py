@@ -1,42 +1,18 @@
-"""What a user can tell identification, beyond the data and the library."""
+"""The settings of the two methods."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.arguments import require_choice, require_not_negative
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.model.request import Prior  # noqa: F401  # it was released from here
 
-BOUNDARY_KINDS = ("auto", "natural", "periodic", "dirichlet", "unknown")
 TIME_RULES = ("auto", "quintic", "cubic", "trapezoid", "backward-euler")
 REPRESENTATIONS = ("auto", "spline", "nodal")
 REGRESSIONS = ("stepwise", "ordinary", "ridge", "lasso")
-
-type Region = Mapping[str, tuple[float, float]] | Callable[[Any], Any]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Prior:
-    """What is known of the equations beforehand.
-
-    A term's name applies to every equation, and "C1:lap(C1)" to C1's alone. In `protect` and
-    `exclude`, `?` stands for any text.
-
-    Attributes:
-        protect: Terms that selection must keep.
-        exclude: Terms that it must not use.
-        conserved: Fields whose total changes only through the boundary.
-        bounds: (lower, upper) for a coefficient. None leaves an end open.
-        fixed: Known coefficients.
-    """
-
-    protect: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    conserved: Sequence[str] = ()
-    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
-    fixed: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +58,7 @@ class WideMethod:
                 raise InputError(f"{name} is {value!r}, but must be a whole number above 0.")
         levels = self.noise.values() if isinstance(self.noise, Mapping) else [self.noise or 0]
         for level in levels:
-            _require_not_negative("noise", level)
+            require_not_negative("noise", level)
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
             raise InputError(f"seed is {self.seed!r}, but must be a whole number, 0 or more.")
 
@@ -110,20 +86,9 @@ class PaperMethod:
         else:
             object.__setattr__(self, "alpha", tuple(np.atleast_1d(self.alpha).tolist()))
             for alpha in self.alpha or [np.nan]:
-                _require_not_negative("alpha", alpha)
-        _require_not_negative("epsilon", self.epsilon)
+                require_not_negative("alpha", alpha)
+        require_not_negative("epsilon", self.epsilon)
         if self.penalty is not None:
-            _require_not_negative("penalty", self.penalty)
+            require_not_negative("penalty", self.penalty)
             if self.regression not in ("ridge", "lasso"):
                 raise InputError("A penalty needs the regression to be ridge or lasso.")
-
-
-def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    """Refuse a value that is not one of `choices`."""
-    if value not in choices:
-        raise InputError(f"The {name} is {value!r}, but must be one of: {', '.join(choices)}.")
-
-
-def _require_not_negative(name: str, value: Any) -> None:
-    if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
-        raise InputError(f"{name} is {value!r}, but must be a finite number, 0 or more.")

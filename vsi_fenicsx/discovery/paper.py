@@ -1,7 +1,7 @@
 """The published method, from a checked request to a result, and its system in full."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
@@ -10,14 +10,14 @@ from scipy.special import stdtrit
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.assembly.nodal import merge_factors, step_rows
+from vsi_fenicsx.assembly.nodal import step_rows
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root, together
-from vsi_fenicsx.data.snapshots import PointSnapshots
 from vsi_fenicsx.discovery.options import PaperMethod
-from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.problem import Assumptions, Problem, Target
 from vsi_fenicsx.discovery.screening import require_finite_columns
+from vsi_fenicsx.model.diagnostics import COLLINEAR, STEADY_STATE, Diagnostic, diagnostic
 from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import penalised
 from vsi_fenicsx.selection.stepwise import (
@@ -27,7 +27,7 @@ from vsi_fenicsx.selection.stepwise import (
     ordinary,
     stepwise,
 )
-from vsi_fenicsx.selection.triangular import column_sizes, triangular
+from vsi_fenicsx.selection.triangular import column_sizes, merge_factors, triangular
 
 _FOLDS = 10  # chequered in space and time, so that no fold holds a whole boundary
 _EXACT = 1e-12  # a relative loss above this is more than round-off
@@ -54,7 +54,7 @@ class RegressionSystem:
 def _experiments(problem: Problem) -> Iterator[tuple[NativeFields, FusedForm, Mask]]:
     """Each experiment's fields and form, and which of this rank's own nodes give rows."""
     for data in problem.experiments:
-        if isinstance(data, PointSnapshots):
+        if data.is_scattered:
             raise InputError(
                 f"{data.source} has scattered points and no mesh. Use the default method."
             )
@@ -92,14 +92,14 @@ def gather_system(problem: Problem) -> RegressionSystem | None:
     )
 
 
-def identify_paper(problem: Problem, method: PaperMethod) -> Result:
+def identify_paper(problem: Problem, method: PaperMethod) -> tuple[Result, Problem]:
     """Identify as published. Rows are reduced to triangular factors as they are assembled."""
     if method.regression == "lasso" and problem.prior.bounds:
         raise InputError("LASSO takes no bounds. Use stepwise, ordinary or ridge regression.")
     width = len(problem.terms) + len(problem.fields)
     folds, count = np.zeros((_FOLDS, width, width)), 0
     for i, (source, form, used) in enumerate(_experiments(problem)):
-        targets, (low, high) = problem.targets(form), source.bounds
+        low, high = source.data.box
         places = (source.domain.points[: len(used)] - low) / (high - low)
         patches = np.floor(places * _FOLDS + 1e-6).astype(int).sum(axis=1)
         for step, rows in enumerate(step_rows(source, form, problem.frames[i])):
@@ -112,15 +112,16 @@ def identify_paper(problem: Problem, method: PaperMethod) -> Result:
             )
     count = problem.comm.allreduce(count)
     merged: Any = problem.comm.reduce(folds, merge_factors)
-    return on_root(lambda: _result(problem, method, targets, merged, count), problem.comm)
+    result = on_root(lambda: _result(problem, method, merged, count), problem.comm)
+    return result, replace(
+        problem, assumptions=[Assumptions(result.boundaries)] * len(problem.experiments)
+    )
 
 
-def _result(
-    problem: Problem, method: PaperMethod, targets: list[Target], folds: Array, rows: int
-) -> Result:
-    equations, warnings, chosen = {}, [], {}
+def _result(problem: Problem, method: PaperMethod, folds: Array, rows: int) -> Result:
+    equations, found, chosen = {}, list[Diagnostic](), {}
     folds = folds[folds.any(axis=(1, 2))]
-    for target in targets:
+    for target in problem.targets:
         y = folds[..., len(problem.terms) + problem.fields.index(target.field)]
         y = y - folds @ target.known_part(folds.shape[-1])
         own = np.dstack([folds[..., list(target.free)], y])
@@ -135,26 +136,34 @@ def _result(
         )
         equations[target.field] = Equation(terms, model.loss / null, path=tuple(path))
         names = [problem.names[j] for j in target.free]
-        warnings += [f"{target.field}: {text}" for text in _cautions(own, model, names, rows)]
+        found += _diagnostics(target.field, own, model, names, rows)
     boundaries = {name: kind.replace("auto", "natural") for name, kind in problem.boundary.items()}
     settings = {"method": "paper", **asdict(method), "chosen": chosen}
-    return Result(equations, tuple(warnings), boundaries=boundaries, settings=settings)
+    return Result(equations, boundaries=boundaries, settings=settings, method="paper").diagnosed(
+        found
+    )
 
 
-def _cautions(folds: Array, model: Model, names: Sequence[str], rows: int) -> Iterator[str]:
+def _diagnostics(
+    field: str, folds: Array, model: Model, names: Sequence[str], rows: int
+) -> Iterator[Diagnostic]:
     factor = triangular(folds.reshape(-1, folds.shape[-1]))
     null = np.sum(factor[:, -1] ** 2)
     if null == 0:
-        yield "it does not change in time, so no equation can be read from it."
+        sentence = "it does not change in time, so no equation can be read from it."
+        yield diagnostic(STEADY_STATE, field, sentence)
         return
     if rows < 2 * len(names):
-        yield f"{rows} rows cannot choose among {len(names)} terms. Give more data or fewer terms."
+        sentence = f"{rows} rows cannot choose among {len(names)} terms."
+        yield diagnostic("few-rows", field, f"{sentence} Give more data or fewer terms.", rows=rows)
     if model.loss > _EXACT * null:
-        yield (
-            f"the residual is {100 * np.sqrt(model.loss / null):.3g} % of the time derivative. The "
+        share = np.sqrt(model.loss / null)
+        sentence = (
+            f"the residual is {100 * share:.3g} % of the time derivative. The "
             "published method is reliable only for noise-free backward Euler steps on this very "
             "mesh, and its intervals leave out its bias. Prefer the default method."
         )
+        yield diagnostic("residual", field, sentence, share=share)
     columns = factor[:, :-1] / column_sizes(factor[:, :-1])
     basis = np.linalg.qr(columns[:, list(model.subset)])[0]
     apart = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
@@ -164,9 +173,8 @@ def _cautions(folds: Array, model: Model, names: Sequence[str], rows: int) -> It
         if j not in model.subset and columns[:, j].any() and apart[j] < 1e-9
     ]
     if same:
-        yield (
-            f"the data cannot tell the selected terms from {' or '.join(same)}. Add an experiment."
-        )
+        sentence = f"the data cannot tell the selected terms from {' or '.join(same)}."
+        yield diagnostic(COLLINEAR, field, f"{sentence} Add an experiment.", same)
 
 
 def _regress(

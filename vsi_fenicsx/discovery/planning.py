@@ -1,21 +1,20 @@
 """Choose how one experiment is discretised."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Mask
+from vsi_fenicsx.core.arrays import Mask, grid_points, midpoints
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import shared_out, together
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
-from vsi_fenicsx.discovery.measuring import examined, restored
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
+from vsi_fenicsx.discovery.measuring import examined
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.measurement.coverage import Samples, blind_intervals
+from vsi_fenicsx.measurement.coverage import blind_intervals
 from vsi_fenicsx.measurement.denoising import MOST_SAMPLES, Denoiser
 from vsi_fenicsx.measurement.grid_survey import MOST_DETAIL, detail_in_time
 from vsi_fenicsx.measurement.model import MeasurementModel
@@ -23,6 +22,7 @@ from vsi_fenicsx.measurement.pilot import SHORT_AXIS
 from vsi_fenicsx.measurement.spline_fit import most_gapped_splines
 from vsi_fenicsx.measurement.splines import DEGREE, Axis, Splines, extended_splines, fitting_splines
 from vsi_fenicsx.measurement.survey import Survey
+from vsi_fenicsx.model.diagnostics import COARSE_TESTS, Diagnostic, diagnostic
 
 type Counts = tuple[int, ...]
 
@@ -36,6 +36,7 @@ _MOST_NODES = 3e7
 _FEW_SENSORS = 12
 _LOW_DEGREE = 3
 _HEAVY_NOISE = 0.25
+_SAMPLES_AN_INTERVAL = 1.7
 _LEAST_INTERVALS = {1: 24, 2: 16, 3: 10}
 
 
@@ -43,7 +44,7 @@ _LEAST_INTERVALS = {1: 24, 2: 16, 3: 10}
 class Plan:
     """One experiment's discretisation and measurement model. The same on every rank."""
 
-    readings: Samples
+    readings: Snapshots
     measurement: MeasurementModel
     survey: Survey
     test_intervals: Counts
@@ -56,9 +57,9 @@ class Plan:
     denoisers: Mapping[str, Denoiser] = field(default_factory=dict)
 
     @cached_property
-    def data(self) -> Samples:
+    def data(self) -> Snapshots:
         """The readings, with the instrument's faults undone."""
-        return restored(self.readings, self.measurement)
+        return self.measurement.corrected(self.readings)
 
     @property
     def is_coarse(self) -> bool:
@@ -94,13 +95,32 @@ class Plan:
         cells = _cells(self.spline_intervals, self.test_intervals, _LOW_DEGREE, WideMethod())
         return replace(self, degree=_LOW_DEGREE, cells=cells)
 
+    def diagnostics(self) -> Iterator[Diagnostic]:
+        """Where the samples or the tests are too coarse for the pattern."""
+        rows = zip(AXES, self.survey.axes, self.survey.pattern, self.test_intervals, strict=False)
+        for name, axis, needed, tests in rows:
+            if len(axis.samples) < SHORT_AXIS:
+                continue  # so few samples cannot show the pattern's size; the residual must tell
+            if self.data.axes and needed * _SAMPLES_AN_INTERVAL > len(axis.samples):
+                sentence = (
+                    f"The pattern is under-resolved in space: it changes within a sample or two "
+                    f"along {name}, so its derivatives are unreliable. Sample it more finely."
+                )
+                yield diagnostic("coarse-samples", None, sentence, intervals=needed)
+            elif needed > 3 * tests:
+                sentence = (
+                    f"The pattern is under-resolved in space by the test functions along {name}: "
+                    "it has more features than they can follow. Fit a crop of the data instead."
+                )
+                yield diagnostic(COARSE_TESTS, None, sentence, intervals=needed)
+
     def settings(self) -> dict[str, Any]:
         """The choices, as a result records them."""
         settings = {
             "source": self.data.source,
             "frames": len(self.survey.frames),
             "noise": dict(self.survey.noise),
-            "periods": [axis.period and float(axis.period) for axis in self.survey.axes],
+            "periods": list(self.survey.periods),
             "representation": "nodal" if self.nodal else "spline",
             "test_intervals": list(self.test_intervals),
             "time_tests": self.time_tests,
@@ -116,49 +136,33 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     """Look at one experiment, and make each choice that `method` leaves open. Collective."""
     data, dim = problem.experiments[index], problem.experiments[index].dim
     measurement, survey = examined(problem, index, method)
-    nodal = isinstance(data, MeshSnapshots) or method.representation == "nodal"
+    nodal = bool(data.domain) or method.representation == "nodal"
     periodic = any(axis.period for axis in survey.axes)
-    if nodal and not isinstance(data, MeshSnapshots) and (survey.gaps or periodic):
+    if nodal and not data.domain and (survey.gaps or periodic):
         raise InputError("The nodal representation needs a grid with no gaps or periodic axes.")
-    if isinstance(data, MeshSnapshots) and method.representation == "spline":
+    if data.domain and method.representation == "spline":
         raise InputError("Data on a mesh stays in its own space: leave the representation at auto.")
 
     # Scattered points have no grid; what they can resolve is known only from the fit to them.
-    scattered = isinstance(data, PointSnapshots)
     samples = np.array([len(axis.samples) for axis in survey.axes])
-    samples = 2 * (np.array(survey.detail) + DEGREE) if scattered else samples
-    splines = _spline_intervals(
-        survey,
-        samples,
-        1.0 if scattered else 1.3,
-        method,
-    )
-    odd_shape = survey.gaps or isinstance(data, MeshSnapshots) or problem.region is not None
+    samples = 2 * (np.array(survey.detail) + DEGREE) if data.is_scattered else samples
+    splines = _spline_intervals(survey, samples, 1.0 if data.is_scattered else 1.3, method)
+    odd_shape = bool(survey.gaps or data.domain) or problem.region is not None
     tests = _test_intervals(survey, samples, odd_shape, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
     degree = DEGREE if dim < 3 else _LOW_DEGREE
     cells = _cells(splines, tests, degree, method)
     rows = _MOST_ROWS / len(problem.experiments) / np.prod(np.add(tests, 1))
     count = min(method.time_tests or max(int(rows), _LEAST_TIME_TESTS), _MOST_TIME_TESTS)
-    plan = Plan(
-        data,
-        measurement,
-        survey,
-        tests,
-        splines,
-        cells,
-        degree,
-        count,
-        nodal,
-        np.zeros(tests, bool),
-    )
+    blind = np.zeros(tests, bool)
+    plan = Plan(data, measurement, survey, tests, splines, cells, degree, count, nodal, blind)
     return _for_heavy_noise(_with_blind_spots(plan, problem), problem, method)
 
 
 def _for_heavy_noise(plan: Plan, problem: Problem, method: WideMethod) -> Plan:
     """Denoise a line in space and time, and then fit it finely enough to keep all that is left."""
     data, survey, noises = plan.data, plan.survey, plan.measurement.noise.values()
-    if plan.nodal or not isinstance(data, GridSnapshots) or not plan.is_noisy or data.dim > 1:
+    if plan.nodal or not data.axes or not plan.is_noisy or data.dim > 1:
         return plan
     frames, samples = survey.frames, np.array([len(data.axes[0])])
     plain = all(
@@ -169,7 +173,7 @@ def _for_heavy_noise(plan: Plan, problem: Problem, method: WideMethod) -> Plan:
     if not (plain and small) or survey.gaps or method.spline_intervals or not method.debias:
         return plan
     counts = (
-        max(round(1.3 * detail_in_time(data, frames, survey.noise, problem.comm)), 4),
+        max(round(1.3 * detail_in_time(data, frames, survey.noise)), 4),
         *plan.spline_intervals,
     )
     axes = Axis(data.times[list(frames)]), *survey.axes
@@ -244,19 +248,18 @@ def _per_axis(name: str, given: int | Sequence[int] | None, default: Any) -> Cou
 
 def _with_blind_spots(plan: Plan, problem: Problem) -> Plan:
     """Mark the knot intervals in holes or outside the region, and drop frames with many holes."""
-    survey, tests = plan.survey, plan.tests
-    middles = np.meshgrid(*((b.breaks[1:] + b.breaks[:-1]) / 2 for b in tests), indexing="ij")
+    survey, breaks = plan.survey, [basis.breaks for basis in plan.tests]
     with together(problem.comm):
-        inside = problem.inside(np.column_stack([m.ravel() for m in middles]))
+        inside = problem.inside(grid_points([*map(midpoints, breaks)]))
     blind = ~inside.reshape(plan.blind.shape)
     if survey.gaps:
         reach = np.array([np.ptp(axis.samples) for axis in survey.axes]) / plan.spline_intervals
-        holes = blind_intervals(plan.data, survey.frames, tests, reach, problem.comm)
+        holes = blind_intervals(plan.data, survey.frames, breaks, reach)
         # A hole in one frame blinds every frame, so it is cheaper to lose a few odd frames.
         usual = np.mean(holes, axis=0) > 0.25
         odd = np.array([np.mean(hole & ~usual) for hole in holes]) > 0.02
         kept = np.flatnonzero(~odd if odd.mean() < 0.4 and (~odd).sum() > 1 else np.ones_like(odd))
-        blind |= np.any([holes[i] for i in kept], axis=0)
+        blind |= holes[kept].any(axis=0)
         survey = replace(survey, frames=tuple(survey.frames[i] for i in kept))
     count = min(plan.time_tests, len(survey.frames) - 1)
     return replace(plan, survey=survey, blind=blind, time_tests=count)

@@ -1,26 +1,23 @@
 """A checked request, in terms of experiments, columns and equations."""
 
+import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.snapshots import AXES
-from vsi_fenicsx.discovery.options import Prior, Region
-from vsi_fenicsx.discovery.posedness import amplifying_term
-from vsi_fenicsx.library.catalogue import matching, resolve, split_names
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
+from vsi_fenicsx.library.catalogue import Library, matching, resolve
+from vsi_fenicsx.library.facts import Facts, amplifying_term
 from vsi_fenicsx.library.terms import Form, Term, Variables
-from vsi_fenicsx.measurement.coverage import Samples
 from vsi_fenicsx.measurement.model import MeasurementModel
+from vsi_fenicsx.model.request import Prior, Region, for_field, listed
 from vsi_fenicsx.model.result import Estimate
 from vsi_fenicsx.selection.priors import Priors, Subset
-
-type Names = str | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -47,12 +44,28 @@ class Target:
         self, names: Sequence[str], subset: Subset, values: Array, half_widths: Array
     ) -> dict[str, Estimate]:
         """The coefficients with intervals, which stop at the bounds."""
-        limits = self.priors.limits(subset)
-        middle, low, high = (
-            self.coefficients(names, subset, np.clip(values + sign * half_widths, *limits))
-            for sign in (0, -1, 1)
-        )
-        return {name: Estimate(value, (low[name], high[name])) for name, value in middle.items()}
+        rows = zip(subset, values, half_widths, self.priors.limits(subset).T, strict=True)
+        found = {self.free[i]: Estimate.around(*row) for i, *row in rows}
+        found |= {j: Estimate(value, (value, value)) for j, value in self.fixed.items()}
+        return {names[j]: found[j] for j in sorted(found)}
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What a regression settled of one experiment, for refinement to go on from.
+
+    Attributes:
+        lag: The step of the backward Euler scheme that made the data, as for `make_schedule`.
+        nodal: Whether the samples are the nodes of finite elements.
+    """
+
+    boundaries: Mapping[str, str]
+    lag: float = np.inf
+    nodal: bool = True
+    noise: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    periods: tuple[float | None, ...] = ()
+    test_intervals: tuple[int, ...] = ()
+    measurement: MeasurementModel | None = None
 
 
 @dataclass(frozen=True)
@@ -63,34 +76,44 @@ class Problem:
         frames: For each experiment, the frames inside the time window.
         named: For each equation, the exact terms to fit, if selection is off.
         boundary: What the user said of each boundary, "auto" if nothing.
-        measurements: The model of each experiment, once its faults have been undone.
+        facts: Of each term, by name.
+        assumptions: For each experiment, once a regression has run.
     """
 
-    experiments: Sequence[Samples]
+    experiments: Sequence[Snapshots]
     frames: Sequence[Sequence[int]]
     fields: tuple[str, ...]
     equations: tuple[str, ...]
+    library: Library
     terms: Sequence[Term]
+    facts: Mapping[str, Facts]
     named: Mapping[str, set[str]] | None
     prior: Prior
     boundary: Mapping[str, str]
     region: Region | None
     comm: MPI.Comm
-    measurements: Sequence[MeasurementModel] = ()
+    assumptions: Sequence[Assumptions] = ()
 
     @property
     def names(self) -> list[str]:
         """The terms' names."""
         return [term.name for term in self.terms]
 
-    def terms_on(self, data: Samples, seams: Collection[str] = ()) -> list[Term]:
-        """The terms, with nothing for a flux through a boundary that is absent or only a seam."""
-        absent = {
-            f"flux({name})"
-            for name in self.boundary
-            if name in seams or name not in data.boundaries
-        }
-        return [Term(t.name, _nothing) if t.name in absent else t for t in self.terms]
+    def terms_on(self, data: Snapshots, seams: Collection[str] = ()) -> list[Term]:
+        """The terms, with nothing for one on a boundary that is absent or only a seam."""
+        real = set(data.boundaries) - set(seams)
+        return [Term(t.name, _nothing) if self.misses(t.name, real) else t for t in self.terms]
+
+    def misses(self, term: str, boundaries: Collection[str]) -> bool:
+        """Whether a term lives only on other boundaries than these."""
+        facts = self.facts[term]
+        return (
+            facts.on_boundary and bool(facts.boundaries) and facts.boundaries.isdisjoint(boundaries)
+        )
+
+    def amplifying(self, field: str, coefficients: Mapping[str, float]) -> str | None:
+        """The term that plainly makes an equation ill-posed, if there is one."""
+        return amplifying_term(field, {n: (self.facts[n], c) for n, c in coefficients.items()})
 
     def inside(self, points: Array) -> Mask:
         """Which of the (n, dim) points lie in the region."""
@@ -106,13 +129,13 @@ class Problem:
             [(a <= columns[n]) & (columns[n] <= b) for n, (a, b) in self.region.items()], 0
         )
 
-    def targets(self, form: FusedForm) -> list[Target]:
+    @cached_property
+    def targets(self) -> list[Target]:
         """The columns and priors of each equation."""
-        conservative = form.conservative() if self.prior.conserved else []
-        return [self._target(field, conservative, form) for field in self.equations]
+        return [*map(self._target, self.equations)]
 
-    def _target(self, field: str, conservative: Sequence[bool], form: FusedForm) -> Target:
-        names, prior = self.names, self.prior
+    def _target(self, field: str) -> Target:
+        names, prior, facts = self.names, self.prior, self.facts
 
         def mine(entries: Iterable[str]) -> dict[str, str]:
             return for_field(entries, field, self.fields)
@@ -124,7 +147,7 @@ class Problem:
         kept |= {name for name, (low, high) in bounds.items() if not low <= 0 <= high}
         excluded = matching(names, mine(listed(prior.exclude)).values())
         if field in listed(prior.conserved):
-            excluded |= {name for name, ok in zip(names, conservative, strict=True) if not ok}
+            excluded |= {name for name in names if not facts[name].conservative}
         if self.named is not None:
             kept = self.named[field]
         for name in sorted(excluded & (kept | set(fixed))):
@@ -146,13 +169,13 @@ class Problem:
         @cache
         def is_ill_posed(subset: Subset, positive: tuple[bool, ...]) -> bool:
             signs = {free[i]: 1.0 if up else -1.0 for i, up in zip(subset, positive, strict=True)}
-            return amplifying_term(field, signs | fixed, self.fields) is not None
+            return self.amplifying(field, signs | fixed) is not None
 
         priors = Priors(
             tuple(i for i, name in enumerate(free) if name in kept),
             {i: bounds[name] for i, name in enumerate(free) if name in bounds},
-            {i: form.complexity[j] + form.high_order[j] for i, j in enumerate(columns)},
-            tuple(i for i, j in enumerate(columns) if form.high_order[j]),
+            {i: facts[name].complexity + (facts[name].order > 2) for i, name in enumerate(free)},
+            tuple(i for i, name in enumerate(free) if facts[name].order > 2),
             is_ill_posed,
         )
         known = {names.index(name): float(value) for name, value in fixed.items()}
@@ -162,23 +185,6 @@ class Problem:
 def _nothing(variables: Variables) -> Form:
     # UFL would drop a product with a plain zero, and the test function with it.
     return (variables.t - variables.t) * variables.w * variables.ds()
-
-
-def listed(names: Names) -> list[str]:
-    """Names from a list, or from one text with commas."""
-    return split_names(names) if isinstance(names, str) else list(names)
-
-
-def for_field(entries: Iterable[str], field: str, fields: Sequence[str]) -> dict[str, str]:
-    """The entries that apply to `field`'s equation, each with the term that it names."""
-    found = {}
-    for entry in entries:
-        owner = max(
-            (name for name in fields if entry.startswith(f"{name}:")), key=len, default=None
-        )
-        if owner in (None, field):
-            found[entry] = entry.removeprefix(f"{owner}:" if owner else "")
-    return found
 
 
 def _interval(name: str, low: float | None, high: float | None) -> tuple[float, float]:

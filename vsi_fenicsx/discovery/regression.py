@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.core.parallel import on_root, together
-from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.assembling import Assembled, assemble
 from vsi_fenicsx.discovery.calibration import Calibrator
+from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan, make_plan
-from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.problem import Assumptions, Problem
 from vsi_fenicsx.discovery.results import wide_result
-from vsi_fenicsx.measurement.fixed_sides import fixed_sides
+from vsi_fenicsx.measurement.survey import fixed_sides
 from vsi_fenicsx.model.result import Result
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
@@ -31,7 +32,7 @@ def identify_wide(problem: Problem, method: WideMethod) -> tuple[Result, Problem
     """Identify with wide test functions, choosing from the data what `method` leaves open.
 
     Returns:
-        The result, and the problem with the instrument's faults undone.
+        The result, and the problem with its assumptions and the instrument's faults undone.
     """
     comm = problem.comm
     plans = [make_plan(problem, i, method) for i in range(len(problem.experiments))]
@@ -44,23 +45,26 @@ def identify_wide(problem: Problem, method: WideMethod) -> tuple[Result, Problem
         del assembled, analysis
         assembled, analysis = _analysed(problem, step.plans, method)
     plans = [part.plan for part in assembled]
-    fixed = fixed_sides(plans[0].data, plans[0].survey, comm)
+    fixed = fixed_sides(plans[0].data, plans[0].survey)
 
-    def conclude() -> Result:
+    def conclude() -> tuple[Result, list[dict[str, str]], TimeRule]:
         assert analysis is not None
         return wide_result(problem, method, analysis, fixed, step)
 
+    result, kinds, rule = on_root(conclude, comm)
+    lag = np.inf if rule.name == BACKWARD_EULER else rule.step
+    assumptions = [
+        Assumptions(
+            k, lag, p.nodal, p.survey.noise, p.survey.periods, p.test_intervals, p.measurement
+        )
+        for p, k in zip(plans, kinds, strict=True)
+    ]
     frames = [
         [frame for frame in own if frame not in plan.measurement.bad_frames]
         for own, plan in zip(problem.frames, plans, strict=True)
     ]
-    corrected = replace(
-        problem,
-        experiments=[plan.data for plan in plans],
-        frames=frames,
-        measurements=[plan.measurement for plan in plans],
-    )
-    return on_root(conclude, comm), corrected
+    corrected = [plan.data for plan in plans]
+    return result, replace(problem, experiments=corrected, frames=frames, assumptions=assumptions)
 
 
 def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:
@@ -87,7 +91,7 @@ def _analysed(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> St
 def _can_be_nodal(plan: Plan) -> bool:
     data, survey, distortion = plan.data, plan.survey, plan.measurement.distortion
     return (
-        isinstance(data, GridSnapshots)
+        bool(data.axes)
         and not survey.gaps
         and (distortion is None or distortion.is_none)
         and not any(noise.step for noise in plan.measurement.noise.values())

@@ -1,6 +1,7 @@
 """Check a request before any sample is read."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -8,29 +9,57 @@ import numpy as np
 from mpi4py import MPI
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.snapshots import AXES
-from vsi_fenicsx.discovery.options import BOUNDARY_KINDS, Prior, Region, require_choice
-from vsi_fenicsx.discovery.problem import Names, Problem, for_field, listed
+from vsi_fenicsx.core.parallel import WORLD
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
+from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.library.catalogue import Library, resolve
+from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.terms import Layout
-from vsi_fenicsx.measurement.coverage import Samples
+from vsi_fenicsx.model.boundaries import by_name, chosen_kinds, periodic_axes
+from vsi_fenicsx.model.request import Names, Prior, Region, Request, for_field, listed
+
+
+def make_request(
+    fields: Sequence[str],
+    *,
+    terms: Names | Mapping[str, Names] | None = None,
+    equations: Names | None = None,
+    inputs: Names = (),
+    prior: Prior | None = None,
+    boundary: str | Mapping[str, str] = "auto",
+    region: Region | None = None,
+    **plain: Any,
+) -> Request:
+    """The options of `identify`, each in one spelling."""
+    if not isinstance(prior := prior or Prior(), Prior):
+        raise InputError(f'The prior is {prior!r}. Write vsi.Prior(fixed={{"u": -0.3}}), say.')
+    lists: Any = {k: tuple(listed(getattr(prior, k))) for k in ("protect", "exclude", "conserved")}
+    owners = terms if isinstance(terms, Mapping) else {}
+    for name in [*listed(equations or ()), *listed(inputs), *lists["conserved"], *owners]:
+        if name not in fields:
+            raise InputError(f"There is no field {name!r}. The data has {', '.join(fields)}.")
+    if isinstance(terms, Mapping):
+        terms = [f"{field}:{name}" for field, group in terms.items() for name in listed(group)]
+    return Request(
+        terms=None if terms is None else tuple(listed(terms)),
+        equations=tuple(listed(equations)) if equations else None,
+        inputs=tuple(listed(inputs)),
+        prior=replace(prior, **lists),
+        boundary=by_name(boundary),
+        region=None if callable(region) else region,
+        lost=("region",) * callable(region),
+        **plain,
+    )
 
 
 def make_problem(
-    experiments: Sequence[Samples],
+    experiments: Sequence[Snapshots],
     library: Library,
-    *,
-    terms: Names | Mapping[str, Names] | None,
-    equations: Names | None,
-    inputs: Names,
-    prior: Prior,
-    boundary: str | Mapping[str, str],
-    region: Region | None,
-    window: tuple[float, float] | None,
-    comm: MPI.Comm,
+    request: Request,
+    region: Region | None = None,
 ) -> Problem:
     """Check everything that can be checked without reading the samples."""
-    first = experiments[0]
+    first, prior, region = experiments[0], request.prior, region or request.region
     for data in experiments[1:]:
         if set(data.names) != set(first.names) or data.dim != first.dim:
             raise InputError(
@@ -38,26 +67,18 @@ def make_problem(
                 f"has {', '.join(first.names)} in {first.dim}-D. Make them agree with --fields."
             )
     fields = first.names
-    by_field = terms if isinstance(terms, Mapping) else {}
-    for name in [*listed(equations or ()), *listed(inputs), *listed(prior.conserved), *by_field]:
-        if name not in fields:
-            raise InputError(f"There is no field {name!r}. The data has {', '.join(fields)}.")
-    sides = tuple(dict.fromkeys(name for data in experiments for name in data.boundaries))
-    candidates = library.terms(Layout(fields, first.dim, sides))
+    equations, inputs = request.equations or (), request.inputs
+    tags = {name: tag for data in experiments for name, tag in data.tags.items()}
+    candidates = library.terms(Layout(fields, first.dim, tuple(tags)))
     names = [term.name for term in candidates]
-    wanted = [f for f in fields if f in listed(equations or fields) and f not in listed(inputs)]
+    wanted = [f for f in fields if f in (equations or fields) and f not in inputs]
     named = None
-    if terms is not None:
-        entries = (
-            [f"{field}:{name}" for field, group in by_field.items() for name in listed(group)]
-            if isinstance(terms, Mapping)
-            else listed(terms)
-        )
+    if (entries := request.terms) is not None:
         named = {
             field: {resolve(names, name) for name in for_field(entries, field, fields).values()}
             for field in wanted
         }
-        for field in listed(equations or ()):
+        for field in equations:
             if not named.get(field):
                 raise InputError(
                     f"No term is named for the equation of {field}. Name some, or leave it out."
@@ -73,27 +94,36 @@ def make_problem(
     for entry in set(beliefs).difference(*(for_field(beliefs, f, fields) for f in wanted)):
         raise InputError(f"{entry} is about a field that gets no equation. Leave it out.")
     _check_region(region, first.dim)
-    kinds = _boundary_kinds(boundary, sides)
-    for side in sides:  # to ask for a flux is to say that its boundary is a wall
-        if kinds[side] == "auto" and any(
-            f"flux({side})" in group for group in (named or {}).values()
-        ):
-            kinds[side] = "natural"
+    facts = {term.name: facts_of(term, fields, first.dim, tags) for term in candidates}
+    # To ask for a flux is to say that its boundary is a wall.
+    walls = [
+        side for group in (named or {}).values() for n in group for side in facts[n].boundaries
+    ]
+    kinds = dict.fromkeys(tags, "auto") | dict.fromkeys(walls, "natural")
+    kinds |= chosen_kinds(request.boundary, tuple(tags))
+    periodic_axes(kinds)
     return Problem(
         experiments,
-        [window_frames(data, window) for data in experiments],
+        [window_frames(data, request.window) for data in experiments],
         fields,
         tuple(wanted),
+        library,
         candidates,
+        facts,
         named,
         prior,
         kinds,
         region,
-        comm,
+        shared_ranks(experiments),
     )
 
 
-def window_frames(data: Samples, window: tuple[float, float] | None) -> list[int]:
+def shared_ranks(experiments: Sequence[Snapshots]) -> MPI.Comm:
+    """The ranks that work on these experiments: those of a mesh, if there is one."""
+    return next((data.comm for data in experiments if data.domain), WORLD)
+
+
+def window_frames(data: Snapshots, window: tuple[float, float] | None) -> list[int]:
     """The frames inside the window. There must be two."""
     times = np.asarray(data.times)
     if not np.all(np.diff(times) > 0):
@@ -127,21 +157,3 @@ def _check_region(region: Region | None, dim: int) -> None:
                 f"The region {name} = {low}:{high} needs one of the axes {', '.join(AXES[:dim])} "
                 "and ends that rise."
             )
-
-
-def _boundary_kinds(boundary: str | Mapping[str, str], sides: Sequence[str]) -> dict[str, str]:
-    kinds = dict.fromkeys(sides, "auto")
-    given = {"all": boundary} if isinstance(boundary, str) else boundary
-    for key, kind in sorted(given.items(), key=lambda item: item[0] != "all"):
-        require_choice("kind of boundary", kind, BOUNDARY_KINDS)
-        hits = [
-            side for side in sides if key in (side, "all") or side in (f"{key}min", f"{key}max")
-        ]
-        if not hits:
-            raise InputError(f"There is no boundary {key!r}. The data has {', '.join(sides)}.")
-        kinds |= dict.fromkeys(hits, kind)
-    for axis in AXES:
-        pair = [kinds.get(axis + end) == "periodic" for end in ("min", "max")]
-        if pair[0] != pair[1]:
-            raise InputError(f"Only one side of {axis} is periodic. Write {axis}=periodic.")
-    return kinds

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.calibration import Step
-from vsi_fenicsx.discovery.cautions import data_cautions, equation_cautions
+from vsi_fenicsx.discovery.checks import Evidence, diagnose
 from vsi_fenicsx.discovery.equation_fit import EquationFit
+from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.time_choice import SMOOTH
 from vsi_fenicsx.measurement.record import measurement_record
+from vsi_fenicsx.model.diagnostics import TWO_FRAMES, diagnostic
 from vsi_fenicsx.model.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.criterion import UNEXPLAINED
 from vsi_fenicsx.selection.fits import Fit
@@ -33,8 +35,11 @@ def wide_result(
     analysis: Analysis,
     fixed: Collection[str],
     calibration: Step,
-) -> Result:
-    """The result. `fixed` names the first experiment's boundaries whose values never change."""
+) -> tuple[Result, list[dict[str, str]], TimeRule]:
+    """The result, each experiment's kinds of boundary, and the rule in time.
+
+    `fixed` names the first experiment's boundaries whose values never change.
+    """
     findings, plans = [], [part.plan for part in analysis.assembled]
     for finding in analysis.conclude(calibration.imitated):
         target, subset = finding.target, finding.selection.fit.subset
@@ -70,15 +75,23 @@ def wide_result(
         ],
     }
     exact = all(f.selection.fit.loss < _ROUND_OFF * f.selection.criterion.signal for f in findings)
-    warnings = data_cautions(plans, analysis.rule, exact)
-    for finding in findings:
-        warnings += equation_cautions(problem, finding)
-    return Result(
+    # Equations that are exact to round-off have resolved the pattern.
+    found = [] if exact else [each for plan in plans for each in plan.diagnostics()]
+    if analysis.rule.name == SMOOTH.name and any(len(p.survey.frames) == 2 for p in plans):
+        sentence = "two frames cannot show what happened between them. Add frames."
+        found.append(
+            diagnostic(TWO_FRAMES, None, f"The data may be under-resolved in time: {sentence}")
+        )
+    found += [each for finding in findings for each in diagnose(Evidence(problem, finding))]
+    result = Result(
         equations,
-        tuple(dict.fromkeys(warnings)),
         boundaries=kinds[0],
         settings=settings | ({"experiments": each} if len(plans) > 1 else {}),
+        method="wide",
+        noise=plans[0].survey.noise,
+        periods=plans[0].survey.periods,
     )
+    return result.diagnosed(found), kinds, analysis.rule
 
 
 def _equation(problem: Problem, finding: EquationFit) -> Equation:
@@ -107,7 +120,7 @@ def _equation(problem: Problem, finding: EquationFit) -> Equation:
         [] if finding.still and not fit.subset else list({o.subset: o for o in others}.values())
     )
     return Equation(
-        target.estimates(problem.names, fit.subset, fit.coefficients, finding.half_widths),
+        Evidence(problem, finding).estimates,
         loss(fit),
         {problem.names[j]: frequencies[j] for j in sorted(frequencies)},
         tuple(map(candidate, selection.path)),
@@ -123,7 +136,7 @@ def _kinds(
     kinds = {}
     for name in plan.data.boundaries:
         found = "natural" if name in walls else "dirichlet" if name in fixed else "unknown"
-        if not isinstance(plan.data, MeshSnapshots) and name[0] in rings:
+        if name[0] in rings:
             found = "periodic"
         kinds[name] = found if problem.boundary[name] == "auto" else problem.boundary[name]
     return kinds
@@ -180,9 +193,12 @@ def _residual_notes(findings: Sequence[EquationFit]) -> list[str]:
 
 def _flux_notes(problem: Problem, equations: Mapping[str, Equation]) -> list[str]:
     return [
-        f"If {side} is the edge of a crop, flux({side}) is only the mean flow across it."
-        for side, kind in problem.boundary.items()
-        if kind == "auto" and any(f"flux({side})" in eq.terms for eq in equations.values())
+        f"If {side} is the edge of a crop, {term} is only the mean flow across it."
+        for term in dict.fromkeys(
+            term for equation in equations.values() for term in equation.terms
+        )
+        for side in sorted(problem.facts[term].boundaries)
+        if problem.boundary[side] == "auto"
     ]
 
 

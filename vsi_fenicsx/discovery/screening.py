@@ -3,35 +3,31 @@
 from collections.abc import Sequence
 
 import numpy as np
-from mpi4py import MPI
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import shared_out, together
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.measurement.coverage import Samples, present_counts
+from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.survey import pilot_frames
 
 _LEAST_AXIS = 3
 
 
-def require_long_axes(data: Samples) -> None:
+def require_long_axes(data: Snapshots) -> None:
     """Refuse a grid that is too thin for a second derivative."""
-    if isinstance(data, GridSnapshots):
-        for name, axis in zip(AXES, data.axes, strict=False):
-            if len(axis) < _LEAST_AXIS:
-                raise InputError(
-                    f"{data.source} has {len(axis)} samples along {name}, but a second derivative "
-                    f"needs {_LEAST_AXIS}. Leave that axis out, or give more samples."
-                )
+    for name, axis in zip(AXES, data.axes, strict=False):
+        if len(axis) < _LEAST_AXIS:
+            raise InputError(
+                f"{data.source} has {len(axis)} samples along {name}, but a second derivative "
+                f"needs {_LEAST_AXIS}. Leave that axis out, or give more samples."
+            )
 
 
-def usable_frames(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> tuple[list[int], bool]:
+def usable_frames(data: Snapshots, frames: Sequence[int]) -> tuple[list[int], bool]:
     """The frames with a fair share of their samples, and whether they have gaps. Collective."""
     least = _LEAST_AXIS**data.dim
-    present, missing = present_counts(data, frames, comm)
+    present, missing = present_counts(data, frames)
     enough = present >= max(least, 0.25 * np.quantile(present, 0.75))
     if enough.sum() < 2:
         raise InputError(
@@ -47,11 +43,9 @@ def require_varying_fields(problem: Problem) -> None:
     low, high = np.full((2, len(problem.fields)), np.inf) * [[1], [-1]]
     for choose in (pilot_frames, list):
         for data, frames in zip(problem.experiments, problem.frames, strict=True):
-            ranges = _ranges(data, problem.fields, choose(frames), problem.comm)
-            low, high = (
-                np.minimum(low, ranges[..., 0].min(0)),
-                np.maximum(high, ranges[..., 1].max(0)),
-            )
+            ranges = _ranges(data, problem.fields, choose(frames))
+            low = np.minimum(low, ranges[..., 0].min(0))
+            high = np.maximum(high, ranges[..., 1].max(0))
         if np.all(low != high):
             return
     flat = int(np.argmax(low == high))
@@ -61,16 +55,12 @@ def require_varying_fields(problem: Problem) -> None:
     )
 
 
-def _ranges(data: Samples, fields: Sequence[str], frames: Sequence[int], comm: MPI.Comm) -> Array:
+def _ranges(data: Snapshots, fields: Sequence[str], frames: Sequence[int]) -> Array:
     def extremes(frame: int) -> list[tuple[float, float]]:
         values = (data.read(name, frame) for name in fields)
         return [(np.nanmin(u, initial=np.inf), np.nanmax(u, initial=-np.inf)) for u in values]
 
-    if not isinstance(data, MeshSnapshots):
-        return np.array(shared_out(extremes, frames, comm))
-    with together(comm):
-        mine = np.array([extremes(frame) for frame in frames])
-    return np.concatenate(comm.allgather(mine))
+    return np.concatenate(data.over_frames(extremes, frames))
 
 
 def require_finite_columns(columns: Array, names: Sequence[str], source: str) -> None:

@@ -99,10 +99,8 @@ def misfits(views: Sequence[ModalSystem], trial: PilotFit, rule: TimeRule) -> Ar
     system, parts = weighting.system(experiments, Priors()), []
     vector = system.fit(system.live).vector(system.width)
     for rows, weight in zip(experiments, weighting.weights, strict=True):
-        residual, change = (
-            (weight * (rows.signal @ vector)) ** 2,
-            (weight * rows.signal[..., -1]) ** 2,
-        )
+        residual = (weight * (rows.signal @ vector)) ** 2
+        change = (weight * rows.signal[..., -1]) ** 2
         noise = (weight * weighting.noise_scale) ** 2 * rows.noise_power(vector)
         parts.append(np.reshape([residual, noise, change, band_means(noise, bands(rows))], (4, -1)))
     return np.concatenate(parts, axis=1)

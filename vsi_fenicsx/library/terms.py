@@ -10,6 +10,7 @@ from vsi_fenicsx.core.errors import InputError
 
 type Expression = Any  # a UFL expression
 type Form = Any  # a UFL form
+type Auxiliary = tuple[str, int | None]  # a field, and the axis of its curvature or None for all
 
 
 @dataclass(frozen=True)

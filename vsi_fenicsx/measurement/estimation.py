@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from mpi4py import MPI
 from scipy import ndimage
 
 from vsi_fenicsx.core.arrays import Array, Indices
-from vsi_fenicsx.core.parallel import shared_out
+from vsi_fenicsx.core.parallel import on_root, shared_out
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.bad_frames import find_bad_frames, thumbnail
 from vsi_fenicsx.measurement.differences import noise_size, rough_part
 from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time
@@ -49,19 +49,15 @@ class _Scan:
 
 
 def estimate_model(
-    data: GridSnapshots,
-    frames: Sequence[int],
-    given: Measurement,
-    known_noise: Mapping[str, float],
-    comm: MPI.Comm,
+    data: Snapshots, frames: Sequence[int], given: Measurement, known_noise: Mapping[str, float]
 ) -> MeasurementModel:
     """The model of `frames`, but for their gain, shift and blur. Collective."""
     model, bad = MeasurementModel({}), set(given.bad_frames or ()) & set(frames)
     frames = [frame for frame in frames if frame not in bad]
     pilots = {}
     for name in data.names:
-        pilots[name] = pilot = shared_out(lambda n: read_pilot(data, n, frames), [name], comm)[0]
-        scans = _scanned(data, name, frames, pilot, given, comm)
+        pilots[name] = pilot = on_root(partial(read_pilot, data, name, frames), data.comm)
+        scans = _scanned(data, name, frames, pilot, given)
         if found := {(name, frame): patch for frame, patch in _true_outliers(scans).items()}:
             count = sum(len(places) for places, _ in found.values())
             model = replace(
@@ -71,22 +67,21 @@ def estimate_model(
             thumbnails = np.array([scan.thumbnail for scan in scans.values()])
             floor = max(pilot.step / 2, _NEGLIGIBLE * pilot.spread)
             bad |= {frames[i] for i in find_bad_frames(thumbnails, data.times[frames], floor)}
-        model = _declipped(model, data, name, scans, pilot, given, comm)
-        model = _with_gaps_filled(model, data, name, scans, bad, comm)
+        model = _declipped(model, data, name, scans, pilot, given)
+        model = _with_gaps_filled(model, data, name, scans, bad)
     frames = [frame for frame in frames if frame not in bad]
     steps = {name: Noise(Texture(), step=pilot.step) for name, pilot in pilots.items()}
     model = replace(model, noise=steps | dict(model.noise), bad_frames=tuple(sorted(bad)))
     unchanged = pilots if not (bad or model.patches) else {}
-    return with_noise(model, data, frames, given, known_noise, comm, unchanged)
+    return with_noise(model, data, frames, given, known_noise, unchanged)
 
 
 def with_noise(
     model: MeasurementModel,
-    data: GridSnapshots,
+    data: Snapshots,
     frames: Sequence[int],
     given: Measurement,
     known_noise: Mapping[str, float],
-    comm: MPI.Comm,
     pilots: Mapping[str, Pilot] | None = None,
 ) -> MeasurementModel:
     """The model with the noise that is left after its corrections, but for blur. Collective.
@@ -98,10 +93,8 @@ def with_noise(
     corrected = replace(model, distortion=distortion).corrected(data)
 
     def study(name: str) -> tuple[Noise, tuple[bool, bool]]:
-        pilot, noise = (
-            (pilots or {}).get(name) or read_pilot(corrected, name, frames),
-            model.noise[name],
-        )
+        pilot = (pilots or {}).get(name) or read_pilot(corrected, name, frames)
+        noise = model.noise[name]
         if name in model.filled:
             if name in known_noise:
                 noise = Noise(Texture(known_noise[name] ** 2 / (1 - model.filled[name])))
@@ -112,7 +105,7 @@ def with_noise(
         rounded = replace(given, rounding=noise.step if given.rounding is None else given.rounding)
         return estimate_noise(pilot, rounded, known_noise.get(name)), unsteadiness(pilot)
 
-    noises, signs = zip(*shared_out(study, data.names, comm), strict=True)
+    noises, signs = zip(*shared_out(study, data.names, data.comm), strict=True)
     seen = zip(("gain", "shift"), np.any(signs, axis=0), strict=True)
     suspects = [part for part, sign in seen if sign and getattr(given, part) is None]
     noise = dict(zip(data.names, noises, strict=True))
@@ -125,12 +118,7 @@ def _plain_noise(pilot: Pilot) -> float:
 
 
 def _scanned(
-    data: GridSnapshots,
-    name: str,
-    frames: Sequence[int],
-    pilot: Pilot,
-    given: Measurement,
-    comm: MPI.Comm,
+    data: Snapshots, name: str, frames: Sequence[int], pilot: Pilot, given: Measurement
 ) -> dict[int, _Scan]:
     threshold = THRESHOLD if given.outliers is None else given.outliers
     floor, nothing = max(pilot.step / 2, 10 * _NEGLIGIBLE * pilot.spread), np.zeros(0, np.intp)
@@ -169,7 +157,7 @@ def _scanned(
             int(np.isnan(values).sum()),
         )
 
-    return dict(zip(frames, shared_out(scan, frames, comm), strict=True))
+    return dict(zip(frames, shared_out(scan, frames, data.comm), strict=True))
 
 
 def _true_outliers(scans: Mapping[int, _Scan]) -> dict[int, Patch]:
@@ -189,12 +177,11 @@ def _true_outliers(scans: Mapping[int, _Scan]) -> dict[int, Patch]:
 
 def _declipped(
     model: MeasurementModel,
-    data: GridSnapshots,
+    data: Snapshots,
     name: str,
     scans: Mapping[int, _Scan],
     pilot: Pilot,
     given: Measurement,
-    comm: MPI.Comm,
 ) -> MeasurementModel:
     if given.saturation is False:
         return model
@@ -215,18 +202,15 @@ def _declipped(
     source, noise = model.corrected(data), max(noise, 10 * _NEGLIGIBLE * pilot.spread)
     level -= pilot.step / 2
     picked = np.unique(np.linspace(0, len(reaching) - 1, 4 if data.dim > 1 else 24).astype(int))
-    [declipper] = shared_out(
-        lambda n: Declipper([source.read(n, reaching[i]) for i in picked], level, noise),
-        [name],
-        comm,
-    )
+    examples = (source.read(name, reaching[i]) for i in picked)
+    declipper = on_root(lambda: Declipper([*examples], level, noise), data.comm)
     progress = Progress(f"Restoring the clipped samples of {name}", reaching[-1] + 1)
 
     def restore(frame: int) -> Patch:
         progress.update(frame)
         return declipper(source.read(name, frame))
 
-    patches = dict(zip(reaching, shared_out(restore, reaching, comm), strict=True))
+    patches = dict(zip(reaching, shared_out(restore, reaching, data.comm), strict=True))
     count = sum(len(places) for places, _ in patches.values())
     share = count / (len(scans) * np.prod([len(axis) for axis in data.axes]))
     saturation = {**model.saturation, name: (level + pilot.step / 2, float(share))}
@@ -234,12 +218,7 @@ def _declipped(
 
 
 def _with_gaps_filled(
-    model: MeasurementModel,
-    data: GridSnapshots,
-    name: str,
-    scans: Mapping[int, _Scan],
-    bad: set[int],
-    comm: MPI.Comm,
+    model: MeasurementModel, data: Snapshots, name: str, scans: Mapping[int, _Scan], bad: set[int]
 ) -> MeasurementModel:
     size = np.prod([len(axis) for axis in data.axes])
     frames = [frame for frame, scan in scans.items() if scan.missing < size and frame not in bad]
@@ -248,7 +227,7 @@ def _with_gaps_filled(
         return model
     source = model.corrected(data)
 
-    def fill(name: str) -> tuple[dict[int, Patch], float, float]:
+    def fill() -> tuple[dict[int, Patch], float, float]:
         series = np.array([source.read(name, frame) for frame in frames])
         gaps = np.isnan(series)
         share = float(gaps[:, ~gaps.all(axis=0)].mean())
@@ -258,7 +237,7 @@ def _with_gaps_filled(
         triples = zip(frames, gaps, filling.values, strict=True)
         return {f: (np.flatnonzero(g), u[g]) for f, g, u in triples}, share, filling.noise
 
-    [(patches, share, noise)] = shared_out(fill, [name], comm)
+    patches, share, noise = on_root(fill, data.comm)
     if not patches:
         return model
     # In long waves the filled series is like a whole one with this much noise.

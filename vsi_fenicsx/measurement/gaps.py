@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from vsi_fenicsx.core.arrays import Array, along_axes
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.spline_fit import GridFit
 from vsi_fenicsx.measurement.splines import DEGREE, Axis, fitting_splines, ladder
 
@@ -31,8 +31,7 @@ def filled_in_time(values: Array, axes: list[Array]) -> Filling:
 
     def smoothed(samples: Array, steps: tuple[int, ...]) -> Array:
         bases = [fitting_splines(Axis(x), r[i]) for x, r, i in zip(axes, rungs, steps, strict=True)]
-        designs = [basis.dense(x) for basis, x in zip(bases, axes, strict=True)]
-        return along_axes(designs, GridFit(bases, axes)(samples))
+        return GridFit(bases, axes).smoothed(samples)
 
     def splines(steps: tuple[int, ...]) -> float:
         return float(np.prod([r[i] + DEGREE for r, i in zip(rungs, steps, strict=True)]))

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.parallel import on_root, shared_out
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.splines import Axis, fitting_splines, ladder
 from vsi_fenicsx.measurement.survey import BULK, PILOT_FRAMES, Survey, pilot_frames
@@ -36,16 +35,15 @@ class _Glimpse:
 
 
 def survey_grid(
-    data: GridSnapshots,
+    data: Snapshots,
     frames: Sequence[int],
     periodic: Sequence[bool | None],
     noises: Mapping[str, Noise],
-    comm: MPI.Comm,
 ) -> Survey:
     """Survey `frames`. `periodic` is None for an axis that the data must decide. Collective."""
     pilots = pilot_frames(frames, _LINES if data.dim == 1 else PILOT_FRAMES)
     seen = shared_out(
-        lambda f: {n: _glimpse(data, n, f, noises[n]) for n in data.names}, pilots, comm
+        lambda f: {n: _glimpse(data, n, f, noises[n]) for n in data.names}, pilots, data.comm
     )
     glimpses = {name: [frame[name] for frame in seen] for name in data.names}
     spread = {
@@ -67,29 +65,29 @@ def survey_grid(
             axis = _wrapped(axis, lines, detail, bool(periodic[i]))
         return axis, detail, pattern
 
-    axes, detail, pattern = zip(*shared_out(study, range(data.dim), comm), strict=True)
+    axes, detail, pattern = zip(*shared_out(study, range(data.dim), data.comm), strict=True)
     gaps = any(g.gaps for found in glimpses.values() for g in found)
     mean = {name: float(np.mean([g.mean for g in found])) for name, found in glimpses.items()}
     return Survey(tuple(frames), axes, noise, spread, detail, pattern, gaps, mean)
 
 
-def detail_in_time(
-    data: GridSnapshots, frames: Sequence[int], noise: Mapping[str, float], comm: MPI.Comm
-) -> int:
+def detail_in_time(data: Snapshots, frames: Sequence[int], noise: Mapping[str, float]) -> int:
     """How many spline intervals in time keep all that stands above the noise. Collective."""
     sites = int(np.prod([len(axis) for axis in data.axes]))
     chosen = np.random.default_rng(0).permutation(sites)[
         : max(_TIME_SAMPLES // len(frames), _LINES)
     ]
     samples = np.array(
-        shared_out(lambda f: [data.read(n, f).ravel()[chosen] for n in data.names], frames, comm)
+        shared_out(
+            lambda f: [data.read(n, f).ravel()[chosen] for n in data.names], frames, data.comm
+        )
     )
     fields = [(samples[:, i].T, noise[name] ** 2) for i, name in enumerate(data.names)]
     axis, none = Axis(data.times[list(frames)]), [np.zeros((0, len(frames)))] * len(fields)
-    return on_root(lambda: _resolution(axis, fields, none, MOST_DETAIL[2])[0], comm)
+    return on_root(lambda: _resolution(axis, fields, none, MOST_DETAIL[2])[0], data.comm)
 
 
-def _glimpse(data: GridSnapshots, name: str, frame: int, noise: Noise) -> _Glimpse:
+def _glimpse(data: Snapshots, name: str, frame: int, noise: Noise) -> _Glimpse:
     values = data.read(name, frame)
     finite = values[np.isfinite(values)]
     lines, pooled = zip(*(_lines(values, i) for i in range(data.dim)), strict=True)

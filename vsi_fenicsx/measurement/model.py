@@ -1,12 +1,11 @@
 """The measurement model of one experiment, and the samples with its faults undone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.data.frames import ComputedFrames
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.optics import refocused
 from vsi_fenicsx.measurement.outliers import Patch
@@ -74,15 +73,13 @@ class MeasurementModel:
     distortion: Distortion | None = None
     streams: Mapping[str, int] = field(default_factory=dict)
 
-    def corrected(self, data: GridSnapshots) -> GridSnapshots:
+    def corrected(self, data: Snapshots) -> Snapshots:
         """The readings, with each frame restored as it is read."""
         if not self.patches and (self.distortion is None or self.distortion.is_none):
             return data
-        shape = (len(data.times), *map(len, data.axes))
-        fields = {n: ComputedFrames(shape, partial(self._frame, data, n)) for n in data.names}
-        return replace(data, fields=fields)
+        return data.computed({name: partial(self._frame, data, name) for name in data.names})
 
-    def _frame(self, data: GridSnapshots, name: str, frame: int) -> Array:
+    def _frame(self, data: Snapshots, name: str, frame: int) -> Array:
         values = patched(data.read(name, frame), self.patches.get((name, frame)))
         if self.distortion is None:
             return values

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.differences import noise_size, rough_part
 
 _SIDE = {1: 4096, 2: 128, 3: 32}
@@ -77,7 +77,7 @@ class Pilot:
         return float(step) if on_lattice.all() and np.median(gaps) < 1.5 * step else 0.0
 
 
-def read_pilot(data: GridSnapshots, name: str, frames: Sequence[int]) -> Pilot:
+def read_pilot(data: Snapshots, name: str, frames: Sequence[int]) -> Pilot:
     """The pilot of one field. Rank-local."""
     crop = _fullest_crop(data.read(name, frames[len(frames) // 2]))
     axes = tuple(axis[part] for axis, part in zip(data.axes, crop, strict=True))

@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from mpi4py import MPI
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import shared_out
-from vsi_fenicsx.data.snapshots import PointSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.spline_fit import PointFit, design_at, most_gapped_splines
 from vsi_fenicsx.measurement.splines import DEGREE, Axis, fitting_splines, ladder
 from vsi_fenicsx.measurement.survey import BULK, Survey, pilot_frames
@@ -18,29 +17,28 @@ _STATIONS = 4097  # scattered data has no grid, so its knots are evenly spaced
 
 
 def survey_points(
-    data: PointSnapshots,
+    data: Snapshots,
     frames: Sequence[int],
     periodic: Sequence[bool | None],
     known_noise: Mapping[str, float],
-    comm: MPI.Comm,
 ) -> Survey:
     """Survey `frames` on the box that holds their points. Collective."""
-    low = np.min([data.points[frame].min(axis=0) for frame in frames], axis=0)
-    high = np.max([data.points[frame].max(axis=0) for frame in frames], axis=0)
+    low = np.min([data.sites(frame).min(axis=0) for frame in frames], axis=0)
+    high = np.max([data.sites(frame).max(axis=0) for frame in frames], axis=0)
     if np.any(high <= low):
         raise InputError(f"{data.source}: a coordinate never changes. Leave it out with --coords.")
     axes = tuple(
         Axis(np.linspace(a, b, _STATIONS), b - a if wraps else None)
         for a, b, wraps in zip(low, high, periodic, strict=True)
     )
-    count = min(len(data.points[frame]) for frame in frames)
+    count = min(len(data.sites(frame)) for frame in frames)
     most = min(count / 2, most_gapped_splines(data.dim)) ** (1 / data.dim) - DEGREE
     shape = (high - low) / np.prod(high - low) ** (1 / data.dim)
     shape = np.clip(shape, 1 / 4, 4)  # axes in different units say nothing of the pattern's shape
     shape /= np.prod(shape) ** (1 / data.dim)
     rungs = [np.maximum(np.round(shape * n), 1).astype(int) for n in ladder(2, max(int(most), 2))]
     pilots = pilot_frames(frames)[::2]
-    scores = np.mean(shared_out(lambda f: _scores(data, f, axes, rungs), pilots, comm), axis=0)
+    scores = np.mean(shared_out(lambda f: _scores(data, f, axes, rungs), pilots, data.comm), axis=0)
     held, fitted, variance = scores.transpose(2, 0, 1)
     best, fields = held.argmin(axis=0), np.arange(len(data.names))
     floor = held[best, fields]
@@ -60,13 +58,11 @@ def survey_points(
     )
 
 
-def _scores(
-    data: PointSnapshots, frame: int, axes: Sequence[Axis], rungs: Sequence[Array]
-) -> Array:
+def _scores(data: Snapshots, frame: int, axes: Sequence[Axis], rungs: Sequence[Array]) -> Array:
     """For each rung and field: the held-out error, the noise variance, and the field's variance."""
-    order = np.lexsort(data.points[frame].T)
+    order = np.lexsort(data.sites(frame).T)
     order = order[np.random.default_rng(0).permutation(len(order))]
-    points = data.points[frame][order]
+    points = data.sites(frame)[order]
     white = np.random.default_rng(1).standard_normal(len(points))
     scores = np.zeros((len(rungs), len(data.names), 3))
     for i, rung in enumerate(rungs):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.measurement.spline_modes import Modes, Sampling
+from vsi_fenicsx.measurement.spline_modes import Sampling, SplineModes
 
 _MAX_MODES = (1024, 320, 64)  # along an axis, by dimension
 _POWER = 8  # of the wavenumber, in the filter 1 / (1 + (k / cutoff)^power)
@@ -34,7 +34,7 @@ class Smoother:
 
     def __init__(self, axes: Sequence[Array], periods: Sequence[float | None]) -> None:
         most = _MAX_MODES[len(axes) - 1]
-        self.modes = [Modes(x, most, period) for x, period in zip(axes, periods, strict=True)]
+        self.modes = [SplineModes(x, most, period) for x, period in zip(axes, periods, strict=True)]
         self._wavenumbers = np.sqrt(reduce(np.add.outer, [m.wavenumbers**2 for m in self.modes]))
         self._lowest = np.pi / max(np.ptp(axis) for axis in axes)
         self._repeats = any(

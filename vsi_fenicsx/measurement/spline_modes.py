@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import cholesky, solve_triangular, svd
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array
 
 from vsi_fenicsx.core.arrays import Array, along_axes, row_products
+from vsi_fenicsx.measurement.splines import DEGREE, Splines
 
 
-class Modes:
+class SplineModes:
     """Quintic splines along one axis, as combinations that are orthonormal over `samples`.
 
     They also diagonalise ∫ (third derivative)², which gives each a wavenumber. Unlike cosines,
@@ -24,22 +24,23 @@ class Modes:
         if period is not None:  # a repeated end point is no new site
             samples = samples[samples < samples[0] + period * (1 - 1e-9)]
         count = min(count, len(samples))
-        self._degree = k = min(5, count - 1 - count % 2)
+        k = min(DEGREE, count - 1 - count % 2)
         self._period, self._low = period, samples[0]
         if period is None:
             sites = np.interp(np.linspace(0, len(samples) - 1, count), range(len(samples)), samples)
             inner = sites[(k + 1) // 2 : -((k + 1) // 2)]
-            self._knots = np.r_[[sites[0]] * (k + 1), inner, [sites[-1]] * (k + 1)]
-            self._fold = eye_array(count, format="csr")
+            self._splines = Splines(
+                np.r_[[sites[0]] * (k + 1), inner, [sites[-1]] * (k + 1)], None, k
+            )
         else:
             sites = samples[np.arange(count) * len(samples) // count]
-            self._knots = np.r_[sites[-k:] - period, sites, sites[: k + 1] + period]
-            self._fold = eye_array(count, format="csr")[np.arange(count + k) % count]
+            knots = np.r_[sites[-k:] - period, sites, sites[: k + 1] + period]
+            self._splines = Splines(knots, np.arange(count + k) % count, k)
         design = self.design(samples)
         root = cholesky((design.T @ design).toarray() / len(samples))
         orthonormal = solve_triangular(root, np.eye(count))
         # Singular values, as eigenvalues would lose the smooth modes in round-off.
-        order, breaks = min(3, k), np.unique(self._knots[k:-k])
+        order, breaks = min(3, k), np.unique(self._splines.breaks)
         nodes, weights = np.polynomial.legendre.leggauss(3)
         widths = np.diff(breaks)[:, None] / 2
         rough = self.design((breaks[:-1, None] + widths * (nodes + 1)).ravel(), order) @ orthonormal
@@ -50,16 +51,8 @@ class Modes:
 
     def design(self, x: Array, derivative: int = 0) -> csr_array:
         """Each B-spline, or a derivative of it, at `x`."""
-        knots, k, matrix = self._knots, self._degree, self._fold
-        if derivative > k:
-            return csr_array((len(x), matrix.shape[1]))
-        if self._period is not None:
-            x = self._low + (x - self._low) % self._period
-        for _ in range(derivative):  # a spline's derivative is a spline of lower degree
-            slopes = k / (knots[k + 1 : -1] - knots[1 : -k - 1])
-            matrix = csr_array((matrix[1:] - matrix[:-1]).multiply(slopes[:, None]))
-            knots, k = knots[1:-1], k - 1
-        return BSpline.design_matrix(x, knots, k, extrapolate=True) @ matrix
+        wrapped = x if self._period is None else self._low + (x - self._low) % self._period
+        return self._splines.design(wrapped, derivative)
 
 
 class Sampling:
@@ -67,7 +60,7 @@ class Sampling:
 
     def __init__(
         self,
-        modes: Sequence[Modes],
+        modes: Sequence[SplineModes],
         where: tuple[Array, ...] | Array,
         derivative: Sequence[int] = (0, 0, 0),
     ) -> None:

@@ -10,9 +10,7 @@ from scipy.interpolate import BSpline
 from vsi_fenicsx.core.arrays import Array, Indices
 
 DEGREE = 5
-_STABLE_SHARE = (
-    0.7  # with more splines than this share of the samples, it is as well to interpolate
-)
+_STABLE_SHARE = 0.7  # with more splines than this share of the samples, interpolate instead
 _END_SAMPLES = 3
 
 
@@ -65,12 +63,16 @@ class Splines:
         """The ends of the intervals."""
         return self.knots[self.degree : len(self.knots) - self.degree]
 
-    def design(self, x: Array) -> sparse.csr_array:
-        """Values at `x`, a row for each point."""
-        if len(x) == 0:
-            return sparse.csr_array((0, self.size))
-        inside = np.clip(x, self.breaks[0], self.breaks[-1])
-        return BSpline.design_matrix(inside, self.knots, self.degree) @ self._folding()
+    def design(self, x: Array, derivative: int = 0) -> sparse.csr_array:
+        """Values or derivatives at `x`, a row for each point."""
+        knots, k, matrix = self.knots, self.degree, self._folding()
+        if len(x) == 0 or derivative > k:
+            return sparse.csr_array((len(x), self.size))
+        for _ in range(derivative):  # a spline's derivative is a spline of lower degree
+            slopes = k / (knots[k + 1 : -1] - knots[1 : -k - 1])
+            matrix = sparse.csr_array((matrix[1:] - matrix[:-1]).multiply(slopes[:, None]))
+            knots, k = knots[1:-1], k - 1
+        return BSpline.design_matrix(np.clip(x, *self.breaks[[0, -1]]), knots, k) @ matrix
 
     def dense(self, x: Array, derivative: int = 0) -> Array:
         """Values or derivatives at `x`, a row for each point."""

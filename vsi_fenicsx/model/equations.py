@@ -1,22 +1,13 @@
-"""Turn a model's name, a result or a mapping into equations whose terms are in a library."""
+"""Equations that can be run: coefficients, with the library that holds their terms."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from math import isfinite
-from numbers import Real
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.library.catalogue import Library, resolve
-from vsi_fenicsx.library.loading import LibraryLike, installed_names, load_library
+from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.library.terms import Layout, Term
-from vsi_fenicsx.model.result import Result
-from vsi_fenicsx.simulation.benchmark_models import PARAMETERS, Coefficients, benchmark_model
 
-type ModelLike = str | PathLike[str] | Result | Mapping[str, Mapping[str, float]]
+type Coefficients = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +24,8 @@ class Equations:
     fields: tuple[str, ...]
     library: Library
     boundaries: Mapping[str, str] = field(default_factory=dict)
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    noise: Mapping[str, float] = field(default_factory=dict)
+    periods: tuple[float | None, ...] = ()
     absent_libraries: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -54,97 +46,3 @@ class Equations:
                 f"The result needs the library {', '.join(self.absent_libraries)}, and a result "
                 f"never loads a file by itself: give the file with --library. {error}"
             ) from None
-
-
-def as_equations(
-    model: ModelLike,
-    *,
-    library: LibraryLike | None = None,
-    parameters: Mapping[str, float] | None = None,
-    available: Sequence[str] = (),
-) -> Equations:
-    """The equations of `model`, with `library` added to the installed ones that it names.
-
-    A key of `parameters` is a benchmark model's parameter, or "FIELD:TERM" for a coefficient.
-    Any of the `available` fields that a term's name mentions becomes an input.
-    """
-    named = {key: value for key, value in (parameters or {}).items() if ":" not in key}
-    if isinstance(model, str) and model in PARAMETERS:
-        model = benchmark_model(model, **named)
-    elif named:
-        raise InputError(
-            f"Only model1 to model4 have named parameters such as {next(iter(named))!r}. Set a "
-            'coefficient as FIELD:TERM, for example "u:lap(u)".'
-        )
-    if isinstance(model, str | PathLike):
-        model = _read(model)
-    if isinstance(model, Result):
-        installed = installed_names()
-        equations = Equations(
-            _checked(model.coefficients),
-            tuple(dict.fromkeys([*model.fields, *model.equations])),
-            _library([name for name in model.libraries if name in installed], library),
-            model.boundaries,
-            model.settings,
-            tuple(name for name in model.libraries if name not in installed),
-        )
-        if equations.absent_libraries and library is None:
-            note = (
-                f"{', '.join(equations.absent_libraries)} was not loaded, so terms have their "
-                "installed meanings. If it redefines any, give it with --library."
-            )
-            equations = replace(equations, notes=(note,))
-    else:
-        equations = Equations(_checked(model), tuple(model), _library([], library))
-    changes = {key: value for key, value in (parameters or {}).items() if ":" in key}
-    coefficients = _checked(_changed(equations.coefficients, changes))
-    words = {w for terms in coefficients.values() for t in terms for w in re.findall(r"\w+", t)}
-    fields = dict.fromkeys([*equations.fields, *(name for name in available if name in words)])
-    return replace(equations, coefficients=coefficients, fields=tuple(fields))
-
-
-def _read(path: str | PathLike[str]) -> Result:
-    if not Path(path).exists():
-        raise InputError(
-            f"There is no model or file {str(path)!r}. Give {', '.join(PARAMETERS)}, or a result "
-            "file written by `vsi identify --json`."
-        )
-    from vsi_fenicsx.model.result_file import load_result
-
-    return load_result(path)
-
-
-def _library(names: list[str], extra: LibraryLike | None) -> Library:
-    # A hand-written model need not say which shipped library holds its terms.
-    return load_library(["transport", *names, *([] if extra is None else [extra])])
-
-
-def _changed(coefficients: Coefficients, changes: Mapping[str, float]) -> Coefficients:
-    for key, value in changes.items():
-        name, term = key.split(":", 1)
-        if name not in coefficients:
-            raise InputError(
-                f"Cannot set {key!r}: the model has equations for {', '.join(coefficients)}."
-            )
-        try:
-            term = resolve(list(coefficients[name]), term)
-        except InputError:
-            term = term.strip()  # a new term, which the library checks later
-        coefficients[name][term] = value
-    return coefficients
-
-
-def _checked(model: object) -> Coefficients:
-    if not (
-        isinstance(model, Mapping)
-        and model
-        and all(isinstance(terms, Mapping) for terms in model.values())
-    ):
-        raise InputError('A model needs an equation, such as {"u": {"lap(u)": 1.0}}.')
-    for name, terms in model.items():
-        for term, value in terms.items():
-            if not isinstance(value, Real) or not isfinite(value):
-                raise InputError(
-                    f"The coefficient of {term} for {name} is {value!r}. Give a finite number."
-                )
-    return {name: {t: float(c) for t, c in terms.items()} for name, terms in model.items()}

@@ -1,10 +1,18 @@
 """What identification returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, Self
 
+import numpy as np
+
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike
+from vsi_fenicsx.core.typed_json import Bound
+from vsi_fenicsx.model.diagnostics import UNCLASSIFIED, Diagnostic
+from vsi_fenicsx.model.request import Request
 
 
 @dataclass(frozen=True)
@@ -12,7 +20,15 @@ class Estimate:
     """One selected term's strong-form coefficient, in the data's units, with a 95 % interval."""
 
     coefficient: float
-    interval: tuple[float, float]
+    interval: tuple[Bound, Bound] = (math.nan, math.nan)
+
+    @classmethod
+    def around(cls, value: float, half_width: float, limits: Sequence[float] | Array) -> Self:
+        """With an interval that stops at the coefficient's limits."""
+        low, middle, high = np.clip(
+            [value - half_width, value, value + half_width], *limits
+        ).tolist()
+        return cls(middle, (low, high))
 
 
 @dataclass(frozen=True)
@@ -68,8 +84,13 @@ class Result:
             without an equation are known inputs.
         libraries: Names of the libraries that hold the terms. They are never loaded from a path.
         boundaries: For each boundary: natural, periodic, dirichlet or unknown.
-        settings: Every choice that was made, by the user or from the data, as JSON values.
+        settings: A record of every choice, by the user or from the data, as JSON values.
         validation: Errors of a forecast of frames that the fit did not see, as JSON values.
+        diagnostics: For each warning, its code, terms and figures.
+        method: "wide" or "paper".
+        noise: The standard deviation of each field's noise, where it is known.
+        periods: Along each axis, or None where it does not wrap around.
+        request: The options that gave the result.
     """
 
     equations: Mapping[str, Equation]
@@ -80,6 +101,24 @@ class Result:
     settings: Mapping[str, Any] = field(default_factory=dict)
     validation: Mapping[str, Any] | None = None
     versions: Mapping[str, str] = field(default_factory=dict)
+    diagnostics: tuple[Diagnostic, ...] = ()
+    method: str = ""
+    noise: Mapping[str, float] = field(default_factory=dict)
+    periods: tuple[float | None, ...] = ()
+    request: Request | None = None
+
+    def __post_init__(self) -> None:
+        # Version 1 had only warnings and settings, in its files and in programs that made results.
+        known = {each.message: each for each in self.diagnostics}
+        found = tuple(known.get(text) or Diagnostic(UNCLASSIFIED, text) for text in self.warnings)
+        object.__setattr__(self, "diagnostics", found)
+        for name, value in _from_settings(self.settings).items():
+            object.__setattr__(self, name, getattr(self, name) or value)
+
+    def diagnosed(self, diagnostics: Iterable[Diagnostic]) -> Self:
+        """The result with these diagnostics, and their messages as its warnings."""
+        unique = {each.message: each for each in diagnostics}
+        return replace(self, warnings=tuple(unique), diagnostics=tuple(unique.values()))
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:
@@ -94,19 +133,34 @@ class Result:
 
     def latex(self) -> str:
         """The equations as an amsmath `align*` environment, after any warnings as comments."""
-        from vsi_fenicsx.report.latex import result_latex
-
-        return result_latex(self)
+        return _rendered(self, "latex")
 
     def __str__(self) -> str:
-        from vsi_fenicsx.report.text import result_text
-
-        return result_text(self)
+        return _rendered(self, "text")
 
     def _repr_html_(self) -> str:
-        from vsi_fenicsx.report.page import summary_html
-
-        return summary_html(self)
+        return _rendered(self, "html")
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def _rendered(result: Result, language: str) -> str:
+    from vsi_fenicsx.report import render  # the one import that runs against the layers
+
+    return render(result, language)
+
+
+def _from_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    def size(value: Any) -> float | None:
+        return float(value) if isinstance(value, Real) and 0 <= float(value) < math.inf else None
+
+    noise, periods, method = (settings.get(key) for key in ("noise", "periods", "method"))
+    sizes = (
+        {name: size(value) for name, value in noise.items()} if isinstance(noise, Mapping) else {}
+    )
+    return {
+        "method": method if isinstance(method, str) else "",
+        "noise": {name: value for name, value in sizes.items() if value is not None},
+        "periods": tuple(map(size, periods)) if isinstance(periods, list | tuple) else (),
+    }

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.discretisation import Coefficients, Key
 from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
@@ -30,13 +30,14 @@ class Constraints:
     trusted: Collection[Key]
 
     @classmethod
-    def of(cls, targets: Sequence[Target], problem: Problem, result: Result) -> Self:
-        """From the regression's targets and its result."""
-        names = problem.names
+    def of(cls, problem: Problem, result: Result) -> Self:
+        """From the regression's problem and its result."""
+        names, targets = problem.names, problem.targets
         free = [((t.field, names[j]), t.priors, i) for t in targets for i, j in enumerate(t.free)]
         # Any terms that cancel would fit a steady field, and a flux through a seam means nothing.
         still = still_fields(result)
-        seams = {f"flux({side})" for side, kind in result.boundaries.items() if kind == "periodic"}
+        sides = [side for side, kind in result.boundaries.items() if kind != "periodic"]
+        seams = {name for name in names if problem.misses(name, sides)}
         found = flattened(result.coefficients)
         free = [(k, p, i) for k, p, i in free if k in found or not (k[0] in still or k[1] in seams)]
         return cls(
@@ -44,7 +45,7 @@ class Constraints:
             {key for key, priors, i in free if i in priors.kept},
             {key: priors.bounds[i] for key, priors, i in free if i in priors.bounds},
             {(t.field, names[j]): value for t in targets for j, value in t.fixed.items()},
-            {key for key in found if not any(w.startswith(f"{key[0]}: ") for w in result.warnings)},
+            {key for key in found if all(each.field != key[0] for each in result.diagnostics)},
         )
 
     @property

@@ -24,11 +24,9 @@ class Regularisation:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment, level, seen = (
-            experiment,
-            experiment.level,
-            experiment.setting.observations,
-        )
+        self._experiment = experiment
+        level = experiment.level
+        seen = experiment.setting.observations
         volume = experiment.comm.allreduce(level.mass.sum())
         self.density = experiment.observer.counts.max() / volume
         spacings = [np.ptp(axis) / (len(axis) - 1) for axis in seen.axes]

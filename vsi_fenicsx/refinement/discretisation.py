@@ -12,10 +12,11 @@ from scipy.sparse import csr_array
 
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.form_cache import compile_form
+from vsi_fenicsx.data.matrices import mass_form, stiffness_form
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.refinement.algebra import Assembler, Exchange, Factors
+from vsi_fenicsx.simulation.nodal_data import NodalData
 from vsi_fenicsx.simulation.nodes import block_space
-from vsi_fenicsx.simulation.observations import NodalData
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.symbol import Symbol
@@ -54,10 +55,8 @@ class Discretisation:
         # Exact for linear terms, and ample for the rest.
         self.quadrature = {"quadrature_degree": 2 * domain.degree + 2}
         self.model = lru_cache(3)(lambda keys: StageEquation(self, keys))
-        cells, geometry = (
-            domain.mesh.topology.index_map(domain.dim).size_local,
-            domain.mesh.geometry,
-        )
+        cells = domain.mesh.topology.index_map(domain.dim).size_local
+        geometry = domain.mesh.geometry
         self.corners = geometry.x[geometry.dofmaps[0][:cells], : domain.dim]
         within = inside(self.corners.reshape(-1, domain.dim))
         self.active = within.reshape(self.corners.shape[:2]).all(axis=1)
@@ -89,22 +88,17 @@ class Discretisation:
     @cached_property
     def mass(self) -> csr_array:
         """The matrix of ∫ u w."""
-        return self._matrix(lambda u, w: u * w * ufl.dx)
+        return Assembler(mass_form(self.space))()
 
     @cached_property
     def boundary_mass(self) -> csr_array:
         """The matrix of ∮ u w."""
-        return self._matrix(lambda u, w: u * w * ufl.ds)
+        return Assembler(mass_form(self.space, ufl.ds))()
 
     @cached_property
     def stiffness(self) -> list[csr_array]:
         """For each axis, the matrix of ∫ ∂u ∂w."""
-        axes = range(self.domain.dim)
-        return [self._matrix(lambda u, w, i=i: u.dx(i) * w.dx(i) * ufl.dx) for i in axes]
-
-    def _matrix(self, form: Callable[..., ufl.Form]) -> csr_array:
-        u, w = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        return Assembler(compile_form(form(u[0], w[0]), self.domain.comm))()
+        return [Assembler(stiffness_form(self.space, i))() for i in range(self.domain.dim)]
 
     @cached_property
     def _mass_factors(self) -> Factors:

@@ -2,26 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
-from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.library.catalogue import Library
-from vsi_fenicsx.measurement.coverage import Samples, present_counts
+from vsi_fenicsx.measurement.coverage import present_counts
+from vsi_fenicsx.measurement.pooling import SampleNoise, observed
 from vsi_fenicsx.model.equations import Equations
-from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.columns import Columns
 from vsi_fenicsx.refinement.discretisation import Discretisation
 from vsi_fenicsx.refinement.observation_operator import ObservationOperator
-from vsi_fenicsx.refinement.observed import observed
-from vsi_fenicsx.simulation.covered_domain import masked_samples
+from vsi_fenicsx.simulation.covered_cells import masked_samples
 from vsi_fenicsx.simulation.data_problems import DataConditions
 
 # By dimension: the degree, the pattern's wavenumber times the distance between nodes, the fewest
@@ -50,37 +45,33 @@ class Experiment:
         shared_noise: As in `SampleNoise`, for each field. `inflation` is the largest of any.
     """
 
-    def __init__(
-        self, result: Result, problem: Problem, library: Library, index: int, sharpness: float = 1.0
-    ) -> None:
-        names = problem.equations
-        own: Mapping[str, Any] = result.settings.get("experiments", {index: {}})[index]
-        settings = {**result.settings, **own}
-        stepped = settings.get("time_rule", BACKWARD_EULER) == BACKWARD_EULER
-        data, frames, noises = observed(problem, index, may_pool=not stepped)
-        if noises:
-            settings["noise"] = {name: noise.size for name, noise in noises.items()}
+    def __init__(self, problem: Problem, index: int, sharpness: float = 1.0) -> None:
+        names, known = problem.equations, problem.assumptions[index]
+        data, frames, self.lag = problem.experiments[index], problem.frames[index], known.lag
+        noises: Mapping[str, SampleNoise] = {}
+        if known.measurement and data.axes:
+            data, frames, noises = observed(data, frames, known.measurement, np.isfinite(self.lag))
         terms = problem.terms_on(data)
         equations = Equations(
             {name: {} for name in names},
             problem.fields,
-            library + Library(terms),
-            own.get("boundaries", result.boundaries),
-            settings,
+            problem.library + Library(terms),
+            known.boundaries,
+            {name: noise.size for name, noise in noises.items()} or known.noise,
+            known.periods,
         )
         self.comm, self.names, self._inside = problem.comm, names, problem.inside
-        self.frames = _from_first_whole(data, frames, problem.comm)
+        self.frames = _from_first_whole(data, frames)
         self.times = np.asarray(data.times, dtype=float)[self.frames]
-        self.lag = np.inf if stepped else float(settings.get("hidden_step") or 0.0)
-        self.setting = setting = DataConditions(equations, data, None, self.frames[0])
+        self.setting = setting = DataConditions(equations, data, {}, self.frames[0])
         # A pattern can grow far finer than it starts, and later segments start from it.
         setting.observations.filter_frames += [self.frames[len(self.frames) // 2], self.frames[-1]]
         self._edges: Sequence[Array] | None = None
         self._sharpness, self.can_sharpen = sharpness, False
-        self.sharpened = partial(Experiment, result, problem, library, index)
-        if isinstance(data, MeshSnapshots):
+        self.sharpened = partial(Experiment, problem, index)
+        if data.domain:
             ivp = setting.on_mesh(None, setting.best_left_raw())
-        elif settings.get("representation", "nodal") == "nodal" and isinstance(data, GridSnapshots):
+        elif known.nodal and data.axes:
             ivp = setting.on_grid(setting.vertices(), 1, setting.best_left_raw())
         else:
             self._edges = self._resolving_edges(problem.region is not None)
@@ -121,8 +112,7 @@ class Experiment:
 
     def _resolving_edges(self, cut: bool) -> list[Array]:
         ends, seen = self.setting.vertices(), self.setting.observations
-        d, gridded = len(ends) - 1, isinstance(seen.data, GridSnapshots)
-        ragged = cut or (gridded and masked_samples(seen, self.names).any())
+        d, ragged = len(ends) - 1, cut or masked_samples(seen, self.names).any()
         needed = self.wavenumbers * [np.ptp(x) for x in ends] / _PHASE[d]
         nodes = self._sharpness * np.maximum(needed, (_FEWEST_RAGGED if ragged else _FEWEST)[d])
         self.can_sharpen = self._sharpness == 1 and bool(np.prod(1.2 * nodes) < _MOST[d])
@@ -146,7 +136,7 @@ class Experiment:
         return frame == 0 or bool(np.all(counts[frame] >= 0.5 * counts[0]))
 
 
-def _from_first_whole(data: Samples, frames: Sequence[int], comm: MPI.Comm) -> list[int]:
+def _from_first_whole(data: Snapshots, frames: Sequence[int]) -> list[int]:
     """The frames from the first that has at least half as many samples as the fullest."""
-    present, _ = present_counts(data, frames, comm)
+    present, _ = present_counts(data, frames)
     return list(frames[int(np.argmax(present >= 0.5 * present.max())) :])

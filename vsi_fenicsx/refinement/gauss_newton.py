@@ -167,10 +167,8 @@ class Quadratic:
 
     def controls_after(self, step: Array, share: float = 1.0) -> list[Array]:
         """Each segment's best controls after a step, or a share of the way to them."""
-        whole, pairs = (
-            share * np.r_[step, 1.0],
-            zip(self.trial.segments, self.controls, strict=True),
-        )
+        whole = share * np.r_[step, 1.0]
+        pairs = zip(self.trial.segments, self.controls, strict=True)
         return [segment.controls + c[:, : len(whole)] @ whole[:, None] for segment, c in pairs]
 
 

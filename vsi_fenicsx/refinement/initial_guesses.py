@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from vsi_fenicsx.core.errors import VsiError
-from vsi_fenicsx.discovery.cautions import STILL
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import identify_wide
 from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.model.diagnostics import STEADY_STATE
 from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.refinement.discretisation import Key
 
@@ -25,9 +25,7 @@ def flattened(equations: Mapping[str, Terms]) -> dict[Key, float]:
 
 def still_fields(result: Result) -> list[str]:
     """The fields that the regression found not to change."""
-    return [
-        n for n in result.equations if any(w.startswith(f"{n}: {STILL}") for w in result.warnings)
-    ]
+    return [d.field for d in result.diagnostics if d.field and d.code == STEADY_STATE]
 
 
 def starting_models(result: Result, problem: Problem) -> Iterator[tuple[dict[Key, float], bool]]:
@@ -72,12 +70,9 @@ def _bolder(result: Result, problem: Problem, names: Collection[str]) -> dict[st
 
     These are too blunt to trust, but a start need only be near enough.
     """
-    equations, undone = (
-        [],
-        Measurement(outliers=False, saturation=False, gain=False, shift=False, blur=False),
-    )
-    intervals = result.settings.get("test_intervals")
-    wider = intervals and [max(2 * count // 3, 1) for count in intervals]
+    equations: list[Mapping[str, Equation]] = []
+    undone = Measurement(outliers=False, saturation=False, gain=False, shift=False, blur=False)
+    wider = [max(2 * count // 3, 1) for count in problem.assumptions[0].test_intervals] or None
     for method in (WideMethod(time_tests=3), WideMethod(time_tests=2, test_intervals=wider)):
         with suppress(VsiError):
             equations.append(

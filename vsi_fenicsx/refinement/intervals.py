@@ -9,10 +9,10 @@ from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.refinement.gauss_newton import Quadratic
 from vsi_fenicsx.refinement.simex import false_shares
 from vsi_fenicsx.refinement.variable_projection import Linearised
+from vsi_fenicsx.selection.uncertainty import leverage_corrected
 
 _BLOCKS = (8, 4, 3)  # along each axis, by dimension
 _PERIODS = 8
-_MOST_LEVERAGE = 0.8
 _LEAST_REAL = 0.1
 
 
@@ -46,12 +46,10 @@ def half_widths(quadratic: Quadratic, parts: Sequence[Linearised], false: Array)
 def _spread(table: Array, response: Array) -> Array:
     """The sandwich estimate, with each cluster's residuals restored for the fit's pull on them."""
     curvatures, scores = table[:, :, :-1], table[:, :, -1]
-    leverages, vectors = np.linalg.eigh((curvatures + curvatures.swapaxes(1, 2)) / 2)
     # The fit may have stopped a little short of the minimum, or at a bound.
     scores = scores - curvatures @ scores.sum(axis=0)
-    along = np.einsum("cij,ci->cj", vectors, scores)
-    along /= np.sqrt(1 - np.clip(leverages, 0, _MOST_LEVERAGE))
-    return np.linalg.norm(response @ np.einsum("cij,cj->ic", vectors, along), axis=1)
+    scores = leverage_corrected((curvatures + curvatures.swapaxes(1, 2)) / 2, scores)
+    return np.linalg.norm(response @ scores.T, axis=1)
 
 
 def _clusters(quadratic: Quadratic, parts: Sequence[Linearised], basis: Array) -> list[Array]:

@@ -9,7 +9,6 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.continuation import ROUGH, Continuation
@@ -63,11 +62,10 @@ class Refined:
 class ModelSearch:
     """Refines one result. All calls are collective."""
 
-    def __init__(self, result: Result, problem: Problem, library: Library) -> None:
-        self._result, self._problem, count = result, problem, len(problem.experiments)
-        self._experiments = [Experiment(result, problem, library, i) for i in range(count)]
-        targets = problem.targets(self._experiments[0].columns.form)
-        self._constraints = Constraints.of(targets, problem, result)
+    def __init__(self, result: Result, problem: Problem) -> None:
+        self._result, self._problem = result, problem
+        self._experiments = [Experiment(problem, i) for i in range(len(problem.experiments))]
+        self._constraints = Constraints.of(problem, result)
         self._continuation = Continuation(self._constraints)
         self._attempts: list[Attempt] = []
         self._tried: set[frozenset[Key]] = set()

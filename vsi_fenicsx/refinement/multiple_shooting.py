@@ -98,10 +98,8 @@ class Segment:
     @cached_property
     def misfit(self) -> Array:
         """For each field, the residuals' sum of squares and the prior's penalty."""
-        experiment, penalty = (
-            self.window.experiment,
-            self.controls * self.layout.prior(self.controls),
-        )
+        experiment = self.window.experiment
+        penalty = self.controls * self.layout.prior(self.controls)
         mine = [penalty[self.layout.owners == i].sum() for i in range(len(experiment.names))]
         return self.squares.sum(axis=0) + experiment.comm.allreduce(np.array(mine))
 

@@ -6,11 +6,10 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import sparse
 
-from vsi_fenicsx.core.arrays import Array, Indices, Mask
+from vsi_fenicsx.core.arrays import Array, Indices, Mask, midpoints
 from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots
+from vsi_fenicsx.measurement.observations import Observations
 from vsi_fenicsx.refinement.discretisation import Discretisation
-from vsi_fenicsx.simulation.observations import Observations
 
 type Residuals = list[Array]  # for each frame, a row for each site and a column for each field
 
@@ -32,8 +31,7 @@ class ObservationOperator:
         inside: Callable[[Array], Mask],
     ) -> None:
         self._seen, self._level, data = seen, level, seen.data
-        scattered = isinstance(data, PointSnapshots)
-        self._clouds = list(frames) if scattered else [0] * len(frames)
+        self._clouds = list(frames) if data.is_scattered else [0] * len(frames)
         self._points: dict[int, Array] = {}
         self._cells: dict[int, Indices] = {}
         self._places: dict[int, tuple[int, Indices]] = {}  # how many sites in all, and which
@@ -45,11 +43,11 @@ class ObservationOperator:
                     used = np.flatnonzero((cells >= 0) & inside(points))
                     self._points[cloud], self._cells[cloud] = points[used], cells[used]
                     self._places[cloud] = len(points), used
-                samples = [data.read(name, frame).ravel()[used] for name in names]  # type: ignore[attr-defined]
+                samples = [data.read(name, frame).ravel()[used] for name in names]
                 self.values.append(np.column_stack(samples))
         if level.ivp.lattice is None:
             numbers = level.domain.space.dofmap.index_map.local_range
-            order = np.argsort(seen.all_nodes(np.arange(*numbers)))
+            order = np.argsort(data.whole(np.arange(*numbers)))
             self._places[0] = len(order), order[numbers[0] + used]
         self.counts = seen.comm.allreduce(np.array([(v == v).sum(axis=0) for v in self.values]))
         self._sampling = cache(self._new_sampling)
@@ -60,10 +58,7 @@ class ObservationOperator:
         data, domain, lattice = self._seen.data, self._level.domain, self._level.ivp.lattice
         if lattice is None:
             return domain.points[: domain.owned], np.arange(domain.owned)
-        if isinstance(data, GridSnapshots):
-            points = np.stack(np.meshgrid(*data.axes, indexing="ij"), -1).reshape(-1, data.dim)
-        else:
-            points = data.points[frame]  # type: ignore[attr-defined]
+        points = data.sites(frame)
 
         def places(x: Array) -> tuple[Indices, ...]:
             # A site on a face belongs to the later cell, whichever way round-off took it.
@@ -149,7 +144,7 @@ class ObservationOperator:
     def _boxes(self) -> dict[int, Indices]:
         """The box of each site. A box is two samples wide."""
         axes = self._seen.axes
-        walls = [((axis[1:] + axis[:-1]) / 2)[1::2] for axis in axes]
+        walls = [midpoints(axis)[1::2] for axis in axes]
         return {
             cloud: np.ravel_multi_index(
                 tuple(np.searchsorted(w, x) for w, x in zip(walls, points.T, strict=True)),

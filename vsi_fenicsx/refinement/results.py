@@ -6,14 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.discovery import cautions
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.model.diagnostics import (
+    COARSE_FRAMES,
+    COARSE_TESTS,
+    COLLINEAR,
+    DISAGREEMENT,
+    TWO_FRAMES,
+    Diagnostic,
+    coarse_frames,
+    diagnostic,
+    joined,
+    too_noisy,
+)
 from vsi_fenicsx.model.result import Equation, Estimate, Result
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.gauss_newton import MISFIT
 from vsi_fenicsx.refinement.initial_guesses import still_fields
 from vsi_fenicsx.refinement.model_search import Refined
 
-_WIDE_INTERVAL = 0.2
 _FAINT_TERM = 0.03
 _SHARPER = 0.7  # the regression's numbers stand if its intervals are this much narrower
 _RIVALS_NAMED = 4
@@ -21,56 +32,60 @@ _RIVALS_NAMED = 4
 
 def unrefined(result: Result, decision: str, warning: str | None = None) -> Result:
     """The regression's answer, with the reason why it stands."""
-    warnings = [*map(_without_advice, result.warnings), *([warning] if warning else [])]
+    failure = [diagnostic("refinement-failed", None, warning)] if warning else []
     record = {"status": "failed" if warning else "skipped", "message": warning or decision}
-    return _recorded(result, result.equations, warnings, decision, record)
+    return _recorded(result, result.equations, [*result.diagnostics, *failure], decision, record)
 
 
-def refined_result(result: Result, refined: Refined, order: Sequence[str]) -> Result:
-    """The result with the refined equations. `order` is that of the library. Collective."""
-    equations, changed, warnings = dict(result.equations), [], []
+def refined_result(result: Result, refined: Refined, problem: Problem) -> Result:
+    """The result with the refined equations. Collective."""
+    equations, changed, found = dict(result.equations), [], list[Diagnostic]()
     (misfits, faintest), still = _shares(refined), still_fields(result)
     for name, old in result.equations.items():
-        new = _estimates(refined, name, order, old.coefficients if misfits[name] > MISFIT else {})
+        new = _estimates(
+            refined, name, problem.names, old.coefficients if misfits[name] > MISFIT else {}
+        )
         if name in still or (misfits[name] < MISFIT and _regression_stands(result, name, new)):
             continue
         changed.append(name)
         same = set(new) == set(old.terms)
         equations[name] = replace(old, terms=new) if same else Equation(new, path=old.path)
-        found = _cautions(refined, name, new, misfits[name], faintest[name])
-        warnings += [f"{name}: {caution}" for caution in found]
-        warnings += [
-            f"{name}: only the trajectory calls for {term}, and a boundary that is no wall would "
-            "look the same. If it is periodic or open, say so with --boundary."
-            for term in new
-            if term.startswith("flux(") and term not in old.terms
-        ]
+        found += _diagnostics(refined, name, new, misfits[name], faintest[name])
+        for term in (
+            term for term in new if problem.facts[term].on_boundary and term not in old.terms
+        ):
+            sentence = (
+                f"only the trajectory calls for {term}, and a boundary that is no wall would look "
+                "the same. If it is periodic or open, say so with --boundary."
+            )
+            found.append(diagnostic("trajectory-flux", name, sentence, [term]))
     if changed and not refined.settled:
-        warnings.append(
+        sentence = (
             "The refinement did not converge, so better coefficients or terms may exist, and the "
             "intervals may be too narrow. Name or protect the terms that you know."
         )
-    every = len(changed) == len(equations)
-    kept = [
-        _without_advice(warning)
-        for warning in result.warnings
-        if _outlasts(warning, result, equations) or not _is_obsolete(warning, changed, every)
-    ]
+        found.append(diagnostic("not-converged", None, sentence))
+    kept = [each for each in result.diagnostics if _outlasts(each, result, equations, changed)]
     record = _record(result, refined, changed, misfits)
     decision = _decision(result, equations, changed, refined)
-    return _recorded(result, equations, [*kept, *warnings], decision, record)
+    return _recorded(result, equations, [*kept, *found], decision, record)
 
 
 def _recorded(
     result: Result,
     equations: Mapping[str, Equation],
-    warnings: Sequence[str],
+    diagnostics: Sequence[Diagnostic],
     decision: str,
     record: Mapping[str, Any],
 ) -> Result:
     decisions = [*result.settings.get("decisions", ()), decision]
     settings = {**result.settings, "decisions": decisions, "refinement": record}
-    return replace(result, equations=equations, warnings=tuple(warnings), settings=settings)
+    return replace(result, equations=equations, settings=settings).diagnosed(
+        coarse_frames(d.field, d.terms[0], d.figures["shift"], refined=True)
+        if d.code == COARSE_FRAMES
+        else d
+        for d in diagnostics
+    )
 
 
 def _estimates(
@@ -86,8 +101,7 @@ def _estimates(
         if (key := (name, term)) in refined.trial.coefficients:
             value, width = refined.trial.coefficients[key], refined.half_widths.get(key, 0.0)
             width = np.hypot(width, value - doubted.get(term, value))
-            low, high = np.clip([value - width, value + width], *refined.constraints.limits(key))
-            estimates[term] = Estimate(value, (float(low), float(high)))
+            estimates[term] = Estimate.around(value, width, refined.constraints.limits(key))
     return estimates
 
 
@@ -103,7 +117,7 @@ def _shares(refined: Refined) -> tuple[dict[str, float], dict[str, float]]:
 def _regression_stands(result: Result, name: str, new: Mapping[str, Estimate]) -> bool:
     """Whether the regression agrees and is clearly the more precise, as it is on clean data."""
     old = result.equations[name].terms
-    doubted = any(w.startswith(f"{name}: ") and cautions.REFINE in w for w in result.warnings)
+    doubted = any((each.field, each.code) == (name, COARSE_FRAMES) for each in result.diagnostics)
     if doubted or set(old) != set(new) or not new:
         return False
     before, after = (np.array([terms[t].interval for t in new]) for terms in (old, new))
@@ -112,72 +126,55 @@ def _regression_stands(result: Result, name: str, new: Mapping[str, Estimate]) -
     return bool(overlap and widths[1].size and np.median(widths[0] / widths[1]) < _SHARPER)
 
 
-def _cautions(
+def _diagnostics(
     refined: Refined, name: str, terms: Mapping[str, Estimate], misfit: float, faintest: float
-) -> Iterator[str]:
+) -> Iterator[Diagnostic]:
     if not terms:
-        yield (
-            "no term makes a trajectory that follows it. The noise is too high, or the library "
-            "lacks the terms."
-        )
+        advice = "The noise is too high, or the library lacks the terms."
+        yield diagnostic("no-terms", name, f"no term makes a trajectory that follows it. {advice}")
         return
     if misfit > MISFIT:
-        yield (
+        sentence = (
             f"the refined trajectory misses the data by {misfit:.0%} of its change, beyond "
             "the noise. A term may be missing, or a boundary may be of another kind. The "
             "coefficients are only the best that these terms can do."
         )
-    loose = [
-        t for t, e in terms.items() if np.ptp(e.interval) > 2 * _WIDE_INTERVAL * abs(e.coefficient)
-    ]
-    if loose:
-        yield (
-            f"the data is too noisy or too scarce to fix {cautions.joined(loose)} to within "
-            f"{_WIDE_INTERVAL:.0%}."
-        )
+        yield diagnostic("trajectory-misfit", name, sentence, share=misfit)
+    yield from too_noisy(
+        name, {t: (e.coefficient, np.ptp(e.interval) / 2) for t, e in terms.items()}
+    )
     if faintest > _FAINT_TERM:
-        yield (
+        sentence = (
             f"there is too much noise to see a term that moves the trajectory by less than "
             f"{faintest:.0%} of its change, so the equation may be incomplete."
         )
-    swaps = [
-        _difference(set(terms), set(_by_field(other).get(name, ()))) for other in refined.collinear
-    ]
-    if named := [swap for swap in dict.fromkeys(swaps) if swap][:_RIVALS_NAMED]:
-        yield (
+        yield diagnostic("hidden-term", name, sentence, share=faintest)
+    others = [set(_by_field(other).get(name, ())) for other in refined.collinear]
+    swaps = {_difference(set(terms), other): other ^ set(terms) for other in others}
+    if named := [swap for swap in swaps if swap][:_RIVALS_NAMED]:
+        sentence = (
             f"the trajectory fits about as well {'; or '.join(named)}. Add an experiment with "
             "another start, or exclude what you know to be absent."
         )
+        yield diagnostic(COLLINEAR, name, sentence, sorted({t for s in named for t in swaps[s]}))
 
 
 def _difference(mine: set[str], theirs: set[str]) -> str:
-    lost, gained = (cautions.joined(sorted(s)) if s else "" for s in (mine - theirs, theirs - mine))
+    lost, gained = (joined(sorted(s)) for s in (mine - theirs, theirs - mine))
     if lost and gained:
         return f"with {gained} in place of {lost}"
     return f"without {lost}" if lost else f"with {gained}" if gained else ""
 
 
-def _outlasts(warning: str, result: Result, equations: Mapping[str, Equation]) -> bool:
-    """Whether a warning is about something that the trajectories do not examine."""
-    larger_twin = any(
-        warning.startswith(f"{name}: {cautions.TWINS}")
-        and set(old.terms) == set(equations[name].terms)
-        and len(old.rivals[0].coefficients) > len(old.terms)
-        for name, old in result.equations.items()
-        if old.rivals
-    )
-    return larger_twin or cautions.DISAGREE in warning
-
-
-def _is_obsolete(warning: str, changed: Sequence[str], every: bool) -> bool:
-    """Whether a warning is about the regression's own evidence, which no longer counts."""
-    if any(warning.startswith(f"{name}: ") for name in changed):
-        return True
-    return every and any(kind in warning for kind in (cautions.TWO_FRAMES, cautions.WIDE_TESTS))
-
-
-def _without_advice(warning: str) -> str:
-    return warning.replace(cautions.REFINE, "")
+def _outlasts(
+    found: Diagnostic, result: Result, equations: Mapping[str, Equation], changed: Sequence[str]
+) -> bool:
+    """Whether one of the regression's diagnostics is about what the trajectories do not examine."""
+    if found.field is None:
+        return len(changed) < len(equations) or found.code not in (TWO_FRAMES, COARSE_TESTS)
+    same = set(result.equations[found.field].terms) == set(equations[found.field].terms)
+    larger_rival = found.code == COLLINEAR and found.figures.get("more_terms", 0) > 0
+    return found.field not in changed or found.code == DISAGREEMENT or (same and larger_rival)
 
 
 def _by_field(coefficients: Coefficients) -> dict[str, dict[str, float]]:

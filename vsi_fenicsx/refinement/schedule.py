@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, lagrange_weights
 
 type Combination = dict[int, float]
 
@@ -108,5 +108,5 @@ def interpolation(knots: Array, time: float) -> Combination:
     """The weight of each knot in the cubic through the four around `time`."""
     first = int(np.clip(np.searchsorted(knots, time) - 2, 0, max(len(knots) - 4, 0)))
     near = knots[first : first + 4].tolist()
-    weights = [float(np.prod([(time - b) / (a - b) for b in near if b != a])) for a in near]
+    weights = map(float, lagrange_weights(near, time))
     return {first + i: weight for i, weight in enumerate(weights) if abs(weight) > 1e-10}

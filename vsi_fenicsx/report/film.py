@@ -10,10 +10,10 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from PIL import Image
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, evenly
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.report.raster import Raster, pictures, raster_for, spread, value_range
+from vsi_fenicsx.report.raster import Raster, pictures, raster_for, value_range
 
 MAX_FRAMES, MAX_FIELDS = 24, 8
 _SIDE = 160  # pixels, for up to two fields; more fields share as many
@@ -81,7 +81,7 @@ def data_uri(content: bytes, kind: str) -> str:
 def _paired_frames(data: Snapshots, forecast: Snapshots | None) -> dict[int, int | None]:
     """The data's frames to show, in order, each with the forecast's frame if it has one."""
     if forecast is None or len(forecast.times) == 0:
-        return dict.fromkeys(spread(len(data.times), MAX_FRAMES))
+        return dict.fromkeys(evenly(len(data.times), MAX_FRAMES))
     if forecast.dim != data.dim:
         raise InputError(f"The forecast is {forecast.dim}-D, but the data is {data.dim}-D.")
     tolerance = 1e-3 * np.diff(data.times).min(initial=np.ptp(data.times))
@@ -90,9 +90,9 @@ def _paired_frames(data: Snapshots, forecast: Snapshots | None) -> dict[int, int
         raise InputError("The forecast has times that the data lacks. Forecast the data's times.")
     # A forecast that stopped early leaves frames after it as well as before.
     others = np.setdiff1d(np.arange(len(data.times)), matches)
-    shown = spread(len(matches), MAX_FRAMES // 2)
+    shown = evenly(len(matches), MAX_FRAMES // 2)
     pairs: dict[int, int | None] = {int(matches[j]): j for j in shown}
-    pairs |= dict.fromkeys(int(others[i]) for i in spread(len(others), MAX_FRAMES - len(shown)))
+    pairs |= dict.fromkeys(int(others[i]) for i in evenly(len(others), MAX_FRAMES - len(shown)))
     return dict(sorted(pairs.items()))
 
 

@@ -18,10 +18,10 @@ from matplotlib.figure import Figure
 from vsi_fenicsx.core.atomic import PathLike, check_writable, write_text
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root
+from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots
 from vsi_fenicsx.model.result import Equation, ResidualMap, Result
-from vsi_fenicsx.model.result_file import json_value
 from vsi_fenicsx.report import text
 from vsi_fenicsx.report.film import Film, data_uri, make_film
 from vsi_fenicsx.report.latex import result_latex
@@ -40,20 +40,11 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.globals.update(notation=UNICODE, digits_for=digits_for, isnan=math.isnan)
 _TEMPLATES.filters.update(
-    number=UNICODE.number,
-    percent=text.percent,
-    printable=printable,
-    labels=labels,
+    number=UNICODE.number, percent=text.percent, printable=printable, labels=labels
 )
 
 
-def write_report(
-    result: Result,
-    path: PathLike,
-    *,
-    data: Any = None,
-    forecast: Any = None,
-) -> None:
+def write_report(result: Result, path: PathLike, *, data: Any = None, forecast: Any = None) -> None:
     """Write one HTML page that needs no other file and no network. Collective.
 
     Args:
@@ -88,7 +79,7 @@ def _page(result: Result, film: Film | None) -> str:
     settings.pop("decisions", None)
     command = settings.pop("command", None)
     context = {key: getattr(result, key) for key in ("fields", "libraries", "boundaries")}
-    by_iteration = settings.get("method") == "paper"
+    by_iteration = result.method == "paper"
     return _TEMPLATES.get_template("report.html").render(
         _summary(result),
         film=film,

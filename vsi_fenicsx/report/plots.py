@@ -13,7 +13,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, evenly
 from vsi_fenicsx.core.atomic import PathLike, replacing
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD, together
@@ -21,7 +21,7 @@ from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.notation import UNICODE, labels, printable
-from vsi_fenicsx.report.raster import Raster, pictures, raster_for, spread, value_range
+from vsi_fenicsx.report.raster import Raster, pictures, raster_for, value_range
 
 BLUE, ORANGE, RED = "#1f5fa8", "#d9730d", "#b3261e"
 _MAX_PANELS = 200
@@ -46,7 +46,7 @@ def plot_fields(
     names = [fields] if isinstance(fields, str) else list(fields or data.names)
     if unknown := [name for name in names if name not in data.names]:
         raise InputError(f"There is no field {unknown[0]!r}. Choose from {', '.join(data.names)}.")
-    frames = spread(len(data.times), 4)
+    frames = evenly(len(data.times), 4)
     if times is not None:
         frames = [int(np.abs(data.times - time).argmin()) for time in np.atleast_1d(times)]
     if not 0 < len(names) * len(frames) <= _MAX_PANELS:
@@ -65,7 +65,7 @@ def plot_loss(result: Result, *, path: PathLike | None = None) -> Figure | None:
     def draw(figure: Figure) -> None:
         panels = _row(figure, len(result.equations))
         for axes, (field, equation) in zip(panels, result.equations.items(), strict=True):
-            draw_loss(axes, equation, result.settings.get("method") == "paper")
+            draw_loss(axes, equation, result.method == "paper")
             axes.set_title(literal(UNICODE.rate(field)))
 
     return _figure(draw, path)

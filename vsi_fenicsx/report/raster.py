@@ -9,11 +9,10 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
-from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.arrays import Array, grid_points, midpoints
 from vsi_fenicsx.core.parallel import on_root, together
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots, PointSnapshots, Snapshots
+from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.snapshots import Snapshots
 
 _MAX_ASPECT = 5.0
 
@@ -34,7 +33,7 @@ class Raster:
     def points(self) -> Array:
         """Every pixel's coordinates."""
         axes = [*self.axes, *([] if self.cut is None else [np.array([self.cut])])]
-        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        return grid_points(axes)
 
     @property
     def aspect(self) -> float:
@@ -46,30 +45,20 @@ class Raster:
 def raster_for(data: Snapshots, side: int) -> Raster:
     """At most `side` pixels an axis over the data, or 4 `side` in 1-D. Collective for meshes."""
     count = side if data.dim > 1 else 4 * side
-    counts = [count] * data.dim
-    if isinstance(data, GridSnapshots):
-        box = np.array([axis[[0, -1]] for axis in data.axes], dtype=float)
-        if data.dim == 3:
-            box[2] = data.axes[2][len(data.axes[2]) // 2]
-        for i, axis in enumerate(data.axes):
-            if np.allclose(np.diff(axis), np.ptp(axis) / max(len(axis) - 1, 1), 1e-3, 0):
-                counts[i] = min(len(axis), count)
-    elif isinstance(data, PointSnapshots):
-        box = _box(np.vstack([_box(points).T for points in data.points if len(points)]))
-    elif isinstance(data, MeshSnapshots):
-        local = data.domain.points
-        boxes = data.domain.comm.allgather(_box(local).T if len(local) else local)
-        box = _box(np.vstack(boxes))
-    else:
-        raise InputError(f"Cannot draw a {type(data).__name__}. Give snapshots, as `load` returns.")
+    counts, box = [count] * data.dim, np.transpose(data.box)
+    for i, axis in enumerate(data.axes):
+        if np.allclose(np.diff(axis), np.ptp(axis) / max(len(axis) - 1, 1), 1e-3, 0):
+            counts[i] = min(len(axis), count)
+        if i == 2:
+            box[2] = axis[len(axis) // 2]
     axes = tuple(np.linspace(box[i, 0], box[i, 1], counts[i]) for i in range(min(data.dim, 2)))
     return Raster(axes, float(box[2].mean()) if data.dim == 3 else None)
 
 
 def pictures(data: Snapshots, raster: Raster, name: str, frames: Sequence[int]) -> Array:
     """A field on the raster, shaped (frame, x[, y]), with NaN where it has no value. Collective."""
-    if isinstance(data, MeshSnapshots):
-        return _from_mesh(data, raster, name, frames)
+    if data.domain:
+        return _from_mesh(data, data.domain, raster, name, frames)
     return on_root(lambda: np.array([_picture(data, raster, name, frame) for frame in frames]))
 
 
@@ -98,11 +87,6 @@ def from_points(points: Array, values: Array, raster: Raster) -> Array:
     return np.where(distance <= reach, values[first[nearest]], np.nan).reshape(raster.shape)
 
 
-def spread(count: int, limit: int) -> list[int]:
-    """At most `limit` evenly spaced indices below `count`, the first and last among them."""
-    return np.linspace(0, count - 1, min(count, limit)).round().astype(int).tolist()
-
-
 def value_range(values: Array) -> tuple[float, float]:
     """The smallest and largest finite value, moved apart if they are equal."""
     finite = values[np.isfinite(values)]
@@ -111,14 +95,9 @@ def value_range(values: Array) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _box(points: Array) -> Array:
-    return np.column_stack([points.min(axis=0), points.max(axis=0)])
-
-
 def _picture(data: Snapshots, raster: Raster, name: str, frame: int) -> Array:
-    if isinstance(data, PointSnapshots):
-        return from_points(data.points[frame], data.read(name, frame), raster)
-    assert isinstance(data, GridSnapshots)
+    if data.is_scattered:
+        return from_points(data.sites(frame), data.read(name, frame), raster)
     return _from_grid(data.axes, data.read(name, frame), raster)
 
 
@@ -126,15 +105,17 @@ def _from_grid(axes: Sequence[Array], values: Array, raster: Raster) -> Array:
     if len(axes) == 1:
         return np.interp(raster.axes[0], axes[0], values)
     nearest = [
-        np.searchsorted((axis[1:] + axis[:-1]) / 2, wanted)
+        np.searchsorted(midpoints(axis), wanted)
         for axis, wanted in zip(axes, [*raster.axes, np.array([raster.cut])], strict=False)
     ]
     return values[np.ix_(*nearest)].reshape(raster.shape)
 
 
-def _from_mesh(data: MeshSnapshots, raster: Raster, name: str, frames: Sequence[int]) -> Array:
+def _from_mesh(
+    data: Snapshots, domain: Domain, raster: Raster, name: str, frames: Sequence[int]
+) -> Array:
     """Evaluate the finite-element field itself, so that holes and curved edges show as they are."""
-    mesh, function = data.domain.mesh, dolfinx.fem.Function(data.domain.space)
+    mesh, function = domain.mesh, dolfinx.fem.Function(domain.space)
     points = np.pad(raster.points, ((0, 0), (0, 3 - data.dim)))
     cells = _containing_cells(mesh, points)
     here = cells >= 0

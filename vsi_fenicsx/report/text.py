@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from vsi_fenicsx.model.diagnostics import FORECAST_FAILED
 from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.notation import UNICODE, decimal, digits_for, printable
 
@@ -47,10 +48,9 @@ def _rivals(field: str, equation: Equation) -> str:
 def all_warnings(result: Result) -> list[str]:
     """The result's warnings, and a failed validation if they do not already tell of it."""
     warnings, validation = list(result.warnings), result.validation
-    if validation and validation["status"] != "ok":
-        message = str(validation.get("message") or "")
-        if not message or not any(message in warning for warning in warnings):
-            warnings.append(validation_lines(validation)[0])
+    told = any(each.code == FORECAST_FAILED for each in result.diagnostics)
+    if validation and validation["status"] != "ok" and not told:
+        warnings.append(validation_lines(validation)[0])
     return warnings
 
 

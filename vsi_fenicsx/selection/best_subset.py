@@ -33,10 +33,7 @@ from vsi_fenicsx.selection.rows import Rows, row_count
 from vsi_fenicsx.selection.subsets import MOST_TERMS, search
 from vsi_fenicsx.selection.truncation import shock_error, truncation_error
 from vsi_fenicsx.selection.uncertainty import half_widths_over_time, selection_frequencies, spread
-from vsi_fenicsx.selection.weighting import (
-    Weighting,
-    settled_weighting,
-)
+from vsi_fenicsx.selection.weighting import Weighting, settled_weighting
 
 _RESAMPLED_MODELS = 24
 _NOTICEABLE = 1e-4  # as a share of the time derivative's square
@@ -133,10 +130,8 @@ def _select(
         system = plain.marginal()
         null, fits = system.fit(()), candidates(system, rows, [fit], MOST_TERMS)
         start = system.fit(fit.subset)
-        variance, signal = (
-            spread(blocks, plain, plain.fit(fit.subset), rows).row_variance,
-            signal_of(experiments, weighting, null),
-        )
+        variance = spread(blocks, plain, plain.fit(fit.subset), rows).row_variance
+        signal = signal_of(experiments, weighting, null)
         rule = criterion(fits, signal, rows, weighting.noise_scale, start, variance)
         rule = replace(rule, grain=_grain_loss(experiments, weighting, start))
         allowed = [start] + [

@@ -88,10 +88,7 @@ def bands(rows: Rows, least: int = _BAND_ROWS) -> Bands:
     in_time = _growing(rows.frequency, first, 1.6)
     if rows.colour.grain is not None:
         in_time = np.r_[0, 1 + _growing(rows.frequency[1:], first, 1.6)]
-    return (
-        in_time,
-        _growing(rows.modes.wavenumber, -(-least // min(first, times)), 1.35),
-    )
+    return (in_time, _growing(rows.modes.wavenumber, -(-least // min(first, times)), 1.35))
 
 
 def _growing(values: Array, first: int, growth: float) -> Indices:

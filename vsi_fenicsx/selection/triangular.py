@@ -32,3 +32,8 @@ def column_sizes(matrix: Array) -> Array:
     """Each column's length, or 1 for a column of zeros."""
     sizes = np.linalg.norm(matrix, axis=0)
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def merge_factors(first: Array, second: Array) -> Array:
+    """Triangular factors of two sets of rows together, for each of a stack of groups."""
+    return np.array([triangular(np.vstack(pair)) for pair in zip(first, second, strict=True)])

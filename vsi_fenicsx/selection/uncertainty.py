@@ -42,10 +42,7 @@ def spread(blocks: Blocks, system: System, fit: Fit, rows: int, least_freedom: i
     pulls = np.einsum("brj,br->bj", terms, blocks.signal @ vector)
     pulls -= np.einsum("brj,br->bj", noise, blocks.noise @ vector)
     pulls -= pulls.mean(axis=0)
-    # A fit bends towards a block that has much of the say, and so hides part of its error.
-    shares, axes = np.linalg.eigh(terms.swapaxes(1, 2) @ terms - noise.swapaxes(1, 2) @ noise)
-    along = np.einsum("bij,bi->bj", axes, pulls) / np.sqrt(1 - np.clip(shares, 0, 0.9))
-    pulls = np.einsum("bij,bj->bi", axes, along)
+    pulls = leverage_corrected(terms.swapaxes(1, 2) @ terms - noise.swapaxes(1, 2) @ noise, pulls)
     squares = (pulls @ inverse.T) ** 2
     variance = squares.sum(axis=0)
     # Satterthwaite's degrees of freedom, from how unevenly the blocks inform each coefficient.
@@ -61,6 +58,16 @@ def spread(blocks: Blocks, system: System, fit: Fit, rows: int, least_freedom: i
     beyond = max(float(np.sum(pulls**2)) / len(columns) - plain, 0.0) if count > 3 else 0.0
     doubt = (stdtrit(np.median(freedom), 0.995) / stdtrit(np.inf, 0.995)) ** 2
     return Spread(half_widths, plain + doubt * beyond)
+
+
+def leverage_corrected(curvatures: Array, scores: Array) -> Array:
+    """Whitened scores of clusters for the sandwich estimate, with Bell and McCaffrey's correction.
+
+    A fit bends towards a cluster that has much of the say, and so hides part of its error.
+    """
+    leverages, axes = np.linalg.eigh(curvatures)
+    along = np.einsum("bij,bi->bj", axes, scores) / np.sqrt(1 - np.clip(leverages, 0, 0.9))
+    return np.einsum("bij,bj->bi", axes, along)
 
 
 def half_widths_over_time(experiments: Sequence[Rows], weighting: Weighting, fit: Fit) -> Array:

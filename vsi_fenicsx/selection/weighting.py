@@ -102,10 +102,8 @@ def rival_losses(
     Each is weighed by its own noise, but only by the misfit that both leave. A row counts as
     far as the terms of both are more than noise or, as in the J-test, their difference is.
     """
-    scale, pairs = (
-        min(w.noise_scale for w in weightings),
-        [rows.times(vectors) for rows in experiments],
-    )
+    scale = min(w.noise_scale for w in weightings)
+    pairs = [rows.times(vectors) for rows in experiments]
     powers = [scale**2 * np.sum(rows.noise**2, axis=0) for rows in pairs]
     spectra = [fit_spectrum(experiments, [power[..., j] for power in powers]) for j in range(2)]
     loss, noise, common = np.zeros((3, 2))

@@ -10,8 +10,8 @@ from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import StageSolver
+from vsi_fenicsx.simulation.nodal_data import NodalData
 from vsi_fenicsx.simulation.nodes import total
-from vsi_fenicsx.simulation.observations import NodalData
 from vsi_fenicsx.simulation.stepping import State, tr_bdf2
 
 

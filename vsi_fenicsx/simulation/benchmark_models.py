@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.library.monomials import Monomial
-
-type Coefficients = dict[str, dict[str, float]]
+from vsi_fenicsx.model.equations import Coefficients
 
 FIELDS = ("C1", "C2")
 _KINETICS = {"D1": 1.0, "D2": 40.0, "R10": 0.1, "R11": -1.0, "R13": 1.0, "R20": 0.9, "R21": -1.0}

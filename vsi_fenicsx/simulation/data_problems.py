@@ -3,29 +3,22 @@
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, Snapshots
+from vsi_fenicsx.core.parallel import WORLD, together
+from vsi_fenicsx.data.domain import RIM, Domain, grid_domain
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
+from vsi_fenicsx.measurement.observations import Observations
+from vsi_fenicsx.model.boundaries import from_data, periodic_axes
 from vsi_fenicsx.model.equations import Equations
-from vsi_fenicsx.simulation.covered_domain import covered_cells, covered_domain, nodes_on
+from vsi_fenicsx.simulation.covered_cells import covered_cells, nodes_on
 from vsi_fenicsx.simulation.lattice import Lattice
-from vsi_fenicsx.simulation.observations import NodalData, Observations, noise_levels
-from vsi_fenicsx.simulation.problem import (
-    RIM,
-    InitialValueProblem,
-    boundary_kinds,
-    from_data,
-    periodic_axes,
-)
+from vsi_fenicsx.simulation.nodal_data import NodalData
+from vsi_fenicsx.simulation.problem import InitialValueProblem, boundary_kinds
 from vsi_fenicsx.simulation.system import Conditions
-
-type Boundaries = str | Mapping[str, str] | None
 
 
 class DataConditions:
@@ -36,7 +29,7 @@ class DataConditions:
     """
 
     def __init__(
-        self, equations: Equations, data: Snapshots, boundaries: Boundaries, frame: int
+        self, equations: Equations, data: Snapshots, boundaries: str | Mapping[str, str], frame: int
     ) -> None:
         self.equations, self.data, self.frame = equations, data, frame
         if absent := [name for name in equations.fields if name not in data.names]:
@@ -44,12 +37,12 @@ class DataConditions:
                 f"{data.source} has no field {absent[0]!r}, only {', '.join(data.names)}. Rename "
                 f"one with --fields {shlex.quote(f'{absent[0]}={data.names[0]}')}."
             )
-        rim = "natural" if isinstance(data, MeshSnapshots) else "dirichlet"
+        rim = "natural" if data.domain else "dirichlet"
         self.kinds = boundary_kinds(data.boundaries, equations.boundaries, boundaries, rim)
         self.periodic = periodic_axes(self.kinds)
         self.notes = list(equations.notes)
         periods = [self._period(i) if i in self.periodic else None for i in range(data.dim)]
-        self.observations = Observations(data, periods, noise_levels(equations.settings), frame)
+        self.observations = Observations(data, periods, equations.noise, frame)
         for name in equations.coefficients:
             if not self.observations.has(name, frame):
                 raise InputError(
@@ -58,18 +51,18 @@ class DataConditions:
                 )
 
     def _period(self, axis: int) -> float | None:
-        data, recorded = self.data, self.equations.settings.get("periods")
-        if isinstance(data, MeshSnapshots):
+        data, recorded = self.data, self.equations.periods
+        if data.domain:
             return None  # its sides are the mesh's own
-        period = recorded[axis] if isinstance(recorded, list | tuple) and recorded[axis:] else None
-        if not isinstance(data, GridSnapshots):
-            extent = float(np.ptp(np.concatenate(data.points)[:, axis]))  # type: ignore[attr-defined]
-            return max(float(period), extent) if isinstance(period, Real) else extent
+        period = recorded[axis] if recorded[axis:] else None
+        if data.is_scattered:
+            extent = float(np.ptp(data.box, axis=0)[axis])
+            return max(period or 0.0, extent)
         x = data.axes[axis]
         extent, spacing = float(np.ptp(x)), float(np.diff(x).max())
         # A recorded period that does not fit this grid belongs to other data.
-        if isinstance(period, Real) and -0.01 < (float(period) - extent) / spacing < 2:
-            return extent if float(period) - extent < 0.01 * spacing else float(period)
+        if period and -0.01 < (period - extent) / spacing < 2:
+            return extent if period - extent < 0.01 * spacing else period
         with together():
             values = data.read(next(iter(self.equations.coefficients)), self.frame)
         first, second, before, last = (values.take(i, axis) for i in (0, 1, -2, -1))
@@ -103,17 +96,23 @@ class DataConditions:
     ) -> InitialValueProblem:
         """The problem on those cells of the grid with vertices `edges` that the data covers."""
         covered = covered_cells(self.observations, tuple(self.equations.coefficients), edges)
-        return self._problem(Lattice(covered_domain(edges, degree, covered), edges), raw)
+        if not covered.any():
+            raise InputError(
+                "The data's gaps leave no whole cell. Start from a frame with fewer gaps."
+            )
+        domain = grid_domain(edges, degree, WORLD, covered)
+        return self._problem(domain, Lattice(domain, edges), raw)
 
     def on_mesh(self, degree: int | None, raw: Sequence[str]) -> InitialValueProblem:
         """The problem in the space of the data's own mesh."""
-        assert isinstance(self.data, MeshSnapshots)
+        assert self.data.domain
         if degree not in (None, self.data.domain.degree):
             raise InputError("Data on a mesh is simulated in its own space: leave out --degree.")
-        return self._problem(None, raw)
+        return self._problem(self.data.domain, None, raw)
 
-    def _problem(self, lattice: Lattice | None, raw: Sequence[str]) -> InitialValueProblem:
-        domain = lattice.domain if lattice else self.data.domain  # type: ignore[attr-defined]
+    def _problem(
+        self, domain: Domain, lattice: Lattice | None, raw: Sequence[str]
+    ) -> InitialValueProblem:
         known = NodalData(self.observations, lattice, raw)
         fixed = nodes_on(domain, from_data(self.kinds))
         notes = list(self.notes)
@@ -131,14 +130,18 @@ class DataConditions:
 
 
 def native_problem(
-    equations: Equations, data: Snapshots, degree: int | None, boundaries: Boundaries, end: float
+    equations: Equations,
+    data: Snapshots,
+    degree: int | None,
+    boundaries: str | Mapping[str, str],
+    end: float,
 ) -> InitialValueProblem:
     """Start from the first frame as it is, on its own grid or mesh, for a run up to `end`."""
     setting = DataConditions(equations, data, boundaries, 0)
-    if isinstance(data, MeshSnapshots):
+    if data.domain:
         ivp = setting.on_mesh(degree, data.names)
     else:
-        as_nodes = isinstance(data, GridSnapshots) and degree in (None, 1)
+        as_nodes = data.axes and degree in (None, 1)
         ivp = setting.on_grid(setting.vertices(), degree or 1, data.names if as_nodes else ())
     needs_data = ivp.conditions.fixed is not None or equations.inputs
     if needs_data and end - data.times[-1] > 1e-9 * (end - data.times[0]):

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.core.arguments import MAX_DEGREE, check_count, check_positive
+from vsi_fenicsx.core.arguments import check_count, check_positive
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike
 from vsi_fenicsx.core.errors import ComputationError, InputError
-from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.data.domain import MAX_DEGREE
 from vsi_fenicsx.data.loading import one_experiment
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.model.equations import ModelLike, as_equations
+from vsi_fenicsx.model.boundaries import Boundaries, either
 from vsi_fenicsx.simulation.assimilation import assimilated_start
-from vsi_fenicsx.simulation.data_problems import Boundaries, DataConditions
+from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.journal import Frame
+from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output, write_output
@@ -40,7 +40,7 @@ def forecast(
     start_frame: int = 0,
     library: LibraryLike | None = None,
     parameters: Mapping[str, float] | None = None,
-    boundaries: Boundaries = None,
+    boundary: Boundaries = None,
     history: int = 6,
     cells: int | Sequence[int] | None = None,
     degree: int | None = None,
@@ -49,6 +49,7 @@ def forecast(
     solver: str = "direct",
     petsc_options: PetscOptions | None = None,
     out: PathLike | None = None,
+    boundaries: Boundaries = None,
 ) -> Snapshots:
     """Run equations from one frame of `data` to the time of each later one. Collective.
 
@@ -79,9 +80,11 @@ def forecast(
     check_count("degree", degree, 1, MAX_DEGREE)
     check_positive("tolerance", tolerance)
     if out is not None:
-        check_output(out, type(data), WORLD)
-    equations = as_equations(result, library=library, parameters=parameters, available=data.names)
-    setting = DataConditions(equations, data, boundaries, start_frame % len(data.times))
+        check_output(out, data)
+    equations = as_equations(result, library=library, parameters=parameters, data=data)
+    setting = DataConditions(
+        equations, data, either(boundary, boundaries), start_frame % len(data.times)
+    )
 
     def run(ivp: InitialValueProblem) -> tuple[Snapshots, list[Frame]]:
         # Fewer points than by default: exact for linear terms, and ample for the rest.
@@ -92,14 +95,14 @@ def forecast(
         try:
             _march(stages, setting, ivp, frames, history, tolerance, max_steps)
         except ComputationError as error:
-            error.frames = _like_data(setting, ivp, names, frames) if frames else None  # type: ignore[attr-defined]
+            error.frames = _like_data(setting, ivp, names, frames) if frames else None
             if frames and out is not None:
-                write_output(error.frames, out, ivp.domain.comm)  # type: ignore[attr-defined]
+                write_output(error.frames, out, ivp.domain.comm)
                 error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
             raise
         return _like_data(setting, ivp, names, frames), frames
 
-    if isinstance(data, MeshSnapshots):
+    if data.domain:
         if cells is not None:
             raise InputError("Data on a mesh is forecast on that mesh: leave out --cells.")
         predicted, _ = run(setting.on_mesh(degree, setting.best_left_raw()))
@@ -183,9 +186,9 @@ def _like_data(
     setting: DataConditions, ivp: InitialValueProblem, names: Sequence[str], frames: Sequence[Frame]
 ) -> Snapshots:
     data = setting.data
-    if isinstance(data, PointSnapshots):
+    if data.is_scattered:
         assert ivp.lattice is not None
-        points = data.points[setting.frame : setting.frame + len(frames)]
+        points = [data.sites(setting.frame + i) for i in range(len(frames))]
         fields = {
             name: [
                 ivp.lattice.at_points(f[1][:, i], p) for f, p in zip(frames, points, strict=True)

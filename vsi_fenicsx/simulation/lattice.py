@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
-from vsi_fenicsx.core.arrays import Array, Indices, along_axes
+from vsi_fenicsx.core.arrays import Array, Indices, along_axes, lagrange_weights
 from vsi_fenicsx.data.domain import Domain
 
 
@@ -68,8 +68,6 @@ class Lattice:
         edges, unit = self.edges[axis], self._unit
         cell = np.clip(np.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
         local = (x - edges[cell]) / (edges[cell + 1] - edges[cell])
-        weights = np.column_stack(
-            [np.prod([(local - b) / (a - b) for b in unit if b != a], axis=0) for a in unit]
-        )
+        weights = np.column_stack(lagrange_weights(unit, local))
         weights[np.abs(weights) < 1e-12] = 0
         return cell[:, None] * (len(unit) - 1) + np.arange(len(unit)), weights

@@ -10,8 +10,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.data.boundaries import bounding_box
-from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.domain import Domain, bounding_box
 from vsi_fenicsx.data.snapshots import AXES
 
 

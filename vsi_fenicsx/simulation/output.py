@@ -12,17 +12,19 @@ import numpy as np
 
 from vsi_fenicsx.core.atomic import PathLike, check_writable, replacing
 from vsi_fenicsx.core.errors import ComputationError, InputError
-from vsi_fenicsx.core.parallel import on_root, together
+from vsi_fenicsx.core.parallel import WORLD, on_root, together
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, PointSnapshots, Snapshots
-
-_SUFFIXES = {GridSnapshots: (".npz", ".h5", ".hdf5", ".xdmf"), MeshSnapshots: (".xdmf",)}
+from vsi_fenicsx.data.snapshots import AXES, Snapshots
 
 
-def check_output(path: PathLike, kind: type[Snapshots], comm: MPI.Comm) -> None:
-    """Refuse a path that `write_output` could not write for this kind of data. Collective."""
-    target, allowed = Path(path), _SUFFIXES.get(kind, (".csv",))
+def check_output(path: PathLike, like: Snapshots | None) -> None:
+    """Refuse a path that `write_output` could not write for such data, or a grid. Collective."""
+    target = Path(path)
+    comm = like.comm if like else WORLD
+    allowed = [".npz", ".h5", ".hdf5", ".xdmf"]
+    if like and not like.axes:
+        allowed = [".xdmf" if like.domain else ".csv"]
     on_root(lambda: check_writable(target), comm)
     if target.suffix.lower() not in allowed:
         raise InputError(f"Cannot write {target}: for this data, end it in {' or '.join(allowed)}.")
@@ -34,37 +36,38 @@ def check_output(path: PathLike, kind: type[Snapshots], comm: MPI.Comm) -> None:
 
 def write_output(data: Snapshots, path: PathLike, comm: MPI.Comm) -> None:
     """Write `data` in the format that the suffix names. Collective."""
-    if isinstance(data, PointSnapshots):
+    if data.is_scattered:
         on_root(lambda: _write_table(data, path), comm)
     elif Path(path).suffix.lower() != ".xdmf":
         from vsi_fenicsx.data.writing import save
 
         save(data, path)
     else:
-        write_xdmf(data if isinstance(data, MeshSnapshots) else _on_mesh(data, comm), Path(path))
+        write_xdmf(data if data.domain else _on_mesh(data, comm), Path(path))
 
 
-def _write_table(data: PointSnapshots, path: PathLike) -> None:
+def _write_table(data: Snapshots, path: PathLike) -> None:
     # A spreadsheet would run a heading that starts like a formula.
     names = [f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name for name in data.names]
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         table = csv.writer(file)
         table.writerow(["t", *AXES[: data.dim], *names])
-        for i, (time, points) in enumerate(zip(data.times, data.points, strict=True)):
+        for i, time in enumerate(data.times):
+            points = data.sites(i)
             columns = [np.full(len(points), time), points, *(data.read(n, i) for n in data.names)]
             table.writerows(np.column_stack(columns).tolist())
 
 
 def _on_mesh(data: Snapshots, comm: MPI.Comm) -> MeshSnapshots:
-    assert isinstance(data, GridSnapshots)
     domain = grid_domain(data.axes, 1, comm)
     nodes, frames = domain.lattice_indices(data.axes), range(len(data.times))
     fields = {name: [data.read(name, i)[nodes] for i in frames] for name in data.names}
     return MeshSnapshots(times=data.times, domain=domain, fields=fields)
 
 
-def write_xdmf(data: MeshSnapshots, path: Path) -> None:
+def write_xdmf(data: Snapshots, path: Path) -> None:
     """Write `path`, and its arrays beside it as .h5, at the mesh's own nodes. Collective."""
+    assert data.domain
     domain, mesh = data.domain, data.domain.mesh
     scratch = path.with_name(f".{path.name}.part")
     source = dolfinx.fem.Function(domain.space)

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vsi_fenicsx.core.arguments import require_choice
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.domain import RIM, Domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import AXES, GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
+from vsi_fenicsx.model.boundaries import FROM_DATA, KINDS, chosen_kinds
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.system import Conditions
-
-FROM_DATA = ("dirichlet", "unknown")
-KINDS = ("natural", "periodic", *FROM_DATA)
-RIM = "rim"
 
 
 @dataclass(frozen=True)
@@ -53,44 +50,16 @@ class InitialValueProblem:
 def boundary_kinds(
     names: Sequence[str],
     recorded: Mapping[str, str],
-    chosen: str | Mapping[str, str] | None,
+    chosen: str | Mapping[str, str],
     rim: str = "dirichlet",
 ) -> dict[str, str]:
     """The kind of each boundary: as chosen, or else as a result recorded, or else natural.
 
-    A key of `chosen` is a boundary, an axis or "all". A string is the kind of all. The rim, of
-    the kind `rim` unless it is chosen by name, is the part of the boundary that has no other name.
+    The rim is of the kind `rim`, unless it is chosen by name or all else follows the data.
     """
-    kinds = {RIM: rim} | {name: recorded.get(name, "natural") for name in names}
-    choices = {"all": chosen} if isinstance(chosen, str) else dict(chosen or {})
-    if everywhere := choices.pop("all", None):
-        kinds |= dict.fromkeys(names, everywhere)
-    if everywhere in FROM_DATA or (names and all(kinds[name] in FROM_DATA for name in names)):
-        kinds[RIM] = "dirichlet"
-    for key, kind in choices.items():
-        group = [key + "min", key + "max"] if key in AXES else [key]
-        if not set(group) <= set(kinds):
-            raise InputError(f"There is no boundary {key!r}. Choose from {', '.join(kinds)}.")
-        kinds |= dict.fromkeys(group, kind)
+    kinds = {name: recorded.get(name, "natural") for name in names}
+    kinds |= chosen_kinds(chosen, names, [RIM])
     for name, kind in kinds.items():
-        if kind not in KINDS:
-            raise InputError(f"The boundary {name} cannot be {kind!r}. Choose {', '.join(KINDS)}.")
-    return kinds
-
-
-def periodic_axes(kinds: Mapping[str, str]) -> tuple[int, ...]:
-    """The axes whose two sides are both periodic."""
-    periodic = {name for name, kind in kinds.items() if kind == "periodic"}
-    axes = tuple(i for i, a in enumerate(AXES) if {a + "min", a + "max"} <= periodic)
-    single = periodic - {AXES[i] + end for i in axes for end in ("min", "max")}
-    if single:
-        raise InputError(
-            f"The boundary {min(single)} cannot be periodic by itself. Make both sides of an axis "
-            "periodic, as in --boundary x=periodic."
-        )
-    return axes
-
-
-def from_data(kinds: Mapping[str, str]) -> list[str]:
-    """The boundaries that take their values from the data."""
-    return [name for name, kind in kinds.items() if kind in FROM_DATA]
+        require_choice(f"kind of {name}", kind, KINDS)
+    follows = all(kinds[name] in FROM_DATA for name in names)
+    return {RIM: "dirichlet" if follows else rim} | kinds

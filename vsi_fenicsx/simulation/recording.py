@@ -91,7 +91,7 @@ def record(
             kept = finish()
             if kept and out is not None:
                 error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
-            error.frames = kept  # type: ignore[attr-defined]
+            error.frames = kept
             raise
         data = finish()
         assert data is not None

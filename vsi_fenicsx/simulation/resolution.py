@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, Indices
-from vsi_fenicsx.data.snapshots import GridSnapshots
-from vsi_fenicsx.simulation.covered_domain import masked_samples
+from vsi_fenicsx.simulation.covered_cells import masked_samples
 from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.lattice import Lattice
 
@@ -21,9 +20,7 @@ _FEWEST, _FEWEST_MASKED, _MOST = (512, 32, 12), (512, 128, 24), (8192, 300**2, 3
 def cells_for(setting: DataConditions, wavenumbers: Array, degree: int) -> tuple[Counts, float]:
     """Cells along each axis for these wavenumbers, and how many times finer they should be."""
     dim = setting.data.dim
-    masked = isinstance(setting.data, GridSnapshots) and bool(
-        masked_samples(setting.observations, tuple(setting.equations.coefficients)).any()
-    )
+    masked = masked_samples(setting.observations, tuple(setting.equations.coefficients)).any()
     lengths = np.array([np.ptp(x) for x in setting.vertices()])
     nodes = np.maximum(
         wavenumbers * lengths / _PHASE, (_FEWEST_MASKED if masked else _FEWEST)[dim - 1]

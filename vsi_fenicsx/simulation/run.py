@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.core.arguments import MAX_DEGREE, check_count, check_positive
+from vsi_fenicsx.core.arguments import check_count, check_positive
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import WORLD
+from vsi_fenicsx.data.domain import MAX_DEGREE
 from vsi_fenicsx.data.loading import one_experiment
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.model.equations import ModelLike, as_equations
+from vsi_fenicsx.model.boundaries import Boundaries, either
 from vsi_fenicsx.simulation.data_problems import native_problem
+from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output
 from vsi_fenicsx.simulation.recording import Schedule, record
@@ -42,7 +42,7 @@ def simulate(
     initial: Any = None,
     parameters: Mapping[str, float] | None = None,
     library: LibraryLike | None = None,
-    boundaries: str | Mapping[str, str] | None = None,
+    boundary: Boundaries = None,
     degree: int | None = None,
     scheme: str = "euler",
     tolerance: float | None = None,
@@ -50,6 +50,7 @@ def simulate(
     petsc_options: PetscOptions | None = None,
     out: PathLike | None = None,
     resume: bool = False,
+    boundaries: Boundaries = None,
 ) -> Snapshots:
     """Run to `start` without recording, then record that frame and `steps` more. Collective.
 
@@ -66,7 +67,7 @@ def simulate(
         initial: Snapshots or a file, to start from its first frame, on its grid or mesh.
         parameters: A benchmark model's parameters, or coefficients as {"u:lap(u)": 2.0}.
         library: Holds the model's terms that no installed library has.
-        boundaries: natural, periodic or dirichlet, for all or by boundary or axis. By default as
+        boundary: natural, periodic or dirichlet, for all or by boundary or axis. By default as
             the result says, or natural.
         degree: Of the elements: 1, or that of the mesh data.
         scheme: With "euler" each frame is one backward Euler step from the one before, so the
@@ -96,19 +97,16 @@ def simulate(
     check_count("steps", steps, 0, MAX_STEPS)
     check_positive("dt", dt)
     check_positive("tolerance", tolerance)
-    data = None
+    data, kinds = None, either(boundary, boundaries)
     if initial is not None:
         if cells is not None or size is not None or seeding != "smooth":
             raise InputError(
                 "--initial sets the grid and the start: leave out --cells, --size and --seeding."
             )
         data = one_experiment(initial)
-    available = () if data is None else data.names
-    equations = as_equations(model, library=library, parameters=parameters, available=available)
+    equations = as_equations(model, library=library, parameters=parameters, data=data)
     if out is not None:
-        check_output(
-            out, MeshSnapshots if isinstance(data, MeshSnapshots) else GridSnapshots, WORLD
-        )
+        check_output(out, data if data and data.domain else None)
     origin, times = _times(data, start, dt, steps)
     if data is None:
         axes = _axes(cells, size, degree or 1, len(times) * len(equations.fields))
@@ -118,11 +116,11 @@ def simulate(
             degree=degree or 1,
             seed=seed,
             seeding=seeding,
-            boundaries=boundaries,
+            boundaries=kinds,
             solver=solver,
         )
     else:
-        ivp = native_problem(equations, data, degree, boundaries, times[-1])
+        ivp = native_problem(equations, data, degree, kinds, times[-1])
     system = System(ivp.domain, equations, ivp.conditions)
     stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
     # A run from a random start to the first frame has only to make a pattern.

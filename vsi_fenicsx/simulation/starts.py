@@ -7,19 +7,16 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, along_axes
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import WORLD
+from vsi_fenicsx.data.domain import RIM, grid_domain
 from vsi_fenicsx.data.snapshots import side_names
-from vsi_fenicsx.model.equations import Equations, as_equations
+from vsi_fenicsx.model.boundaries import from_data, periodic_axes
+from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.simulation.benchmark_models import FIELDS
-from vsi_fenicsx.simulation.covered_domain import covered_domain
 from vsi_fenicsx.simulation.lattice import Lattice
+from vsi_fenicsx.simulation.lookup import as_equations
 from vsi_fenicsx.simulation.newton import StageSolver
-from vsi_fenicsx.simulation.problem import (
-    RIM,
-    InitialValueProblem,
-    boundary_kinds,
-    from_data,
-    periodic_axes,
-)
+from vsi_fenicsx.simulation.problem import InitialValueProblem, boundary_kinds
 from vsi_fenicsx.simulation.stepping import State, backward_euler
 from vsi_fenicsx.simulation.system import Conditions, System
 
@@ -37,7 +34,7 @@ def seeded_problem(
     degree: int,
     seed: int,
     seeding: str,
-    boundaries: str | Mapping[str, str] | None,
+    boundaries: str | Mapping[str, str],
     solver: str,
 ) -> InitialValueProblem:
     """A box with the vertices `axes`, in which each field is 0.5 plus a random field. Collective.
@@ -55,8 +52,7 @@ def seeded_problem(
             + ("" if equations.inputs else " Or run without, with --boundary natural.")
         )
     conditions = Conditions(periodic_axes(kinds))
-    everywhere = np.ones([len(axis) - 1 for axis in axes], dtype=bool)
-    lattice = Lattice(covered_domain(axes, degree, everywhere), axes)
+    lattice = Lattice(grid_domain(axes, degree, WORLD), axes)
     deviation, length = SEEDINGS[seeding]
     longest = max(axis[-1] for axis in axes)
     length = max(min(length, longest / 8), longest / _MAX_LENGTHS_A_SIDE[len(axes) - 1])

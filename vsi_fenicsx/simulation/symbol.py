@@ -5,7 +5,7 @@ its symbol. If the wave's growth rate rises without bound with |k|, no solution 
 continuously on its start. The symbol is read off the weak form, so this holds for any term.
 """
 
-from itertools import combinations, product
+from itertools import product
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
@@ -17,7 +17,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.core.form_cache import compiling
-from vsi_fenicsx.data.boundaries import bounding_box
+from vsi_fenicsx.data.domain import bounding_box
+from vsi_fenicsx.library.facts import directions
 from vsi_fenicsx.simulation.nodes import smallest_cell
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.system import System
@@ -71,9 +72,7 @@ class Symbol:
         system = self._system
         system.put(system.state, state.values)
         system.move_to(state.time)
-        unit = np.eye(system.domain.dim)
-        diagonals = [(a + s * b) / np.sqrt(2) for a, b in combinations(unit, 2) for s in (1, -1)]
-        for direction in [*unit, *diagonals]:
+        for direction in directions(system.domain.dim):
             parts = self._parts(direction)
             slow, fast = (self._growth(parts, self._wavenumber * k) for k in (_SHORT, _SHORTER))
             strong = fast > _STRENGTH * np.abs(fast).max(initial=0.0)

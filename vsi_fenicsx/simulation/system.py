@@ -1,6 +1,6 @@
 """Terms and coefficients as one mixed residual form, with its boundary conditions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -11,12 +11,12 @@ import ufl
 
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.library.terms import Expression, Term, Variables
+from vsi_fenicsx.library.facts import facts_of
+from vsi_fenicsx.library.terms import Auxiliary, Term
 from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.simulation.nodes import block_space, smallest_cell
 
-type Auxiliary = tuple[str, int | None]
 type Component = str | Auxiliary
 
 
@@ -74,7 +74,12 @@ class System:
         self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
         self.weight = dolfinx.fem.Constant(domain.mesh, 0.0)
         self.inputs = {name: dolfinx.fem.Function(domain.space) for name in equations.inputs}
-        self.auxiliaries = self._auxiliaries_wanted()
+        facts = [
+            facts_of(term, equations.fields, domain.dim, domain.boundaries)
+            for terms in self.terms.values()
+            for term in terms
+        ]
+        self.auxiliaries = tuple(dict.fromkeys(key for each in facts for key in each.auxiliaries))
         self.components: tuple[Component, ...] = (*self.names, *self.auxiliaries)
         self.space, self._rows, self._kept = block_space(
             domain, len(self.components), self.conditions.periodic
@@ -93,39 +98,12 @@ class System:
         self._prescribed = dolfinx.fem.Function(self.space)
         self.bcs = self._dirichlet()
 
-    def _variables(
-        self,
-        w: Expression,
-        fields: Sequence[Expression],
-        auxiliary: Callable[[str, int | None], Expression],
-    ) -> Variables:
-        everything = dict(zip(self.names, fields, strict=True)) | self.inputs
-        return variables_on(self.domain, w, everything, self.time, auxiliary)
-
-    def _auxiliaries_wanted(self) -> tuple[Auxiliary, ...]:
-        """Write each term once with stand-ins, to see what it asks for."""
-        wanted: dict[Auxiliary, Expression] = {}
-        space = self.domain.space
-
-        def note(name: str, axis: int | None) -> Expression:
-            if axis is not None and not 0 <= axis < self.domain.dim:
-                raise ValueError(f"the domain has no axis {axis}")
-            return wanted.setdefault((name, axis), ufl.Coefficient(space))
-
-        stand_ins = [ufl.Coefficient(space) for _ in self.names]
-        variables = self._variables(ufl.TestFunction(space), stand_ins, note)
-        for terms in self.terms.values():
-            for term in terms:
-                weak_form(term, variables, self.domain)
-        return tuple(wanted)
-
     def _build_forms(self, quadrature: dict[str, Any]) -> None:
         w, u = ufl.TestFunction(self.space), self.state
         dx = ufl.Measure("dx", domain=self.domain.mesh, metadata=quadrature)
-        variables = self._variables(
-            None,
-            [u[i] for i in range(len(self.names))],
-            lambda name, axis: u[self.components.index((name, axis))],
+        fields = {name: u[i] for i, name in enumerate(self.names)} | self.inputs
+        variables = variables_on(
+            self.domain, None, fields, self.time, lambda *key: u[self.components.index(key)]
         )
 
         def column(i: int, term: Term) -> ufl.Form:

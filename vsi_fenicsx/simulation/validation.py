@@ -7,13 +7,12 @@ import numpy as np
 from vsi_fenicsx.core.arguments import check_count
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.data.loading import one_experiment
-from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
+from vsi_fenicsx.measurement.observations import Observations
 from vsi_fenicsx.measurement.spline_modes import Sampling
-from vsi_fenicsx.model.equations import ModelLike, as_equations
 from vsi_fenicsx.simulation.forecasting import forecast
-from vsi_fenicsx.simulation.observations import Observations, noise_levels
+from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.stepping import BlowUpError
 from vsi_fenicsx.simulation.symbol import IllPosedError
 
@@ -39,7 +38,7 @@ def validate(
     if len(data.times) < 2:
         raise InputError(f"{data.source} has one frame. Validation needs a later one to forecast.")
     check_count("The starting frame", start_frame, 0, len(data.times) - 2)
-    equations = as_equations(result, library=library, available=data.names)
+    equations = as_equations(result, library=library, data=data)
     report: dict[str, Any] = {
         "status": "ok",
         "message": "",
@@ -51,7 +50,7 @@ def validate(
         predicted = forecast(result, data, start_frame=start_frame, library=library)
     except (ComputationError, InputError) as error:
         return report | {"status": _STATUS.get(type(error), "failed"), "message": str(error)}, None
-    noise = noise_levels(equations.settings)
+    noise = equations.noise
     seen = Observations(data, [None] * data.dim, noise, start_frame)
     verdicts = []
     for name in equations.coefficients:
@@ -73,17 +72,11 @@ def _errors(seen: Observations, predicted: Snapshots, name: str) -> tuple[float,
     data, start = seen.data, seen.reference
     sums = np.zeros(3)
     for frame in range(start + 1, len(data.times)):
-        guess = predicted.read(name, frame - start)  # type: ignore[attr-defined]
-        if isinstance(data, MeshSnapshots):
-            guess = seen.all_nodes(guess)
-        if isinstance(data, PointSnapshots) and not np.array_equal(
-            data.points[frame], data.points[start]
-        ):
-            unchanged = Sampling(seen.smoother.modes, data.points[frame])(
-                seen.amplitudes(name, start)
-            )
-        else:
-            unchanged = seen.samples(name, start)
+        guess = data.whole(predicted.read(name, frame - start))
+        unchanged = seen.samples(name, start)
+        if data.is_scattered and not np.array_equal(data.sites(frame), data.sites(start)):
+            sampling = Sampling(seen.smoother.modes, data.sites(frame))
+            unchanged = sampling(seen.amplitudes(name, start))
         truth = seen.samples(name, frame)
         valid = np.isfinite(truth + guess + unchanged)
         sums += [*(np.sum((v - truth)[valid] ** 2) for v in (guess, unchanged)), valid.sum()]

@@ -1,0 +1,75 @@
+"""The checks of an equation that the default method has fitted.
+
+Every module here has `check(evidence)`, which yields diagnostics. They run in alphabetical order.
+"""
+
+import pkgutil
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from importlib import import_module
+
+from vsi_fenicsx.discovery.equation_fit import EquationFit
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.model.diagnostics import STEADY_STATE, Diagnostic, diagnostic
+from vsi_fenicsx.model.result import Estimate
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a check may look at."""
+
+    problem: Problem
+    fit: EquationFit
+
+    @property
+    def field(self) -> str:
+        """Whose equation it is."""
+        return self.fit.target.field
+
+    @property
+    def selects(self) -> bool:
+        """Whether the terms were chosen from the data, rather than named."""
+        return self.problem.named is None
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """The equation, by term."""
+        best = self.fit.selection.fit
+        names = self.problem.names
+        return self.fit.target.estimates(
+            names, best.subset, best.coefficients, self.fit.half_widths
+        )
+
+    @property
+    def hint(self) -> str:
+        """What to try if terms are missing."""
+        flows = any(f.order == 1 and not f.on_boundary for f in self.problem.facts.values())
+        return " If anything drifts or flows, try --library transport." * (
+            self.selects and not flows
+        )
+
+    def names(self, columns: Iterable[int]) -> list[str]:
+        """The terms of some columns of the selection."""
+        return [self.problem.terms[self.fit.target.free[j]].name for j in columns]
+
+
+def diagnose(evidence: Evidence) -> Iterator[Diagnostic]:
+    """The findings of all checks. An equation with no signal or no terms needs no others."""
+    fit, selection = evidence.fit, evidence.fit.selection
+    if fit.still and selection.fit.loss >= 0.5 * selection.null.loss:
+        yield diagnostic(
+            STEADY_STATE,
+            evidence.field,
+            "it does not change in time beyond its noise. A steady state fixes only the ratios of "
+            "the terms, so no equation can be read from it. Record a transient.",
+        )
+    elif not selection.fit.subset and not fit.target.fixed:
+        yield diagnostic(
+            "no-terms",
+            evidence.field,
+            "no term explains its time derivative. The library lacks the terms, the noise is too "
+            f"high, or the frames are too far apart.{evidence.hint}",
+        )
+    else:
+        for module in pkgutil.iter_modules(__path__):
+            yield from import_module(f"{__name__}.{module.name}").check(evidence)

@@ -1,0 +1,161 @@
+"""What others need to know of a term, read from its form and never from its name."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations
+from math import prod
+
+from mpi4py import MPI  # isort: skip
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.corealg.traversal import unique_pre_traversal
+
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.domain import Domain, grid_domain
+from vsi_fenicsx.library.terms import Auxiliary, Expression, Term
+from vsi_fenicsx.library.weak_forms import checked, variables_on, weak_form
+
+_VARYING = (
+    classes.GeometricQuantity
+    | classes.Constant
+    | classes.Conditional
+    | classes.Abs
+    | classes.MaxValue
+    | classes.MinValue
+)
+_SHORT = 1e4  # a wavenumber at which only a term's highest derivatives count
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Of one term.
+
+    Attributes:
+        order: Of the highest derivative in its strong form.
+        complexity: How far its degree in the fields is above linear.
+        conservative: Whether it changes a field's total only through the boundary.
+        on_boundary: Whether it has no integral over cells.
+        boundaries: Those that it names.
+        auxiliaries: The auxiliary fields that it asks for.
+        growth: If it is linear in one field with a constant coefficient: the sign of the rate at
+            which it makes short waves grow, in each of `directions`.
+    """
+
+    order: int
+    complexity: float
+    conservative: bool
+    on_boundary: bool
+    boundaries: frozenset[str]
+    fields: tuple[str, ...]
+    auxiliaries: tuple[Auxiliary, ...]
+    growth: tuple[float, ...] = ()
+
+
+def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]) -> Facts:
+    """Write the term on one cell, which checks it. Rank-local; it compiles nothing."""
+    domain = replace(_cell(dim), boundaries=tags)
+    given = {name: ufl.Coefficient(domain.space) for name in fields}
+    asked: dict[Auxiliary, Expression] = {}
+
+    def auxiliary(name: str, axis: int | None) -> Expression:
+        if axis is not None and not 0 <= axis < dim:
+            raise InputError(f"the data has no axis {axis}")
+        return asked.setdefault((name, axis), ufl.Coefficient(domain.space))
+
+    w, t = ufl.TestFunction(domain.space), ufl.Constant(domain.mesh)
+    form = weak_form(term, variables_on(domain, w, given, t, auxiliary), domain)
+    expanded, present = checked(term, form, tags), set(form.coefficients())
+    used = {name for name, _ in asked} | {name for name, u in given.items() if u in present}
+    inner = [2 * integral.integrand() for integral in expanded.integrals_by_type("cell")]
+    nodes = [node for integrand in inner for node in unique_pre_traversal(integrand)]
+    # It is conservative if the test function is only ever differentiated.
+    moves = all(isinstance(node, classes.Grad) for node in nodes if w in set(node.ufl_operands))
+    degree = max(
+        (_degree(i.integrand()) for i in apply_algebra_lowering(form).integrals()), default=0
+    )
+    orders = dict.fromkeys(given.values(), 0) | dict.fromkeys(asked.values(), 2)
+    order = max((_order(i.integrand(), orders) for i in expanded.integrals()), default=0)
+    facts = Facts(
+        order,
+        max(degree - 1, 0),
+        moves if term.conservative is None else term.conservative,
+        not inner,
+        frozenset(n for n in tags if any(i.subdomain_id() == tags[n] for i in form.integrals())),
+        tuple(name for name in given if name in used),
+        tuple(asked),
+    )
+    varies = any(isinstance(node, _VARYING) for node in nodes)
+    if degree != 1 or len(used) != 1 or not order or order % 2 or varies or not inner:
+        return facts
+    rates = []
+    for k in _SHORT * directions(dim):
+        # Real exponentials stand in for waves, so i is missing from each derivative.
+        waves = {w: _wave(1, -k), given[facts.fields[0]]: _wave(1, k)}
+        for (_, axis), mu in asked.items():
+            waves[mu] = _wave(-np.sum(k**2 if axis is None else k[axis] ** 2), k)
+        rates.append(
+            (-1) ** (order // 2) * sum(f((0.0,) * dim, waves) for f in inner) / _SHORT**order
+        )
+    return replace(facts, growth=tuple(np.sign(np.round(rates, 6)).tolist()))
+
+
+def amplifying_term(field: str, terms: Mapping[str, tuple[Facts, float]]) -> str | None:
+    """A term that, with its coefficient, makes short waves of `field` grow without bound.
+
+    This needs no simulation, but knows only linear terms of the highest order.
+    """
+    order = max((facts.order for facts, _ in terms.values()), default=0)
+    leading = {name: pair for name, pair in terms.items() if pair[0].order == order}
+    if not order or any(f.fields != (field,) or not f.growth for f, _ in leading.values()):
+        return None
+    rates = np.array([np.multiply(facts.growth, value) for facts, value in leading.values()])
+    unchecked = ((rates > 0) & (rates >= 0).all(axis=0)).any(axis=1)
+    return list(leading)[np.argmax(unchecked)] if unchecked.any() else None
+
+
+def directions(dim: int) -> Array:
+    """Unit vectors along the axes, and along the diagonals between each two."""
+    unit = np.eye(dim)
+    diagonals = [(a + s * b) / np.sqrt(2) for a, b in combinations(unit, 2) for s in (1, -1)]
+    return np.array([*unit, *diagonals])
+
+
+@cache
+def _cell(dim: int) -> Domain:
+    return grid_domain([np.arange(2.0)] * dim, 1, MPI.COMM_SELF)
+
+
+def _wave(amplitude: float, k: Array) -> Callable[..., float]:
+    return lambda x, derivatives=(): amplitude * prod(k[i] for i in derivatives)
+
+
+def _order(integrand: Expression, orders: Mapping[Expression, int]) -> int:
+    """The most derivatives on the test function and on one field together."""
+
+    def counts(node: Expression) -> set[tuple[int, int]]:
+        parts = [counts(operand) for operand in node.ufl_operands]
+        if isinstance(node, classes.Grad):
+            on_test = isinstance(node.ufl_operands[0], classes.Argument)
+            return {(a + on_test, b + (not on_test)) for a, b in parts[0]}
+        if isinstance(node, classes.Product | classes.Division):
+            return {(a + c, max(b, d)) for a, b in parts[0] for c, d in parts[1]}
+        return set().union(*parts) or {(0, orders.get(node, 0))}
+
+    return max(map(sum, counts(integrand)))
+
+
+def _degree(node: Expression) -> float:
+    degrees = [_degree(operand) for operand in node.ufl_operands]
+    if isinstance(node, classes.Coefficient):
+        return 1
+    if isinstance(node, classes.Product | classes.Division):
+        return min(sum(degrees), 4)
+    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.IntValue):
+        return min(degrees[0] * abs(int(node.ufl_operands[1])), 4)
+    if isinstance(node, classes.Power | classes.MathFunction) and any(degrees):
+        return 3
+    return max(degrees, default=0)
