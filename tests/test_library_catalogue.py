@@ -187,7 +187,7 @@ def test_an_installed_package_offers_libraries_through_entry_points(tmp_path, mo
 )
 def test_a_faulty_form_is_reported_by_name(form, cause):
     with pytest.raises(vsi.InputError, match=f"'mine'.*{cause}"):
-        facts(vsi.term("mine")(form)) and cause in message
+        facts(vsi.term("mine")(form))
 
 
 def facts(term):

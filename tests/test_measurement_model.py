@@ -10,12 +10,12 @@ from hypothesis import given, strategies as st
 from scipy import signal
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.measurement.bad_frames import find_bad_frames
 from vsi_fenicsx.measurement.denoising import Denoiser
 from vsi_fenicsx.measurement.estimation import estimate_model
+from vsi_fenicsx.measurement.frame_faults import find_bad_frames
 from vsi_fenicsx.measurement.gaps import filled_in_time
+from vsi_fenicsx.measurement.model import refocused
 from vsi_fenicsx.measurement.noise import Texture
-from vsi_fenicsx.measurement.optics import refocused
 from vsi_fenicsx.measurement.outliers import find_outliers
 from vsi_fenicsx.measurement.pooling import pooled
 from vsi_fenicsx.measurement.splines import Axis

@@ -7,7 +7,7 @@ from hypothesis import given, strategies as st
 from vsi_fenicsx.assembly.time_rules import interval_rule, time_tests
 from vsi_fenicsx.core.arrays import along_axes
 from vsi_fenicsx.core.random_streams import node_keys, noise_at
-from vsi_fenicsx.measurement.differences import noise_size, rough_part
+from vsi_fenicsx.measurement.pilot import noise_size, rough_part
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit, design_at
 from vsi_fenicsx.measurement.splines import Axis, extended_splines, fitting_splines
 

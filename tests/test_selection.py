@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from vsi_fenicsx.selection.fits import System
+from vsi_fenicsx.selection.fits import Priors, System
 from vsi_fenicsx.selection.penalised import lasso, ridge
-from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.stepwise import stepwise
 from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.triangular import triangular

@@ -9,12 +9,10 @@ from scipy import optimize
 
 from vsi_fenicsx.selection.best_subset import select
 from vsi_fenicsx.selection.criterion import APPROXIMATION, FREEDOM, Criterion, criterion
-from vsi_fenicsx.selection.fits import Fit, System
+from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.mixed_model import Effect, Regression, Response, calibrate
-from vsi_fenicsx.selection.modes import Modes
-from vsi_fenicsx.selection.priors import Priors
 from vsi_fenicsx.selection.reweighting import quick_selection
-from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.rows import Modes, Rows
 from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.triangular import triangular
 from vsi_fenicsx.selection.weighting import model_weighting

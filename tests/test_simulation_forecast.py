@@ -10,8 +10,7 @@ from hypothesis import given, strategies as st
 from ufl import dot, dx, grad, inner
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.measurement.smoothing import Smoother
-from vsi_fenicsx.measurement.spline_modes import Sampling
+from vsi_fenicsx.measurement.smoothing import Sampling, Smoother
 from vsi_fenicsx.simulation.output import write_output
 from vsi_fenicsx.simulation.validation import validate
 

@@ -27,8 +27,13 @@ from .data.writing import save as save
 from .discovery.options import PaperMethod as PaperMethod, WideMethod as WideMethod
 from .library.catalogue import Library as Library
 from .library.loading import load_library as load_library
-from .library.monomials import monomials as monomials
-from .library.terms import Term as Term, auxiliary as auxiliary, family as family, term as term
+from .library.terms import (
+    Term as Term,
+    auxiliary as auxiliary,
+    family as family,
+    monomials as monomials,
+    term as term,
+)
 from .measurement.options import Measurement as Measurement
 from .model.diagnostics import Diagnostic as Diagnostic
 from .model.request import Prior as Prior

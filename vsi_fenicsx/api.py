@@ -16,8 +16,12 @@ from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import identify_wide
-from vsi_fenicsx.discovery.request import make_problem, make_request, shared_ranks
-from vsi_fenicsx.discovery.screening import require_varying_fields
+from vsi_fenicsx.discovery.request import (
+    make_problem,
+    make_request,
+    require_varying_fields,
+    shared_ranks,
+)
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.library.loading import LibraryLike, installed_names, load_library
 from vsi_fenicsx.measurement.options import Measurement

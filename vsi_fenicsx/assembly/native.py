@@ -11,10 +11,11 @@ from petsc4py import PETSc
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.core.random_streams import generator, node_keys, noise_at
-from vsi_fenicsx.data.domain import Domain, grid_domain
-from vsi_fenicsx.data.matrices import mass_form, petsc_matrix, stiffness_form
+from vsi_fenicsx.data.domain import Domain, grid_domain, mass_form, petsc_matrix, stiffness_form
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.coverage import filled
 from vsi_fenicsx.measurement.model import MeasurementModel
@@ -86,3 +87,25 @@ class WeakLaplacian:
         self._solver.solve(load, mu.x.petsc_vec)
         mu.x.scatter_forward()
         load.destroy()
+
+
+def step_rows(source: NativeFields, form: FusedForm, frames: Sequence[int]) -> Iterator[Array]:
+    """[Ξ | y of each field] at this rank's own nodes, for each step in turn. Collective."""
+    times, terms = source.data.times, len(form.terms)
+    progress, before = Progress("Assembling", len(frames)), None
+    for i, frame in enumerate(frames):
+        values = source.read(frame)
+        if form.domain.comm.allreduce(any(np.isnan(u).any() for u in values.values()), MPI.LOR):
+            raise InputError(
+                f"{source.data.source} has missing values at t = {times[frame]:g}, which nodal "
+                "test functions cannot avoid. Use the default method."
+            )
+        form.time.value = times[frame]
+        source.load(form, values)
+        rows = form.assemble_owned()
+        masses = rows[:, terms:].copy()
+        if before is not None:
+            rows[:, terms:] = (masses - before) / (times[frame] - times[frames[i - 1]])
+            yield rows
+        before = masses
+        progress.update(i + 1)

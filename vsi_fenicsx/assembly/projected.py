@@ -7,12 +7,15 @@ import numpy as np
 from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.assembly.series import Values
+from vsi_fenicsx.assembly.series import Values, add_frame, collect
+from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array, along_axes
-from vsi_fenicsx.core.parallel import shared_out
+from vsi_fenicsx.core.parallel import shared_out, together
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.core.random_streams import generator
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.measurement.denoising import Denoiser
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
@@ -128,3 +131,79 @@ class ProjectedFields:
                 for i in (range(self.domain.dim) if axis is None else [axis])
             ]
             function.x.array[:] = sum(along_axes(p, values[name])[self._nodes] for p in parts)
+
+
+class DenoisedFields:
+    """Such a series is small, so every rank holds all of its `frames`. Collective."""
+
+    def __init__(
+        self, source: ProjectedFields, denoisers: Mapping[str, Denoiser], frames: Sequence[int]
+    ) -> None:
+        self._source, self._denoisers, self._frames = source, denoisers, frames
+        with together(source.domain.comm):
+            self._values = {
+                name: denoiser(np.array([source.data.read(name, frame) for frame in frames]))
+                for name, denoiser in denoisers.items()
+            }
+
+    def draws(
+        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
+    ) -> Iterator[tuple[Values, Values]]:
+        """As `ProjectedFields.draws`. The noise passes through the same smoother."""
+        noise = {}
+        for name, values in self._values.items():
+            rng = generator(seed, model.streams[name], 0)
+            noise[name] = self._denoisers[name](model.noise[name].draw(values, rng, grain=grain))
+        return zip(self._fits(self._values), self._fits(noise), strict=True)
+
+    def calm(self) -> Iterator[Values]:
+        """The frames with as little noise as can be."""
+        return self._fits({name: denoiser.calm for name, denoiser in self._denoisers.items()})
+
+    def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
+        """As `ProjectedFields.load`."""
+        self._source.load(form, values)
+
+    def _fits(self, series: Values) -> Iterator[Values]:
+        for i, frame in enumerate(self._frames):
+            yield {name: self._source.fitted(values[i], frame) for name, values in series.items()}
+
+
+def assemble_responses(
+    source: ProjectedFields,
+    form: FusedForm,
+    restriction: Restriction,
+    variants: Sequence[Snapshots],
+    frames: Sequence[int],
+    summary: Array,
+    mixing: Array,
+) -> Array | None:
+    """The columns of each variant of the data, less those of the source's own. Collective.
+
+    Args:
+        summary: The combinations of frames to keep.
+        mixing: The combinations of the form's columns to keep.
+
+    Returns:
+        (variants, summaries, tests, combinations) on rank 0, and None elsewhere.
+    """
+    versions = [source.data, *variants]
+
+    def fit(frame: int) -> list[Values]:
+        return [{n: source.fitted(v.read(n, frame), frame) for n in v.names} for v in versions]
+
+    def tested(values: Values) -> Array:
+        source.load(form, values)
+        return restriction(form.assemble() @ mixing)
+
+    sums = np.zeros((len(variants), len(summary), len(restriction.touched), mixing.shape[1]))
+    progress = Progress("Calibrating", len(frames))
+    for i, (own, *others) in enumerate(source.in_turn(fit, frames)):
+        form.time.value = source.data.times[frames[i]]
+        base = tested(own)
+        for total, values in zip(sums, others, strict=True):
+            add_frame(
+                total, summary[:, i], np.nan_to_num(tested(values) - base, posinf=0, neginf=0)
+            )
+        progress.update(i + 1)
+    return collect(sums, restriction, form.domain.comm)

@@ -18,8 +18,7 @@ from vsi_fenicsx.core.arrays import (
     midpoints,
     row_products,
 )
-from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.data.matrices import mass_form, stiffness_form
+from vsi_fenicsx.data.domain import Domain, mass_form, stiffness_form
 from vsi_fenicsx.data.snapshots import side_names
 from vsi_fenicsx.measurement.splines import Splines
 
@@ -58,12 +57,7 @@ class Restriction:
             return self.matrix @ rows
         block = np.zeros((int(np.prod(self._box)), rows.shape[1]))
         block[self._nodes] = rows
-        block = block.reshape(*self._box, -1)
-        for axis, factor in enumerate(self._factors):
-            lines = np.moveaxis(block, axis, 0)
-            product = factor @ lines.reshape(len(lines), -1)
-            block = np.moveaxis(product.reshape(-1, *lines.shape[1:]), 0, axis)
-        return block.reshape(-1, rows.shape[1])
+        return along_axes(self._factors, block.reshape(*self._box, -1)).reshape(rows.shape[1], -1).T
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+from vsi_fenicsx.cli.flags import add_reading_options, read_experiments
 from vsi_fenicsx.core.errors import InputError
 
 
@@ -51,11 +51,11 @@ def _check_output(options: argparse.Namespace) -> None:
 def _run(options: argparse.Namespace) -> None:
     from vsi_fenicsx.core.parallel import on_root, print
     from vsi_fenicsx.data.degrading import add_noise, coarsen
-    from vsi_fenicsx.data.loading import only_experiment
+    from vsi_fenicsx.data.loading import one_experiment
     from vsi_fenicsx.data.writing import save
 
     on_root(lambda: _check_output(options))
-    data = original = only_experiment(read_experiments(options.data, options), options.data)
+    data = original = one_experiment(read_experiments(options.data, options))
     if options.coarsen is not None:
         data = coarsen(data, options.coarsen)
     if options.noise is not None:

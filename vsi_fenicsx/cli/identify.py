@@ -8,13 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
-from vsi_fenicsx.cli.values import (
+from vsi_fenicsx.cli.flags import (
+    add_reading_options,
+    adder,
     boundary_choice,
     flag_named,
     flag_number,
     flag_range,
     numbers_by_name,
+    read_experiments,
 )
 from vsi_fenicsx.core.errors import InputError
 
@@ -23,20 +25,11 @@ if TYPE_CHECKING:
     from vsi_fenicsx.measurement.options import Measurement
     from vsi_fenicsx.model.request import Prior
 
+_WIDE = (
+    "noise representation spline_intervals test_intervals cells time_rule time_tests debias seed"
+)
 _METHOD_FLAGS = {
-    "wide": (
-        "noise",
-        "representation",
-        "spline_intervals",
-        "test_intervals",
-        "cells",
-        "time_rule",
-        "time_tests",
-        "debias",
-        "seed",
-        "blur",
-        "measurement",
-    ),
+    "wide": (*_WIDE.split(), "blur", "measurement"),
     "paper": ("alpha", "epsilon", "regression", "penalty"),
 }
 
@@ -46,89 +39,66 @@ def register(commands: Any) -> None:
     summary = "find the equations behind a series of snapshots"
     parser = commands.add_parser("identify", help=summary, description=f"F{summary[1:]}.")
     parser.set_defaults(run=run)
-    repeated: dict[str, Any] = {"action": "append", "default": []}
-    add = parser.add_argument
-    add("data", metavar="DATA", nargs="+", help="one or more experiments, fitted together")
-    add(
-        "--library",
-        metavar="NAME_OR_FILE",
-        help="patterns (default), transport or your own; repeat it to add several",
-        **repeated,
+    add = adder(parser)
+    parser.add_argument(
+        "data", metavar="DATA", nargs="+", help="one or more experiments, fitted together"
     )
     add(
-        "--method",
-        choices=tuple(_METHOD_FLAGS),
-        default="wide",
-        help="paper is the published algorithm",
+        "--library NAME_OR_FILE…",
+        "patterns (default), transport or your own; repeat it to add several",
     )
-    add("--terms", metavar="NAMES", help='fit exactly these, such as "lap(u),u,u^2"')
-    add("--refine", action="store_true", help="then fit simulated trajectories to the data")
-    add("--validate", action="store_true", help="also fit the early frames, and forecast the rest")
-    add("--json", metavar="FILE", help="write the result file")
-    add("--latex", metavar="FILE", help="write the equations as LaTeX")
-    add("--report", metavar="FILE.html", help="write a page with the result and its validation")
+    add(
+        "--method", "paper is the published algorithm", choices=tuple(_METHOD_FLAGS), default="wide"
+    )
+    add("--terms NAMES", 'fit exactly these, such as "lap(u),u,u^2"')
+    add("--refine", "then fit simulated trajectories to the data")
+    add("--validate", "also fit the early frames, and forecast the rest")
+    add("--json FILE", "write the result file")
+    add("--latex FILE", "write the equations as LaTeX")
+    add("--report FILE.html", "write a page with the result and its validation")
 
     note = "FIELD:TERM names a term in one equation only, and ? stands for any text."
-    add = parser.add_argument_group("what you know", note).add_argument
-    add("--equations", metavar="FIELDS", help="find only these fields' equations")
-    add("--inputs", metavar="FIELDS", default="", help="known fields, which get no equation")
-    add("--protect", metavar="NAMES", help="terms to keep", **repeated)
-    add("--exclude", metavar="NAMES", help="terms to leave out", **repeated)
-    add("--conserved", metavar="FIELDS", default="", help="fields with no source terms")
-    add("--bound", metavar="TERM=LOW:HIGH", help='such as "lap(u)=0:"', **repeated)
-    add("--fix", metavar="TERM=VALUE", help="a known coefficient", **repeated)
+    add = adder(parser.add_argument_group("what you know", note))
+    add("--equations FIELDS", "find only these fields' equations")
+    add("--inputs FIELDS", "known fields, which get no equation", default="")
+    add("--protect NAMES…", "terms to keep")
+    add("--exclude NAMES…", "terms to leave out")
+    add("--conserved FIELDS", "fields with no source terms", default="")
+    add("--bound TERM=LOW:HIGH…", 'such as "lap(u)=0:"')
+    add("--fix TERM=VALUE…", "a known coefficient")
     add(
-        "--boundary",
-        "--boundaries",
-        metavar="[NAME=]KIND",
-        help="natural, periodic, dirichlet or unknown, for all boundaries, one, or an axis",
-        **repeated,
+        "--boundary --boundaries [NAME=]KIND…",
+        "natural, periodic, dirichlet or unknown, for all boundaries, one, or an axis",
     )
-    add("--region", metavar="AXIS=LOW:HIGH", help="use only the rows there", **repeated)
-    add("--window", metavar="START:END", help="use only the frames in this time")
+    add("--region AXIS=LOW:HIGH…", "use only the rows there")
+    add("--window START:END", "use only the frames in this time")
 
-    add = parser.add_argument_group(
-        "the default method", "Each is otherwise chosen from the data."
-    ).add_argument
-    add("--noise", metavar="[FIELD=]SIGMA,...", help="the noise's standard deviation")
-    add("--blur", metavar="PIXELS", type=float, help="the optics' blur, as a standard deviation")
+    add = adder(
+        parser.add_argument_group("the default method", "Each is otherwise chosen from the data.")
+    )
+    add("--noise [FIELD=]SIGMA,...", "the noise's standard deviation")
+    add("--blur PIXELS", "the optics' blur, as a standard deviation", type=float)
     add(
-        "--measurement",
-        metavar="PART=VALUE|off,...",
-        action="append",
-        help="give or switch off correlation, memory, grain, shot, rounding, outliers, bad-frames "
+        "--measurement PART=VALUE|off,...…",
+        "give or switch off correlation, memory, grain, shot, rounding, outliers, bad-frames "
         "(such as 3+17), saturation, gain, shift or blur; off alone is for all",
     )
-    add("--representation", metavar="KIND", help="spline, or nodal for a simulation's own grid")
-    add("--spline-intervals", metavar="N[,N]", type=counts, help="of the fit to the samples")
-    add("--test-intervals", metavar="N[,N]", type=counts, help="of the test functions")
-    add("--cells", metavar="N[,N]", type=counts, help="of the mesh")
-    add("--time-rule", metavar="RULE", help="quintic, cubic, trapezoid or backward-euler")
-    add("--time-tests", metavar="N", type=int, help="the most test functions in time")
+    add("--representation KIND", "spline, or nodal for a simulation's own grid")
+    add("--spline-intervals N[,N]", "of the fit to the samples", type=counts)
+    add("--test-intervals N[,N]", "of the test functions", type=counts)
+    add("--cells N[,N]", "of the mesh", type=counts)
+    add("--time-rule RULE", "quintic, cubic, trapezoid or backward-euler")
+    add("--time-tests N", "the most test functions in time", type=int)
     add(
-        "--no-debias",
-        dest="debias",
-        action="store_false",
-        default=None,
-        help="keep the bias from noise",
+        "--no-debias", "keep the bias from noise", dest="debias", action="store_false", default=None
     )
-    add("--seed", metavar="S", type=int, help="of the resampling (default 0)")
+    add("--seed S", "of the resampling (default 0)", type=int)
 
-    add = parser.add_argument_group("--method paper").add_argument
-    add("--alpha", metavar="A[,A]|cv", help="the F-test's thresholds (default 1,10)")
-    add(
-        "--epsilon",
-        metavar="E",
-        type=float,
-        help="drop coefficients this close together (default 1e-5)",
-    )
-    add("--regression", metavar="KIND", help="stepwise (default), ordinary, ridge or lasso")
-    add(
-        "--penalty",
-        metavar="LAMBDA",
-        type=float,
-        help="of ridge or lasso (default: cross-validated)",
-    )
+    add = adder(parser.add_argument_group("--method paper"))
+    add("--alpha A[,A]|cv", "the F-test's thresholds (default 1,10)")
+    add("--epsilon E", "drop coefficients this close together (default 1e-5)", type=float)
+    add("--regression KIND", "stepwise (default), ordinary, ridge or lasso")
+    add("--penalty LAMBDA", "of ridge or lasso (default: cross-validated)", type=float)
     add_reading_options(parser)
 
 
@@ -193,7 +163,7 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
 
     given = {}
     for method, flags in _METHOD_FLAGS.items():
-        for flag in (flag for flag in flags if getattr(options, flag) is not None):
+        for flag in (flag for flag in flags if getattr(options, flag) not in (None, [])):
             if method != options.method:
                 spelt = flag.replace("_", "-").replace("debias", "no-debias")
                 raise InputError(f"--{spelt} belongs to --method {method}. Leave one of them out.")

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+from vsi_fenicsx.cli.flags import add_reading_options, read_experiments
 
 
 def register(commands: Any) -> None:

@@ -4,8 +4,13 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
-from vsi_fenicsx.cli.values import boundary_choice, numbers_by_name
+from vsi_fenicsx.cli.flags import (
+    add_reading_options,
+    adder,
+    boundary_choice,
+    numbers_by_name,
+    read_experiments,
+)
 from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,62 +26,55 @@ def register(commands: Any) -> None:
     summary = "run a benchmark model, or the equations in a result file"
     parser = commands.add_parser("simulate", help=summary, description=f"R{summary[1:]}.")
     parser.set_defaults(run=run)
-    add = parser.add_argument
-    add("model", metavar="MODEL", help="model1 to model4, or a result file written by --json")
-    add("--out", metavar="FILE", required=True, help=".npz or .h5 for a grid, .xdmf for ParaView")
+    add = adder(parser)
+    parser.add_argument(
+        "model", metavar="MODEL", help="model1 to model4, or a result file written by --json"
+    )
+    add("--out FILE", ".npz or .h5 for a grid, .xdmf for ParaView", required=True)
     add(
-        "--set",
-        metavar="NAME=VALUE",
-        action="append",
-        default=[],
-        help="a model's parameter (D1 D2 R10 R11 R13 R20 R21 jn; M1 M2 k1 k2 d s), or a "
+        "--set NAME=VALUE…",
+        "a model's parameter (D1 D2 R10 R11 R13 R20 R21 jn; M1 M2 k1 k2 d s), or a "
         "coefficient as FIELD:TERM=VALUE; may be repeated",
     )
-    add("--library", metavar="NAME_OR_FILE", action="append", help="holds your own terms")
+    add("--library NAME_OR_FILE…", "holds your own terms")
 
-    add = parser.add_argument_group("domain and start").add_argument
-    add("--cells", metavar="N[,N[,N]]", type=_numbers(int), help="cells a side (default 64)")
-    add("--size", metavar="L[,L[,L]]", type=_numbers(float), help="length of a side (default 40)")
-    add("--dim", type=int, choices=(1, 2, 3), help="space dimensions (default 2)")
-    add("--degree", metavar="P", type=int, help="of the elements (default 1; 2 in a forecast)")
-    add("--seed", metavar="S", type=int, help="of the random start (default 0)")
-    add("--seeding", choices=("smooth", "paper"), help="kind of random start (default smooth)")
-    add("--initial", metavar="FILE", help="start from this file's first frame, on its grid or mesh")
+    add = adder(parser.add_argument_group("domain and start"))
+    add("--cells N[,N[,N]]", "cells a side (default 64)", type=_numbers(int))
+    add("--size L[,L[,L]]", "length of a side (default 40)", type=_numbers(float))
+    add("--dim", "space dimensions (default 2)", type=int, choices=(1, 2, 3))
+    add("--degree P", "of the elements (default 1; 2 in a forecast)", type=int)
+    add("--seed S", "of the random start (default 0)", type=int)
+    add("--seeding", "kind of random start (default smooth)", choices=("smooth", "paper"))
+    add("--initial FILE", "start from this file's first frame, on its grid or mesh")
     add(
-        "--boundary",
-        "--boundaries",
-        metavar="[NAME=]KIND",
-        action="append",
-        default=[],
-        help="natural, periodic or dirichlet, for all boundaries or for one boundary or axis; "
+        "--boundary --boundaries [NAME=]KIND…",
+        "natural, periodic or dirichlet, for all boundaries or for one boundary or axis; "
         "may be repeated (default: as the result says, or natural)",
     )
 
-    add = parser.add_argument_group("time").add_argument
-    add("--start", metavar="T", type=float, help="time of the first frame (default 10)")
-    add("--dt", metavar="DT", type=float, help="time between frames (default 0.25)")
-    add("--steps", metavar="K", type=int, help="frames after the first (default 20)")
-    add("--scheme", choices=("euler", "tr-bdf2"), help="between frames (default euler)")
-    add("--tolerance", metavar="TOL", type=float, help="of the error in one step of TR-BDF2")
+    add = adder(parser.add_argument_group("time"))
+    add("--start T", "time of the first frame (default 10)", type=float)
+    add("--dt DT", "time between frames (default 0.25)", type=float)
+    add("--steps K", "frames after the first (default 20)", type=int)
+    add("--scheme", "between frames (default euler)", choices=("euler", "tr-bdf2"))
+    add("--tolerance TOL", "of the error in one step of TR-BDF2", type=float)
     add(
-        "--forecast",
-        metavar="FRAME",
+        "--forecast FRAME",
+        "denoise this frame of --initial (counted from 0), and forecast the later ones",
         type=int,
         nargs="?",
         const=0,
-        help="denoise this frame of --initial (counted from 0), and forecast the later ones",
     )
-    add("--history", metavar="K", type=int, help="earlier frames that denoise it (default 6)")
-    add("--max-steps", metavar="K", type=int, help="between two frames of a forecast (default 500)")
+    add("--history K", "earlier frames that denoise it (default 6)", type=int)
+    add("--max-steps K", "between two frames of a forecast (default 500)", type=int)
 
-    add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=("direct", "iterative"), help="iterative suits 3-D (default direct)")
-    add("--petsc-options", metavar="OPTIONS", help='for SNES, such as "-ksp_type bcgs"')
+    add = adder(parser.add_argument_group("solver"))
+    add("--solver", "iterative suits 3-D (default direct)", choices=("direct", "iterative"))
+    add("--petsc-options OPTIONS", 'for SNES, such as "-ksp_type bcgs"')
     add(
         "--resume",
-        action="store_true",
+        "go on with a killed run, and refuse to start again if its options were different",
         default=None,
-        help="go on with a killed run, and refuse to start again if its options were different",
     )
     add_reading_options(parser)
 
@@ -93,7 +91,7 @@ def run(options: argparse.Namespace) -> None:
     from vsi_fenicsx.core.parallel import print
     from vsi_fenicsx.simulation.run import simulate
 
-    given = {key: value for key, value in vars(options).items() if value is not None}
+    given = {key: value for key, value in vars(options).items() if value not in (None, [])}
     shared = {key: given[key] for key in _SHARED if key in given}
     shared["parameters"] = numbers_by_name(options.set, "--set")
     shared["boundary"] = boundary_choice(options.boundary)

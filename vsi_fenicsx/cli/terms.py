@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from vsi_fenicsx.cli.reading import add_reading_options, read_experiments
+from vsi_fenicsx.cli.flags import add_reading_options, read_experiments
 from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:

@@ -12,6 +12,7 @@ _MOVED = {
     "result": "model.result",
     "result_file": "model.result_file",
     "discovery.api": "api",
+    "library.monomials": "library.terms",
     "simulation.models": "simulation.benchmark_models",
 }
 

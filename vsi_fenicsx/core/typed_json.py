@@ -11,13 +11,7 @@ from typing import Any, TypeAliasType, Union, get_args, get_origin, get_type_hin
 type Bound = float
 
 _UNBOUNDED = sys.float_info.max
-_KINDS = {
-    dict: "an object",
-    list: "a list",
-    str: "text",
-    int: "a whole number",
-    bool: "true or false",
-}
+_KINDS = {dict: "an object", list: "a list", str: "text", int: "whole", bool: "true or false"}
 
 
 def json_value(value: Any, kind: Any = Any) -> Any:

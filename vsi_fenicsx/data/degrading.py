@@ -13,9 +13,9 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.random_streams import GOLDEN, as_normal, mixed
+from vsi_fenicsx.data.describing import field_statistics
 from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
-from vsi_fenicsx.data.statistics import field_statistics
 
 type Level = float | Mapping[str, float]
 type Normal = Callable[[np.random.Generator, tuple[int, ...]], Array]

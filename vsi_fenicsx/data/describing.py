@@ -1,13 +1,14 @@
-"""Say in a few lines what was understood of some data."""
+"""What some data holds: the range and spread of each field, and a few lines that say so."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
-from vsi_fenicsx.data.statistics import field_statistics
 
 
 def describe(data: Any) -> str:
@@ -52,3 +53,34 @@ def _values(data: Snapshots, name: str) -> str:
     if found.low == found.high:
         text = f"constant at {found.low:g}"
     return text + (f", {100 * found.missing:.3g} % missing" if found.missing else "")
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of the samples that are not NaN. `missing` is the share of those that are."""
+
+    low: float
+    high: float
+    deviation: float
+    missing: float
+
+
+def field_statistics(data: Snapshots, name: str) -> Statistics:
+    """Go through a field of any snapshots once, sharing the work between ranks. Collective."""
+    progress = Progress(f"Reading {name}", len(data.times))
+
+    def row(frame: int) -> tuple[float, ...]:
+        values = data.owned(data.read(name, frame))
+        known = values[~np.isnan(values)]
+        moments = (known.mean(), known.var()) if known.size else (0, 0)
+        progress.update(frame + 1)
+        ends = known.min(initial=np.inf), known.max(initial=-np.inf)
+        return values.size, known.size, *moments, *ends
+
+    table = np.concatenate(data.over_frames(row, range(len(data.times))))
+    sizes, counts, means, variances, lows, highs = table.T
+    if not counts.any():
+        return Statistics(np.nan, np.nan, np.nan, 1.0)
+    mean = np.average(means, weights=counts)
+    deviation = np.sqrt(np.average(variances + (means - mean) ** 2, weights=counts))
+    return Statistics(lows.min(), highs.max(), deviation, 1 - counts.sum() / sizes.sum())

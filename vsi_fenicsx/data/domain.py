@@ -10,11 +10,14 @@ from typing import Any
 from mpi4py import MPI  # isort: skip
 import basix.ufl
 import dolfinx
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from vsi_fenicsx.core.arrays import Array, Indices, Mask, midpoints
+from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.snapshots import side_names
 
 MAX_DEGREE = 4
@@ -134,3 +137,23 @@ def bounding_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
     return low, np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+
+
+def mass_form(space: dolfinx.fem.FunctionSpace, measure: ufl.Measure = ufl.dx) -> dolfinx.fem.Form:
+    """∫ u w, compiled. Collective."""
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    return compile_form(ufl.inner(u, w) * measure, space.mesh.comm)
+
+
+def stiffness_form(space: dolfinx.fem.FunctionSpace, axis: int | None = None) -> dolfinx.fem.Form:
+    """∫ ∇u·∇w or its part along one axis, compiled. Collective."""
+    pair = ufl.TrialFunction(space), ufl.TestFunction(space)
+    slopes = [ufl.grad(f) if axis is None else f.dx(axis) for f in pair]
+    return compile_form(ufl.inner(*slopes) * ufl.dx, space.mesh.comm)
+
+
+def petsc_matrix(form: dolfinx.fem.Form) -> PETSc.Mat:
+    """The assembled matrix. Collective."""
+    matrix = dolfinx.fem.petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix

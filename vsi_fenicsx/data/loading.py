@@ -55,18 +55,7 @@ def load(path: PathLike, **options: Any) -> Snapshots:
         path: The file.
         **options: What the file does not settle, as for `load_experiments`.
     """
-    return only_experiment(load_experiments(path, **options), path)
-
-
-def only_experiment(experiments: Sequence[Snapshots], path: PathLike) -> Snapshots:
-    """The experiment of a file that must hold just one."""
-    if len(experiments) > 1:
-        raise InputError(
-            f"{path} holds {len(experiments)} experiments: "
-            f"{listing(data.source.removeprefix(str(path)).strip() for data in experiments)}. "
-            "Choose one with --where or --group. In Python, load_experiments reads them all."
-        )
-    return experiments[0]
+    return one_experiment(load_experiments(path, **options))
 
 
 def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> list[Snapshots]:
@@ -145,13 +134,14 @@ def as_snapshots(data: Any) -> list[Snapshots]:
 
 def one_experiment(data: Any) -> Snapshots:
     """The one experiment in anything that can stand for data. Collective."""
-    first, *others = as_snapshots(data)
-    if others:
+    experiments = as_snapshots(data)
+    if len(experiments) > 1:
         raise InputError(
-            f"The data holds {len(others) + 1} experiments, but this takes one. Choose it with "
-            "--where or --group, or in Python from the list."
+            f"The data holds {len(experiments)} experiments, but this takes one: "
+            f"{listing(each.source[-60:] for each in experiments)}. Choose it with --where or "
+            "--group. In Python, load_experiments reads them all."
         )
-    return first
+    return experiments[0]
 
 
 def _format_of(path: Path) -> _Format:

@@ -24,8 +24,7 @@ from vsi_fenicsx.discovery.time_choice import (
     unresolved_intervals,
 )
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, UNEXPLAINED, noise_allowance
-from vsi_fenicsx.selection.fits import Fit
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Fit, Priors
 from vsi_fenicsx.selection.reweighting import quick_selection
 from vsi_fenicsx.selection.rows import Rows
 

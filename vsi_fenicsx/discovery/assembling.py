@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from vsi_fenicsx.assembly.denoised import DenoisedFields
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.assembly.projected import ProjectedFields
+from vsi_fenicsx.assembly.projected import DenoisedFields, ProjectedFields
 from vsi_fenicsx.assembly.series import Series, assemble_series
 from vsi_fenicsx.assembly.time_rules import TimeTests, time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
@@ -18,7 +17,7 @@ from vsi_fenicsx.data.snapshots import AXES, side_names
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.screening import require_finite_columns
+from vsi_fenicsx.discovery.request import require_finite_columns
 
 _MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart
 _FOR_FRAME_EFFECTS = 8  # times as many, where a gain or a shift must be fitted to each frame

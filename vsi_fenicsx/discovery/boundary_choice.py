@@ -10,8 +10,7 @@ from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
 from vsi_fenicsx.discovery.time_choice import PilotFit
 from vsi_fenicsx.selection.criterion import FREEDOM, PRECISION, UNEXPLAINED
-from vsi_fenicsx.selection.fits import System
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Priors, System
 from vsi_fenicsx.selection.rows import Rows, weighted_factor
 from vsi_fenicsx.selection.triangular import triangular
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.assembly.responses import assemble_responses
+from vsi_fenicsx.assembly.projected import assemble_responses
 from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.parallel import on_root

@@ -15,8 +15,7 @@ from vsi_fenicsx.discovery.time_choice import SMOOTH, PilotFit
 from vsi_fenicsx.measurement.survey import Survey
 from vsi_fenicsx.selection.best_subset import Selection, select
 from vsi_fenicsx.selection.criterion import NOISE_DOUBT, SMALL_ERROR
-from vsi_fenicsx.selection.fits import Fit
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Fit, Priors
 from vsi_fenicsx.selection.reweighting import quick_selection
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.spectrum import band_means, bands

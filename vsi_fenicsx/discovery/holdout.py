@@ -9,8 +9,7 @@ import numpy as np
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.request import window_frames
-from vsi_fenicsx.discovery.screening import usable_frames
+from vsi_fenicsx.discovery.request import usable_frames, window_frames
 from vsi_fenicsx.measurement.estimation import estimate_model
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.diagnostics import FORECAST_FAILED, Diagnostic, diagnostic

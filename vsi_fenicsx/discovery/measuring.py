@@ -9,7 +9,7 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.screening import require_long_axes, usable_frames
+from vsi_fenicsx.discovery.request import require_long_axes, usable_frames
 from vsi_fenicsx.measurement.estimation import estimate_model, with_noise
 from vsi_fenicsx.measurement.grid_survey import survey_grid
 from vsi_fenicsx.measurement.mesh_survey import survey_mesh

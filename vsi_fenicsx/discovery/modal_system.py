@@ -11,8 +11,7 @@ from vsi_fenicsx.assembly.time_rules import TimeTests
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Target
-from vsi_fenicsx.selection.modes import Modes
-from vsi_fenicsx.selection.rows import Colour, Rows, along_time
+from vsi_fenicsx.selection.rows import Colour, Modes, Rows, along_time
 
 _ROUND_OFF = 1e-14
 
@@ -76,15 +75,5 @@ class ModalSystem:
             step * np.sqrt(noise.memory) / (1 - noise.memory),
             noise.grain.length * self._spacing if time.steady else None,
         )
-        return Rows(
-            rows[0],
-            rows[1:],
-            self.modes,
-            time.frequency,
-            time.local,
-            known,
-            colour,
-            self._spacing,
-            step,
-            self._jumps,
-        )
+        waves = self.modes, time.frequency, time.local
+        return Rows(rows[0], rows[1:], *waves, known, colour, self._spacing, step, self._jumps)

@@ -9,14 +9,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.assembly.nodal import step_rows
+from vsi_fenicsx.assembly.native import NativeFields, step_rows
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root, together
 from vsi_fenicsx.discovery.options import PaperMethod
 from vsi_fenicsx.discovery.problem import Assumptions, Problem, Target
-from vsi_fenicsx.discovery.screening import require_finite_columns
+from vsi_fenicsx.discovery.request import require_finite_columns
 from vsi_fenicsx.model.diagnostics import COLLINEAR, STEADY_STATE, Diagnostic, diagnostic
 from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import penalised

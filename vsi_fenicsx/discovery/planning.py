@@ -10,6 +10,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Mask, grid_points, midpoints
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import shared_out, together
+from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.measuring import examined
 from vsi_fenicsx.discovery.options import WideMethod
@@ -116,20 +117,15 @@ class Plan:
 
     def settings(self) -> dict[str, Any]:
         """The choices, as a result records them."""
-        settings = {
-            "source": self.data.source,
-            "frames": len(self.survey.frames),
-            "noise": dict(self.survey.noise),
-            "periods": list(self.survey.periods),
-            "representation": "nodal" if self.nodal else "spline",
-            "test_intervals": list(self.test_intervals),
-            "time_tests": self.time_tests,
-        }
-        mesh: dict[str, Any] = {
-            "spline_intervals": [*self.spline_intervals],
-            "cells": [*self.cells],
-        }
-        return settings if self.nodal else {**settings, **mesh, "degree": self.degree}
+        settings = {"source": self.data.source, "frames": len(self.survey.frames)}
+        settings |= {"noise": dict(self.survey.noise), "periods": list(self.survey.periods)}
+        settings |= {"representation": "nodal" if self.nodal else "spline"}
+        names = [
+            "test_intervals",
+            "time_tests",
+            *["spline_intervals", "cells", "degree"] * (not self.nodal),
+        ]
+        return settings | {name: json_value(getattr(self, name)) for name in names}
 
 
 def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:

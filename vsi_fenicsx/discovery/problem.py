@@ -17,7 +17,7 @@ from vsi_fenicsx.library.terms import Form, Term, Variables
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.model.request import Prior, Region, for_field, listed
 from vsi_fenicsx.model.result import Estimate
-from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.fits import Priors, Subset
 
 
 @dataclass(frozen=True)

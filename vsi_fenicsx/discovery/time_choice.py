@@ -10,8 +10,7 @@ from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
 from vsi_fenicsx.discovery.problem import Target
-from vsi_fenicsx.selection.fits import Fit
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Fit, Priors
 from vsi_fenicsx.selection.spectrum import band_means, bands
 from vsi_fenicsx.selection.weighting import Weighting
 
@@ -130,15 +129,9 @@ def unresolved_intervals(
             single.rows(trial.target, r, subset) for r in (rule, TimeRule("cubic", rule.step))
         )
         weights = 1 / trial.weighting.spectrum.variance(rows, experiment)
-        misfit, noise, change, doubt = (
-            np.sum(weights * squares, axis=1)
-            for squares in (
-                (rows.signal @ vector) ** 2,
-                rows.noise_power(vector),
-                rows.signal[..., -1] ** 2,
-                ((rows.signal - rough.signal) @ vector) ** 2,
-            )
-        )
+        parts = [rows.signal @ vector, rows.signal[..., -1], (rows.signal - rough.signal) @ vector]
+        misfit, change, doubt = np.sum(weights * np.square(parts), axis=2)
+        noise = np.sum(weights * rows.noise_power(vector), axis=1)
         usual = np.maximum(noise, np.median(misfit)) + _FAINT * change.mean()
         # A stepping rule is exact, or else that interval was not a single step.
         explained = gaps | (

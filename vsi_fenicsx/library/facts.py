@@ -19,14 +19,7 @@ from vsi_fenicsx.data.domain import Domain, grid_domain
 from vsi_fenicsx.library.terms import Auxiliary, Expression, Term
 from vsi_fenicsx.library.weak_forms import checked, variables_on, weak_form
 
-_VARYING = (
-    classes.GeometricQuantity
-    | classes.Constant
-    | classes.Conditional
-    | classes.Abs
-    | classes.MaxValue
-    | classes.MinValue
-)
+_VARYING = classes.GeometricQuantity | classes.Constant | classes.Conditional | classes.Abs
 _SHORT = 1e4  # a wavenumber at which only a term's highest derivatives count
 
 

@@ -1,9 +1,12 @@
 """What a term is: a name, and a function that returns its weak form."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from math import prod
 from typing import Any
 
 from vsi_fenicsx.core.errors import InputError
@@ -130,3 +133,24 @@ def auxiliary(field: Expression, axis: int | None = None) -> Expression:
         if variables and candidate is field:
             return variables.auxiliary(name, axis)
     raise InputError("auxiliary() takes one of the term's fields itself, not an expression")
+
+
+@dataclass(frozen=True)
+class Monomial:
+    """A product of fields. It prints as `C1^2*C2`, and is called with a form's variables."""
+
+    factors: tuple[str, ...]
+
+    def __str__(self) -> str:
+        powers = Counter(self.factors).items()
+        return "*".join(name if n == 1 else f"{name}^{n}" for name, n in powers) or "1"
+
+    def __call__(self, variables: Variables) -> Expression:
+        """The product as a UFL expression."""
+        return prod(variables[name] for name in self.factors)
+
+
+def monomials(fields: Sequence[str], degree: int) -> Iterator[Monomial]:
+    """Every product of at most `degree` fields, starting with the constant."""
+    for count in range(degree + 1):
+        yield from map(Monomial, combinations_with_replacement(fields, count))

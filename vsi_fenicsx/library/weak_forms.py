@@ -54,16 +54,9 @@ def weak_form(
         form = term(variables)
         if not isinstance(form, ufl.Form):
             raise InputError("it must return a form: multiply the integrand by dx or ds()")
-    rule = dict(quadrature or exact_quadrature(domain))
-    return ufl.Form(
-        [
-            integral.reconstruct(
-                metadata=rule,
-                subdomain_data=None if integral.integral_type() == "cell" else domain.facet_tags,
-            )
-            for integral in form.integrals()
-        ]
-    )
+    rule, tags = dict(quadrature or exact_quadrature(domain)), {"exterior_facet": domain.facet_tags}
+    parts = [(integral, tags.get(integral.integral_type())) for integral in form.integrals()]
+    return ufl.Form([i.reconstruct(metadata=rule, subdomain_data=marks) for i, marks in parts])
 
 
 def checked(term: Term, form: ufl.Form, tags: Mapping[str, int]) -> ufl.Form:

@@ -11,17 +11,15 @@ from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.parallel import on_root, shared_out
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.measurement.bad_frames import find_bad_frames, thumbnail
-from vsi_fenicsx.measurement.differences import noise_size, rough_part
+from vsi_fenicsx.measurement.frame_faults import find_bad_frames, thumbnail, unsteadiness
 from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time
 from vsi_fenicsx.measurement.model import MeasurementModel, patched
 from vsi_fenicsx.measurement.noise import Noise, Texture
 from vsi_fenicsx.measurement.noise_estimation import estimate_noise
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.measurement.outliers import THRESHOLD, Patch, find_outliers
-from vsi_fenicsx.measurement.pilot import Pilot, read_pilot
+from vsi_fenicsx.measurement.pilot import Pilot, noise_size, read_pilot, rough_part
 from vsi_fenicsx.measurement.saturation import Declipper
-from vsi_fenicsx.measurement.unsteadiness import unsteadiness
 
 _NEGLIGIBLE = 1e-4  # of a field's spread; finer differences are no instrument's doing
 _PILE_UP = 3.0  # times as many readings at the top as just below it
@@ -147,15 +145,8 @@ def _scanned(
         top = float(np.fmax.reduce(values, axis=None, initial=-np.inf))
         at_top, close = int(np.sum(inner == top)), int(np.sum(inner > top - near))
         progress.update(frame + 1)
-        return _Scan(
-            outliers,
-            lingering,
-            thumbnail(values),
-            top,
-            at_top,
-            close - at_top,
-            int(np.isnan(values).sum()),
-        )
+        gaps = int(np.isnan(values).sum())
+        return _Scan(outliers, lingering, thumbnail(values), top, at_top, close - at_top, gaps)
 
     return dict(zip(frames, shared_out(scan, frames, data.comm), strict=True))
 

@@ -8,10 +8,10 @@ from petsc4py import PETSc
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.random_streams import generator, node_keys, noise_at
-from vsi_fenicsx.data.matrices import mass_form, petsc_matrix, stiffness_form
+from vsi_fenicsx.data.domain import mass_form, petsc_matrix, stiffness_form
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.coverage import filled
-from vsi_fenicsx.measurement.differences import rough_part
+from vsi_fenicsx.measurement.pilot import rough_part
 from vsi_fenicsx.measurement.splines import Axis
 from vsi_fenicsx.measurement.survey import Survey, pilot_frames
 

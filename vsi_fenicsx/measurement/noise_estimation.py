@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.measurement.differences import noise_size, rough_part
+from vsi_fenicsx.measurement.frame_faults import without_frame_effects
 from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.measurement.periodogram import CLEAR, Rings
-from vsi_fenicsx.measurement.pilot import SHORT_AXIS, Pilot
-from vsi_fenicsx.measurement.unsteadiness import without_frame_effects
+from vsi_fenicsx.measurement.pilot import SHORT_AXIS, Pilot, noise_size, rough_part
 
 FAINT = 1e-3  # of a field's spread
 _SIGNIFICANT = 5.0  # standard errors

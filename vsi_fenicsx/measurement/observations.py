@@ -10,8 +10,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.measurement.smoothing import Filter, Smoother
-from vsi_fenicsx.measurement.spline_modes import Sampling
+from vsi_fenicsx.measurement.smoothing import Filter, Sampling, Smoother
 
 
 class Observations:

@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 from scipy.special import log_ndtr
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.measurement.optics import nearest_filled
+from vsi_fenicsx.measurement.model import nearest_filled
 from vsi_fenicsx.measurement.outliers import Patch
 
 _MARGIN = 8  # unobserved pixels around a frame, so that the prior assumes nothing of its edges

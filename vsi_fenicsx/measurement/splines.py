@@ -111,13 +111,8 @@ def extended_splines(breaks: Array, ends: Literal["wrap", "symmetric"]) -> Splin
     """Splines that are periodic, or even about both ends and so have no slope there."""
     count = len(breaks) - 1
     steps = np.pad(np.diff(breaks), DEGREE, mode=ends)
-    knots = np.concatenate(
-        [
-            breaks[0] - np.cumsum(steps[:DEGREE][::-1])[::-1],
-            breaks,
-            breaks[-1] + np.cumsum(steps[-DEGREE:]),
-        ]
-    )
+    before, after = np.cumsum(steps[:DEGREE][::-1])[::-1], np.cumsum(steps[-DEGREE:])
+    knots = np.r_[breaks[0] - before, breaks, breaks[-1] + after]
     centres = np.arange(count + DEGREE) - DEGREE // 2
     if ends == "wrap":
         return Splines(knots, centres % count)

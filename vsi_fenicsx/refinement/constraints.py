@@ -10,7 +10,7 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.discretisation import Coefficients, Key
 from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Priors
 
 
 @dataclass(frozen=True)

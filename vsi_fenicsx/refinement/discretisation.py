@@ -1,6 +1,6 @@
 """One discretisation of an experiment, and each candidate model's compiled equations on it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -10,13 +10,15 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
+from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.form_cache import compile_form
-from vsi_fenicsx.data.matrices import mass_form, stiffness_form
+from vsi_fenicsx.data.domain import mass_form, stiffness_form
+from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.model.equations import Equations
-from vsi_fenicsx.refinement.algebra import Assembler, Exchange, Factors
+from vsi_fenicsx.refinement.algebra import Assembler, Factors
 from vsi_fenicsx.simulation.nodal_data import NodalData
-from vsi_fenicsx.simulation.nodes import block_space
+from vsi_fenicsx.simulation.nodes import Exchange, block_space
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.symbol import Symbol
@@ -182,3 +184,33 @@ class StageEquation:
     @cached_property
     def _symbol(self) -> Symbol:
         return Symbol(self.system)
+
+
+class Columns:
+    """Assembles all terms in one pass. Collective.
+
+    Attributes:
+        places: The column of each term.
+    """
+
+    def __init__(self, level: Discretisation, terms: Sequence[Term]) -> None:
+        self._level, count = level, len(level.rows)
+        self.form = FusedForm(level.domain, level.equations.fields, terms, level.quadrature)
+        self.places = {term.name: i for i, term in enumerate(terms)}
+        images = np.ones(count), (level.rows, np.arange(count))
+        self._merge = csr_array(images, shape=(level.exchange.local, count))
+
+    def __call__(self, model: StageEquation, values: Array, time: float, *, every: bool) -> Array:
+        """∫ w · term at the model's `values`. Unless `every`, only the model's own are right."""
+        level, form = self._level, self.form
+        nodal = dict(zip(model.system.components, level.nodal(values).T, strict=True))
+        form.time.value = time
+        for name, function in form.fields.items():
+            function.x.array[:] = nodal[name] if name in nodal else level.known(name, time)
+        for (name, axis), function in form.auxiliaries.items():
+            if (name, axis) in nodal:
+                function.x.array[:] = nodal[name, axis]
+            elif every:
+                field = form.fields[name].x.array[level.kept, None]
+                function.x.array[:] = level.nodal(level.curvature(field, axis))[:, 0]
+        return level.exchange.collect(self._merge @ form.assemble())

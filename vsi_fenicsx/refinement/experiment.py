@@ -13,11 +13,10 @@ from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.pooling import SampleNoise, observed
 from vsi_fenicsx.model.equations import Equations
-from vsi_fenicsx.refinement.columns import Columns
-from vsi_fenicsx.refinement.discretisation import Discretisation
+from vsi_fenicsx.refinement.discretisation import Columns, Discretisation
 from vsi_fenicsx.refinement.observation_operator import ObservationOperator
-from vsi_fenicsx.simulation.covered_cells import masked_samples
-from vsi_fenicsx.simulation.data_problems import DataConditions
+from vsi_fenicsx.simulation.data_problems import DataConditions, masked_samples
+from vsi_fenicsx.simulation.resolution import data_wavenumbers
 
 # By dimension: the degree, the pattern's wavenumber times the distance between nodes, the fewest
 # nodes along an axis (without and with a ragged outline), and the most in all.
@@ -104,11 +103,7 @@ class Experiment:
     @cached_property
     def wavenumbers(self) -> Array:
         """Along each axis, the highest wavenumber of the pattern."""
-        seen, fields = self.setting.observations, self.setting.equations.fields
-        picked = seen.filter_frames
-        return np.maximum.reduce(
-            [seen.wavenumbers(n, i) for n in fields for i in picked if seen.has(n, i)]
-        )
+        return data_wavenumbers(self.setting)
 
     def _resolving_edges(self, cut: bool) -> list[Array]:
         ends, seen = self.setting.vertices(), self.setting.observations

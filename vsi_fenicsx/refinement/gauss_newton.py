@@ -14,6 +14,7 @@ from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.variable_projection import Linearised
 from vsi_fenicsx.selection.fits import System
+from vsi_fenicsx.selection.triangular import gram_root
 
 MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
 _HALVINGS = 5
@@ -156,8 +157,7 @@ class Quadratic:
         n = len(self.keys)
         sizes = np.sqrt(np.maximum(np.diag(self.gram)[: n + 1], 0))
         scaled = self.gram[: n + 1, : n + 1] / np.outer(*[np.where(sizes, sizes, 1)] * 2)
-        values, vectors = np.linalg.eigh(scaled)
-        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * sizes
+        root = gram_root(scaled) * sizes
         root[:, n] = root[:, :n] @ self.values - root[:, n]
         return System(root, np.zeros_like(root), constraints.priors(self.keys))
 

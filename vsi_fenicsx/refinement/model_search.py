@@ -16,10 +16,9 @@ from vsi_fenicsx.refinement.discretisation import Coefficients, Key
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.initial_guesses import rival_models, starting_models
-from vsi_fenicsx.refinement.intervals import half_widths
+from vsi_fenicsx.refinement.intervals import false_curvature, half_widths
 from vsi_fenicsx.refinement.model_comparison import ModelComparison, Proposal, collinear, proposals
 from vsi_fenicsx.refinement.multiple_shooting import shoot
-from vsi_fenicsx.refinement.simex import false_curvature
 
 _ROUNDS = 6  # changes of the terms
 _TRIALS = 3  # models of each kind that are fitted in one round

@@ -8,20 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.blocks import block_factors
 from vsi_fenicsx.selection.collinearity import collinear_models, larger_collinear_models, swaps
-from vsi_fenicsx.selection.criterion import (
-    FREEDOM,
-    SMALL_ERROR,
-    UNEXPLAINED,
-    Criterion,
-    criterion,
-    unexplained,
-)
-from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.hausman import INFORMATION, disagreement, low_passed, widest_tests
-from vsi_fenicsx.selection.lack_of_fit import local_misfit
-from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.criterion import FREEDOM, SMALL_ERROR, UNEXPLAINED, Criterion, criterion
+from vsi_fenicsx.selection.fits import Fit, Priors, Subset, System
 from vsi_fenicsx.selection.reweighting import (
     candidates,
     fits_as_well,
@@ -30,9 +19,21 @@ from vsi_fenicsx.selection.reweighting import (
     signal_of,
 )
 from vsi_fenicsx.selection.rows import Rows, row_count
+from vsi_fenicsx.selection.specification import (
+    INFORMATION,
+    disagreement,
+    low_passed,
+    misfit_of,
+    widest_tests,
+)
 from vsi_fenicsx.selection.subsets import MOST_TERMS, search
 from vsi_fenicsx.selection.truncation import shock_error, truncation_error
-from vsi_fenicsx.selection.uncertainty import half_widths_over_time, selection_frequencies, spread
+from vsi_fenicsx.selection.uncertainty import (
+    block_factors,
+    half_widths_over_time,
+    selection_frequencies,
+    spread,
+)
 from vsi_fenicsx.selection.weighting import Weighting, settled_weighting
 
 _RESAMPLED_MODELS = 24
@@ -160,8 +161,7 @@ def _select(
     for candidate in sorted(fits, key=lambda f: (len(f.subset), f.excess)):
         path.setdefault(len(candidate.subset), candidate)
     path[len(fit.subset)] = fit
-    left = local_misfit(experiments, weighting, fit) * fit.loss
-    left = max(left, unexplained(fit, rows, weighting.noise_scale))
+    left = misfit_of(experiments, weighting, fit)
     lenient = replace(rule, misfit=left)
     collinear = [
         alike

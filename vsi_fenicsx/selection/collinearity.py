@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion
-from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Subset
+from vsi_fenicsx.selection.fits import Fit, Subset, System
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.weighting import Weighting

@@ -5,22 +5,57 @@ and recruits false terms to cancel noise. Given a sample E of that noise, minimi
 ‖y − Ξθ‖² − ‖e − Eθ‖² removes the inflation.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.priors import Priors, Subset
-from vsi_fenicsx.selection.triangular import column_sizes, triangular
+from vsi_fenicsx.selection.triangular import column_sizes, gram_root, triangular
 
+type Subset = tuple[int, ...]
 # In a direction that is nearly all noise, a full correction would divide by nothing.
 _MOST_NOISE = 0.85
 # An equation that cannot be run is as unlikely as one of this complexity. It must cost less than a
 # term, or a useless term would be added only to hide it.
 _ILL_POSED = 3.0
 _RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Beliefs about the columns.
+
+    Attributes:
+        kept: The columns that are in every model.
+        bounds: (lower, upper) for some columns.
+        complexity: For each column, how far it is from a plain linear term.
+        high_order: The columns with third or fourth derivatives.
+        is_ill_posed: Tells whether these columns with these signs amplify short waves unchecked.
+        imitated: A root of the covariance of the coefficients that errors of calibration imitate.
+    """
+
+    kept: Subset = ()
+    bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    complexity: Mapping[int, float] = field(default_factory=dict)
+    high_order: Subset = ()
+    is_ill_posed: Callable[[Subset, tuple[bool, ...]], bool] | None = field(
+        default=None, compare=False
+    )
+    imitated: Array | None = field(default=None, compare=False)
+
+    def of(self, subset: Subset) -> "Priors":
+        """The beliefs about these columns alone, numbered anew."""
+        return Priors(
+            tuple(i for i, j in enumerate(subset) if j in self.kept),
+            {i: self.bounds[j] for i, j in enumerate(subset) if j in self.bounds},
+            {i: self.complexity[j] for i, j in enumerate(subset) if j in self.complexity},
+        )
+
+    def limits(self, subset: Iterable[int]) -> Array:
+        """The lower bounds of these columns, and their upper bounds."""
+        return np.reshape([self.bounds.get(j, (-np.inf, np.inf)) for j in subset], (-1, 2)).T
 
 
 @dataclass(frozen=True)
@@ -75,8 +110,7 @@ class System:
         gram = self.signal.T @ self.signal - _MOST_NOISE * self.noise.T @ self.noise
         values, vectors = np.linalg.eigh(moves.T @ gram @ moves)
         taken = gram @ moves @ vectors * (values > 0) / np.sqrt(1 + np.abs(values))
-        values, vectors = np.linalg.eigh(self.signal.T @ self.signal - taken @ taken.T)
-        signal = np.sqrt(np.maximum(values, _RIDGE))[:, None] * vectors.T * self.sizes
+        signal = gram_root(self.signal.T @ self.signal - taken @ taken.T, _RIDGE) * self.sizes
         signal[:, np.setdiff1d(range(self.width - 1), self.live)] = 0.0
         return System(signal, self.noise * self.sizes, self.priors)
 

@@ -12,10 +12,10 @@ from scipy import linalg
 
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.selection.criterion import Criterion
-from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.reweighting import choose_from
 from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.triangular import gram_root
 from vsi_fenicsx.selection.weighting import Weighting, model_weighting
 
 _ROUNDS = 3
@@ -135,8 +135,7 @@ class _Normal:
         cross[:, -1] -= self.effects @ applied
         factor = linalg.cholesky(root.T @ self.effects @ root + np.eye(root.shape[1]), lower=True)
         absorbed = linalg.solve_triangular(factor, root.T @ cross, lower=True)
-        values, vectors = np.linalg.eigh((gram - absorbed.T @ absorbed) / sizes / sizes[:, None])
-        marginal = np.sqrt(np.maximum(values, 1e-15))[:, None] * vectors.T * sizes
+        marginal = gram_root((gram - absorbed.T @ absorbed) / sizes / sizes[:, None], 1e-15) * sizes
         marginal[:, np.setdiff1d(range(len(sizes) - 1), self.system.live)] = 0.0
         return System(marginal, self.system.noise * sizes, self.system.priors)
 
@@ -217,8 +216,7 @@ def calibrate(equations: Sequence[Regression], effects: Sequence[Effect]) -> Cal
         )
     doubt = posterior * np.outer(~unused, ~unused) + np.outer(values * unused, values * unused) / 4
     values = values * ~unused
-    sizes, directions = np.linalg.eigh(posterior * np.outer(~unused, ~unused))
-    imitated = [n.imitation(directions * np.sqrt(np.maximum(sizes, 0))) for n in normals]
+    imitated = [n.imitation(gram_root(posterior * np.outer(~unused, ~unused)).T) for n in normals]
     variances = [np.einsum("ij,jk,ik->i", slope, doubt, slope) for slope in slopes]
     shifts = [slope @ (values - applied) for slope in slopes]
     steps = [
@@ -287,11 +285,8 @@ def _root(effects: Sequence[Effect], covariances: Sequence[Array], centred: bool
     """A square root of the prior covariance of all parameters."""
     blocks = []
     for effect, covariance in zip(effects, covariances, strict=True):
-        count, (values, vectors) = len(effect.values), np.linalg.eigh(covariance)
-        frames = np.eye(count) - (
-            effect.seen / effect.seen.sum() if centred and effect.by_frame else 0
-        )
-        blocks.append(np.kron(frames, vectors * np.sqrt(np.maximum(values, 0))))
+        mean = effect.seen / effect.seen.sum() if centred and effect.by_frame else 0
+        blocks.append(np.kron(np.eye(len(effect.values)) - mean, gram_root(covariance).T))
     return linalg.block_diag(*blocks)
 
 

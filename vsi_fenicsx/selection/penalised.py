@@ -3,8 +3,7 @@
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.fits import bounded
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Priors, bounded
 from vsi_fenicsx.selection.stepwise import Model, model_of, ordinary
 from vsi_fenicsx.selection.triangular import column_sizes, triangular
 

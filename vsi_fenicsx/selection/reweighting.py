@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vsi_fenicsx.selection.collinearity import collinear_models
-from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, criterion, unexplained
-from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.lack_of_fit import local_misfit
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, criterion
+from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.rows import Rows, row_count
+from vsi_fenicsx.selection.specification import misfit_of
 from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.truncation import shock_error
 from vsi_fenicsx.selection.weighting import (
@@ -138,7 +137,7 @@ def _compared(
 
 def _provisional(experiments: Sequence[Rows], start: Fit, priors: Priors) -> Provisional:
     weighting, fit = settled_weighting(experiments, start, priors)
-    system, rows = weighting.system(experiments, priors), row_count(experiments)
+    system = weighting.system(experiments, priors)
     better, rule, fits = choose_from(system, experiments, weighting, fit)
     if better.subset != fit.subset:
         other = settled_weighting(experiments, better, priors)
@@ -146,18 +145,10 @@ def _provisional(experiments: Sequence[Rows], start: Fit, priors: Priors) -> Pro
             weighting, fit = other
             system = weighting.system(experiments, priors)
             _, rule, fits = choose_from(system, experiments, weighting, fit)
-    left = max(
-        local_misfit(experiments, weighting, fit) * fit.loss,
-        unexplained(fit, rows, weighting.noise_scale),
-    )
+    left = misfit_of(experiments, weighting, fit)
     collinear = collinear_models(experiments, weighting, system, fits, fit, rule)[:3]
-    return Provisional(
-        fit,
-        weighting,
-        rule,
-        collinear,
-        (left if fit.subset else max(fit.excess, left)) / (rule.signal or 1.0),
-    )
+    share = (left if fit.subset else max(fit.excess, left)) / (rule.signal or 1.0)
+    return Provisional(fit, weighting, rule, collinear, share)
 
 
 def choose_from(

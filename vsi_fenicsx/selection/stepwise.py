@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.fits import bounded
-from vsi_fenicsx.selection.priors import Priors, Subset
+from vsi_fenicsx.selection.fits import Priors, Subset, bounded
 from vsi_fenicsx.selection.triangular import column_sizes, least_squares, triangular
 
 # Below this share of ‖y‖², a loss is round-off, and the ratio of two of them means nothing.

@@ -6,8 +6,7 @@ from heapq import nsmallest
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.fits import System
-from vsi_fenicsx.selection.priors import Subset
+from vsi_fenicsx.selection.fits import Subset, System
 
 MOST_TERMS = 40  # beyond the protected ones; a larger model explains nothing
 _BEAM = 4  # subsets of each size whose neighbours are all tried

@@ -37,3 +37,9 @@ def column_sizes(matrix: Array) -> Array:
 def merge_factors(first: Array, second: Array) -> Array:
     """Triangular factors of two sets of rows together, for each of a stack of groups."""
     return np.array([triangular(np.vstack(pair)) for pair in zip(first, second, strict=True)])
+
+
+def gram_root(gram: Array, least: float = 0.0) -> Array:
+    """A square R with RᵀR = gram, whose eigenvalues are first raised to `least`."""
+    values, vectors = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(values, least))[:, None] * vectors.T

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.rows import Rows, weighted_factor
 from vsi_fenicsx.selection.weighting import Weighting
 

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.fits import Fit, System
-from vsi_fenicsx.selection.priors import Priors
+from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.rows import Rows, weighted_factor
 from vsi_fenicsx.selection.spectrum import (
     Bands,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.library.monomials import Monomial
+from vsi_fenicsx.library.terms import Monomial
 from vsi_fenicsx.model.equations import Coefficients
 
 FIELDS = ("C1", "C2")

@@ -1,6 +1,7 @@
 """Forecast data's later frames from an earlier one, accurately even if it is noisy and coarse."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +17,13 @@ from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.boundaries import Boundaries, either
-from vsi_fenicsx.simulation.assimilation import assimilated_start
 from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.journal import Frame
 from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
+from vsi_fenicsx.simulation.nodal_data import NodalData
+from vsi_fenicsx.simulation.nodes import total
 from vsi_fenicsx.simulation.output import check_output, write_output
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.recording import frame_of
@@ -200,3 +202,53 @@ def _like_data(
     else:
         predicted = ivp.snapshots(names, frames)
     return replace(predicted, source="the forecast", notes=ivp.notes)
+
+
+def assimilated_start(
+    solver: StageSolver, monitor: Monitor, setting: DataConditions, history: int, tolerance: float
+) -> State | None:
+    """The state at the starting frame, or None if earlier frames cannot help. Collective.
+
+    This is a Kalman filter with one gain for each field. A smoothed frame has a known error
+    variance, and whatever more separates it from the prediction is the prediction's own error.
+    So equations that predict badly get no weight, and the start is then the smoothed frame.
+    """
+    system, seen = solver.system, setting.observations
+    known, comm, n = system.conditions.known, system.domain.comm, len(system.names)
+    assert isinstance(known, NodalData)
+    frames = [
+        i
+        for i in range(max(setting.frame - history, 0), setting.frame + 1)
+        if all(seen.has(name, i) for name in system.names)
+    ]
+
+    def observed(frame: int) -> Array:
+        return system.pack({name: known.frame(name, frame) for name in system.names})
+
+    def mean(values: Array) -> Array:
+        return total(comm, values[:, :n]) / comm.allreduce(len(values))
+
+    if len(frames) < 2:
+        return None
+    variances = np.array([known.variance(name) for name in system.names])
+    last = observed(frames[-1])
+    spreads = mean((last[:, :n] - mean(last)) ** 2)
+    noisiness = np.sqrt(np.divide(variances, spreads, out=np.zeros(n), where=spreads > 0))
+    if (noisiness <= tolerance).all():
+        return None
+    # Here a step's error need only be small against the noise.
+    tolerance = float(np.clip(noisiness.min() / 5, tolerance, 1e-2))
+    progress = Progress("Denoising the start", len(frames) - 1)
+    state = State(float(setting.data.times[frames[0]]), observed(frames[0]))
+    with suppress(ComputationError):  # the forecast itself will say what is wrong
+        for count, frame in enumerate(frames[1:], 1):
+            end = float(setting.data.times[frame])
+            *_, state = monitor.follow(tr_bdf2(solver, state, end, tolerance), state, end)
+            surprise = (observed(frame) - state.values)[:, :n]
+            explained = variances / np.maximum(mean(surprise**2), np.finfo(float).tiny)
+            values = state.values.copy()
+            values[:, :n] += np.maximum(1 - explained, 1 / (count + 1)) * surprise
+            state = State(end, values, state.rate, state.step)
+            progress.update(count)
+        return state
+    return None

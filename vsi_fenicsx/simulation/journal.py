@@ -41,7 +41,6 @@ class Journal:
         self._solver, self._system, self._domain = solver, solver.system, solver.system.domain
         self._comm = self._domain.comm
         self._settings = json.dumps(settings, sort_keys=True)
-        self._counts = self._comm.allgather(self._domain.owned)
         self._order: Indices | None = None  # the file's row for each gathered node, on rank 0
         self._points, self._start = self._gather(self._domain.points), self._gather(start)
         self._lock: IO[str] | None = None

@@ -1,14 +1,12 @@
 """Evaluate fields of a grid's elements at other grids, or at scattered points."""
 
 from collections.abc import Sequence
-from functools import reduce
-from itertools import product
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.sparse import csr_array
 
-from vsi_fenicsx.core.arrays import Array, Indices, along_axes, lagrange_weights
+from vsi_fenicsx.core.arrays import Array, along_axes, lagrange_weights, row_products
 from vsi_fenicsx.data.domain import Domain
 
 
@@ -43,31 +41,19 @@ class Lattice:
 
     def on_grid(self, nodal: Array, axes: Sequence[Array]) -> Array:
         """One field on a grid, on every rank. Collective."""
-        matrices = []
-        for i, x in enumerate(axes):
-            columns, weights = self._weights(i, x)
-            rows = np.arange(len(x)).repeat(columns.shape[1])
-            matrix = csr_array(
-                (weights.ravel(), (rows, columns.ravel())), (len(x), len(self.axes[i]))
-            )
-            matrix.eliminate_zeros()  # so that a point on the rim does not see the NaN beyond it
-            matrices.append(matrix)
-        return along_axes(matrices, self.gather(nodal))
+        return along_axes([self._design(i, x) for i, x in enumerate(axes)], self.gather(nodal))
 
     def at_points(self, nodal: Array, points: Array) -> Array:
         """One field at (n, dim) points, on every rank. Collective."""
-        whole, values = self.gather(nodal), np.zeros(len(points))
-        stencils = [self._weights(i, x) for i, x in enumerate(points.T)]
-        for corner in product(range(len(self._unit)), repeat=len(stencils)):
-            pairs = [(c[:, j], w[:, j]) for (c, w), j in zip(stencils, corner, strict=True)]
-            weight = reduce(np.multiply, [w for _, w in pairs])
-            values += np.where(weight, weight * whole[tuple(c for c, _ in pairs)], 0)
-        return values
+        design = row_products([self._design(i, x) for i, x in enumerate(points.T)])
+        return design @ self.gather(nodal).ravel()
 
-    def _weights(self, axis: int, x: Array) -> tuple[Indices, Array]:
+    def _design(self, axis: int, x: Array) -> csr_array:
         edges, unit = self.edges[axis], self._unit
         cell = np.clip(np.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
         local = (x - edges[cell]) / (edges[cell + 1] - edges[cell])
         weights = np.column_stack(lagrange_weights(unit, local))
-        weights[np.abs(weights) < 1e-12] = 0
-        return cell[:, None] * (len(unit) - 1) + np.arange(len(unit)), weights
+        # A point on the rim must not see the NaN beyond it.
+        rows, nodes = np.nonzero(np.abs(weights) >= 1e-12)
+        columns = cell[rows] * (len(unit) - 1) + nodes
+        return csr_array((weights[rows, nodes], (rows, columns)), (len(x), len(self.axes[axis])))

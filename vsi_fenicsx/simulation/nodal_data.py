@@ -8,7 +8,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array, lagrange_weights
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.measurement.observations import Observations
-from vsi_fenicsx.measurement.spline_modes import Sampling
+from vsi_fenicsx.measurement.smoothing import Sampling
 from vsi_fenicsx.simulation.lattice import Lattice
 
 

@@ -1,11 +1,14 @@
 """The space that holds a simulation's unknowns: a block at each node, periodic images merged."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from math import prod
 
 from mpi4py import MPI  # isort: skip
 import basix.ufl
 import dolfinx
 import numpy as np
+from scipy.sparse import csr_array
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.errors import InputError
@@ -94,3 +97,39 @@ def total(comm: MPI.Comm, values: Array) -> Array:
 def largest(comm: MPI.Comm, values: Array) -> Array:
     """The largest magnitude in each column over all ranks; NaN if there is one. Collective."""
     return np.max(comm.allgather(np.abs(values).max(axis=0, initial=0.0)), axis=0)
+
+
+class Exchange:
+    """Moves values between nodes and their ghosts. All methods are collective."""
+
+    def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
+        nodes = space.dofmap.index_map
+        self.comm, self.owned = space.mesh.comm, nodes.size_local
+        self.local, self.total = self.owned + nodes.num_ghosts, nodes.size_global
+        self.numbers = nodes.local_to_global(np.arange(self.local, dtype=np.int32))
+        self._vector = lru_cache(8)(lambda width: dolfinx.la.vector(nodes, width))
+
+    def spread(self, values: Array) -> Array:
+        """The values, followed by those of the ghosts."""
+        if self.comm.size == 1:
+            return values
+        vector = self._vector(prod(values.shape[1:]))
+        vector.array[: values.size] = values.ravel()
+        vector.scatter_forward()
+        return vector.array.reshape(self.local, *values.shape[1:]).copy()
+
+    def collect(self, parts: Array) -> Array:
+        """The sum of all ranks' parts, at the owned nodes."""
+        if self.comm.size == 1:
+            return parts
+        vector = self._vector(prod(parts.shape[1:]))
+        vector.array[:] = parts.ravel()
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return vector.array.reshape(parts.shape)[: self.owned].copy()
+
+    def apply(self, matrix: csr_array, values: Array) -> Array:
+        """The product with a matrix that acts on nodes, or on all of their components."""
+        local = self.spread(values)
+        if local.size:
+            local = (matrix @ local.reshape(matrix.shape[1], -1)).reshape(local.shape)
+        return self.collect(local)

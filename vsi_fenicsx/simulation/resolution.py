@@ -1,15 +1,13 @@
 """Choose a mesh for a forecast from the pattern, whatever the number of samples."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, Indices
-from vsi_fenicsx.simulation.covered_cells import masked_samples
-from vsi_fenicsx.simulation.data_problems import DataConditions
+from vsi_fenicsx.simulation.data_problems import DataConditions, masked_samples
 from vsi_fenicsx.simulation.lattice import Lattice
-
-type Counts = Indices
 
 # Wavenumber times the distance between nodes. Degree 2 then interpolates to about 0.1 %.
 _PHASE = 0.28
@@ -17,7 +15,7 @@ _PHASE = 0.28
 _FEWEST, _FEWEST_MASKED, _MOST = (512, 32, 12), (512, 128, 24), (8192, 300**2, 36**3)
 
 
-def cells_for(setting: DataConditions, wavenumbers: Array, degree: int) -> tuple[Counts, float]:
+def cells_for(setting: DataConditions, wavenumbers: Array, degree: int) -> tuple[Indices, float]:
     """Cells along each axis for these wavenumbers, and how many times finer they should be."""
     dim = setting.data.dim
     masked = masked_samples(setting.observations, tuple(setting.equations.coefficients)).any()
@@ -30,10 +28,10 @@ def cells_for(setting: DataConditions, wavenumbers: Array, degree: int) -> tuple
 
 
 def data_wavenumbers(setting: DataConditions) -> Array:
-    """Along each axis, the highest wavenumber of the fields in the starting frame. Collective."""
-    seen, frame = setting.observations, setting.frame
-    names = [name for name in setting.equations.fields if seen.has(name, frame)]
-    return np.array([seen.wavenumbers(name, frame) for name in names]).max(axis=0)
+    """Along each axis, the highest wavenumber of the fields in the starting frames. Collective."""
+    seen = setting.observations
+    pairs = product(setting.equations.fields, seen.filter_frames)
+    return np.array([seen.wavenumbers(*pair) for pair in pairs if seen.has(*pair)]).max(axis=0)
 
 
 def solution_wavenumbers(lattice: Lattice, fields: Sequence[Array]) -> Array:

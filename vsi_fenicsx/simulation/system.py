@@ -15,7 +15,7 @@ from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.terms import Auxiliary, Term
 from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
 from vsi_fenicsx.model.equations import Equations
-from vsi_fenicsx.simulation.nodes import block_space, smallest_cell
+from vsi_fenicsx.simulation.nodes import Exchange, block_space, smallest_cell
 
 type Component = str | Auxiliary
 
@@ -84,6 +84,7 @@ class System:
         self.space, self._rows, self._kept = block_space(
             domain, len(self.components), self.conditions.periodic
         )
+        self._exchange = Exchange(self.space)
         self.state = dolfinx.fem.Function(self.space)
         self.history = dolfinx.fem.Function(self.space)
         self.coefficients = {
@@ -116,14 +117,10 @@ class System:
             }
             for i, name in enumerate(self.names)
         }
-        self.rate = ufl.Form(
-            [
-                integral
-                for name, columns in self.columns.items()
-                for label, form in columns.items()
-                for integral in (self.coefficients[name][label] * form).integrals()
-            ]
-        )
+        terms = [
+            c * self.columns[n][t] for n, each in self.coefficients.items() for t, c in each.items()
+        ]
+        self.rate = ufl.Form([integral for term in terms for integral in term.integrals()])
         ds = variables.ds()(metadata=quadrature)
         area = dolfinx.fem.Constant(self.domain.mesh, self.auxiliary_scale)
         residual = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names))) * dx
@@ -141,11 +138,11 @@ class System:
         if self.conditions.fixed is None:
             return []
         # Periodic images and ghosts must agree on whether a node is fixed.
-        marks = dolfinx.la.vector(self.space.dofmap.index_map)
-        marks.array[self._rows[self.conditions.fixed]] = 1
-        marks.scatter_reverse(dolfinx.la.InsertMode.add)
-        marks.scatter_forward()
-        nodes = np.flatnonzero(marks.array).astype(np.int32)
+        marks = np.zeros(self._exchange.local)
+        marks[self._rows[self.conditions.fixed]] = 1
+        nodes = np.flatnonzero(self._exchange.spread(self._exchange.collect(marks))).astype(
+            np.int32
+        )
         if len(self.components) == 1:  # DOLFINx gives such a space no subspaces
             return [dolfinx.fem.dirichletbc(self._prescribed, nodes)]
         dofs = nodes[:, None] * len(self.components) + np.arange(len(self.names), dtype=np.int32)
@@ -174,10 +171,7 @@ class System:
 
     def unpack(self, values: Array) -> Array:
         """Values at all of the domain's nodes, ghosts and periodic images included. Collective."""
-        spread = dolfinx.la.vector(self.space.dofmap.index_map, values.shape[1])
-        spread.array[: values.size] = values.ravel()
-        spread.scatter_forward()
-        return spread.array.reshape(-1, values.shape[1])[self._rows]
+        return self._exchange.spread(values)[self._rows]
 
     def get(self, function: dolfinx.fem.Function) -> Array:
         """A copy of the values of a function in `space`."""

@@ -10,7 +10,7 @@ from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.measurement.observations import Observations
-from vsi_fenicsx.measurement.spline_modes import Sampling
+from vsi_fenicsx.measurement.smoothing import Sampling
 from vsi_fenicsx.simulation.forecasting import forecast
 from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.stepping import BlowUpError

@@ -1,12 +1,13 @@
-"""The flags that say how to read data, shared by every command that takes some."""
+"""What the commands share: the flags that say how to read data, and the syntax of values."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
+
+from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
     from vsi_fenicsx.data.snapshots import Snapshots
-
 _FLAGS: dict[str, dict[str, Any]] = {
     "fields": {"metavar": "NAMES", "help": "fields to read, in order; u=density renames one"},
     "time": {"metavar": "NAME", "help": "variable or column that holds the times"},
@@ -43,3 +44,58 @@ def read_experiments(paths: Sequence[str] | str, options: argparse.Namespace) ->
     from vsi_fenicsx.data.loading import load_experiments
 
     return load_experiments(paths, **{name: getattr(options, name, None) for name in _FLAGS})
+
+
+def flag_named(text: str, flag: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE."""
+    name, _, value = text.rpartition("=")
+    if not name.strip():
+        raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
+    return name.strip(), value
+
+
+def flag_range(text: str, flag: str) -> tuple[float, float]:
+    """The ends of LOW:HIGH. One that is left out is infinite."""
+    low, colon, high = text.partition(":")
+    if not colon:
+        raise InputError(f"{flag} takes a range such as 0:10, 0: or :10, not {text!r}.")
+    return flag_number(low or "-inf", flag), flag_number(high or "inf", flag)
+
+
+def flag_number(text: str, flag: str) -> float:
+    """A number."""
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def numbers_by_name(texts: Iterable[str], flag: str) -> dict[str, float]:
+    """Several of NAME=NUMBER."""
+    pairs = (flag_named(text, flag) for text in texts)
+    return {name: flag_number(value, flag) for name, value in pairs}
+
+
+def boundary_choice(entries: Iterable[str]) -> dict[str, str]:
+    """Several of [NAME=]KIND, perhaps with commas between."""
+    sides = (text.rpartition("=") for entry in entries for text in entry.split(","))
+    return {name.strip() or "all": kind.strip() for name, _, kind in sides}
+
+
+def adder(group: Any) -> Callable[..., None]:
+    """A function that adds a flag from "NAME [ALIAS] [VALUE]" and its help.
+
+    A flag with no value is a switch, and one whose value ends in "…" may be repeated.
+    """
+
+    def add(usage: str, summary: str, **settings: Any) -> None:
+        names = [word for word in usage.split() if word.startswith("--")]
+        if value := " ".join(usage.split()[len(names) :]):
+            settings["metavar"] = value.removesuffix("…")
+        if value.endswith("…"):
+            settings |= {"action": "append", "default": []}
+        elif not value and "choices" not in settings:
+            settings.setdefault("action", "store_true")
+        group.add_argument(*names, help=summary, **settings)
+
+    return add
