@@ -21,12 +21,13 @@ DEMOS = {
     "chemotaxis": ("chemotaxis", CHEMOTAXIS),
     "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
 }
+SCRIPTS = sorted([*ROOT.glob("demos/*.py"), *ROOT.glob("tests/samples/demos/*.py")])
 
 
-@pytest.mark.parametrize("demo", sorted(path.stem for path in (ROOT / "demos").glob("*.py")))
+@pytest.mark.parametrize("demo", SCRIPTS, ids=lambda path: path.stem)
 def test_demo(demo, run_python, tmp_path):
-    name, truth = DEMOS[demo]
-    run = run_python(ROOT / "demos" / f"{demo}.py", ranks=2)
+    name, truth = DEMOS[demo.stem]
+    run = run_python(demo, ranks=2)
     assert run.returncode == 0, run.stderr
     result = vsi.load_result(tmp_path / "output" / f"{name}.json")
     assert_equations(result, truth, 0.02)

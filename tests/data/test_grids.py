@@ -12,13 +12,14 @@ import pytest
 import scipy.io
 import tifffile
 import xarray
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.data import frames, raw
 from vsi_fenicsx.data.loading import as_snapshots
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 AXES = {"t": np.arange(4) * 0.5, "x": np.arange(6) * 2.0, "y": np.arange(5) * 4.0}
 
 

@@ -302,3 +302,27 @@ def test_the_command_saves_and_reports_a_refinement(run_vsi, tmp_path):
     assert run.returncode == 0, run.stderr
     assert "Refinement: fitted 1 trajectory" in " ".join(run.stdout.split())
     assert_refined(vsi.load_result(tmp_path / "r.json"), HEAT, 0.1)
+
+
+def test_refine_repeats_the_request_of_a_saved_result(tmp_path):
+    data = noisy(heat_grid(T, X))
+    options = {
+        "terms": TERMS,
+        "window": (0, T[-4]),
+        "prior": vsi.Prior(bounds={"lap(u)": (0, None)}),
+    }
+    vsi.identify(data, **options).save(tmp_path / "found.json")
+    later = vsi.refine(vsi.load_result(tmp_path / "found.json"), data)
+    assert later.equations == vsi.identify(data, refine=True, **options).equations
+
+
+def test_refine_keeps_the_terms_of_a_result_made_by_hand():
+    guess = {name: vsi.Estimate(1.3 * value) for name, value in HEAT["u"].items()}
+    result = vsi.refine(vsi.Result({"u": vsi.Equation(guess)}), noisy(heat_grid(T, X)))
+    assert_refined(result, HEAT, 0.02)
+
+
+def test_a_region_that_is_a_function_must_be_given_again():
+    data = heat_grid(T, X)
+    with pytest.raises(vsi.InputError, match="Give region= again"):
+        vsi.refine(vsi.identify(data, terms=TERMS, region=lambda x: x[0] > 1), data)

@@ -12,7 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import vsi_fenicsx as vsi
 
-SAMPLE = vsi.load_result(Path(__file__).parent / "samples" / "result_v1.json")
+SAMPLE = vsi.load_result(Path(__file__).parents[1] / "samples" / "result_v1.json")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
 
 

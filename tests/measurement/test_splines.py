@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 from vsi_fenicsx.assembly.time_rules import interval_rule, time_tests
 from vsi_fenicsx.core.arrays import along_axes

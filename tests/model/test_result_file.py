@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.model.result import Candidate, Equation, Estimate, ResidualMap, Result
 
-SAMPLE = Path(__file__).parent / "samples" / "result_v1.json"
+SAMPLE = Path(__file__).parents[1] / "samples" / "result_v1.json"
 
 numbers = st.floats(-1e300, 1e300)
 names = st.text(max_size=6)
@@ -60,12 +61,14 @@ def test_a_result_survives_the_file_exactly(path, result):
     ]
 
 
-def test_the_version_1_sample_opens_and_is_written_back_the_same(path):
+def test_the_version_1_sample_opens_and_loses_nothing_when_written_back(path):
     result = vsi.load_result(SAMPLE)
     assert result.equations["C1"].terms["lap(C1)"] == Estimate(1.0002, (0.998, 1.003))
     assert result.fields == ("C1", "C2")
     result.save(path)
-    assert strictly(path) == strictly(SAMPLE)
+    before = {key: value for key, value in strictly(SAMPLE).items() if key != "format_version"}
+    assert before.items() <= strictly(path).items()
+    assert [each.code for each in result.diagnostics] == ["unclassified"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

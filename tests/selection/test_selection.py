@@ -6,7 +6,8 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 from vsi_fenicsx.selection.fits import Priors, System
 from vsi_fenicsx.selection.penalised import lasso, ridge

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from equations import HEAT, heat, heat_grid
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.discovery.problem import Assumptions

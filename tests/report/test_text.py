@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.library.terms import Layout
@@ -15,7 +16,7 @@ from vsi_fenicsx.report.latex import LATEX
 from vsi_fenicsx.report.notation import UNICODE
 from vsi_fenicsx.report.text import percent
 
-SAMPLE = vsi.load_result(Path(__file__).parent / "samples" / "result_v1.json")
+SAMPLE = vsi.load_result(Path(__file__).parents[1] / "samples" / "result_v1.json")
 UNKNOWN = (math.nan, math.nan)
 
 

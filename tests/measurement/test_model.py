@@ -6,7 +6,8 @@ import camera
 import numpy as np
 import pytest
 from equations import arrays, heat_grid
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 
 import vsi_fenicsx as vsi

@@ -14,7 +14,7 @@ from dolfinx.mesh import CellType
 
 import vsi_fenicsx as vsi
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 COMM = MPI.COMM_WORLD
 TIMES = (0.0, 0.1, 0.25)
 

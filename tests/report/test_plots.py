@@ -12,7 +12,7 @@ from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.report.raster import pictures, raster_for
 
-SAMPLE = vsi.load_result(Path(__file__).parent / "samples" / "result_v1.json")
+SAMPLE = vsi.load_result(Path(__file__).parents[1] / "samples" / "result_v1.json")
 TIMES = np.array([0.0, 1.0])
 SLOPES = np.array([1.0, 0.3, -0.5])
 
@@ -143,7 +143,7 @@ result.save(name + ".json")
 
 
 def test_output_is_the_same_on_three_ranks(run_python, tmp_path):
-    sample = Path(__file__).parent / "samples" / "result_v1.json"
+    sample = Path(__file__).parents[1] / "samples" / "result_v1.json"
     for ranks in (1, 3):
         run = run_python("-c", ON_A_MESH, sample, ranks=ranks)
         assert run.returncode == 0, run.stderr

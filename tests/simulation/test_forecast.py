@@ -6,7 +6,8 @@ from mpi4py import MPI  # isort: skip
 import dolfinx
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 from ufl import dot, dx, grad, inner
 
 import vsi_fenicsx as vsi

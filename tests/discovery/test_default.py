@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import spectral
 from equations import HEAT, arrays, assert_equations, heat, heat_grid
-from hypothesis import given, settings, strategies as st
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from ufl import dx, sin
 
 import vsi_fenicsx as vsi

@@ -3,7 +3,8 @@ from math import comb
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 from ufl import dS, dx
 
 import vsi_fenicsx as vsi

@@ -17,7 +17,7 @@ from vsi_fenicsx.simulation import journal, recording
 
 OPTIONS = {"cells": 16, "size": 10, "start": 0.5, "dt": 0.25, "steps": 40}
 COMMAND = ["simulate", "model1", *(f"--{k}={v}" for k, v in OPTIONS.items()), "--out=a.npz"]
-SAMPLE = Path(__file__).parent / "samples" / "journal_v1"
+SAMPLE = Path(__file__).parents[1] / "samples" / "journal_v1"
 
 
 @pytest.fixture(scope="module")
