@@ -24,6 +24,7 @@ DEMOS = {
 SCRIPTS = sorted([*ROOT.glob("demos/*.py"), *ROOT.glob("tests/samples/demos/*.py")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demo", SCRIPTS, ids=lambda path: path.stem)
 def test_demo(demo, run_python, tmp_path):
     name, truth = DEMOS[demo.stem]

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPTS = Path(__file__).resolve().parents[1] / "scripts"
 
 
@@ -21,6 +23,7 @@ def make_venv(folder, **environment):
     )
 
 
+@pytest.mark.slow
 def test_set_up_keeps_a_foreign_folder_and_then_has_nothing_to_do(tmp_path):
     (tmp_path / "env").mkdir()
     (tmp_path / "env" / "mine.txt").write_text("mine")

@@ -81,6 +81,7 @@ def relative_errors(data, library):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "count"), [(1, 47), (2, 60), (3, 73)])
 def test_every_column_matches_its_strong_form(dim, count):
     axes = [length * np.linspace(0, 1, 17) ** 1.1 for length in LENGTHS[:dim]]

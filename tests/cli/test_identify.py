@@ -34,6 +34,7 @@ def files(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_it_prints_and_writes_every_output(capsys, tmp_path):
     assert (
         main(["identify", "good.npz", "--json", "r.json", "--latex", "r.tex", "--report", "r.html"])
@@ -86,7 +87,7 @@ def test_flags_reach_the_method():
         ("good.npz --bound u=1:0", "must rise"),
         ("good.npz --fix u=big", "needs a number"),
         ("good.npz --boundary ymin=natural", "no boundary 'ymin'"),
-        ("good.npz --boundary xmin=periodic", "Only one side"),
+        ("good.npz --boundary xmin=periodic", "periodic by itself"),
         ("good.npz --region x=4:4.1", "no test function"),
         ("good.npz --region x=30:40", "spans x = 0:10"),
         ("good.npz --noise 1%", "own units"),
@@ -113,6 +114,7 @@ def test_a_flag_spelt_into_python_is_refused_with_the_right_form(option):
         vsi.identify("good.npz", **option)
 
 
+@pytest.mark.slow
 def test_outputs_take_data_as_identify_does(tmp_path):
     text = vsi.describe(["good.npz", "other.npz"])
     assert "field u" in text and "field v" in text
@@ -121,6 +123,7 @@ def test_outputs_take_data_as_identify_does(tmp_path):
     assert 'type="range"' in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "ranks"),
     [

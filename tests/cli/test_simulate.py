@@ -27,6 +27,7 @@ def write_result(path, terms, **more):
     path.write_text(json.dumps({"format_version": 1, "equations": {"u": {"terms": terms}}, **more}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_any_number_of_ranks_gives_the_same_file(run_vsi, tmp_path, ranks):
     options = ["--seed", "5", "--boundary", "x=periodic", "--seeding", "paper", "--out", "a.npz"]
@@ -65,7 +66,7 @@ def test_xdmf_holds_the_same_values_as_the_grid_file(command):
     [
         ("model5", "no model or file 'model5'"),
         ("model1 --set k1=2", "no parameter 'k1'"),
-        ("model1 --set D1", "NAME=NUMBER"),
+        ("model1 --set D1", "NAME=VALUE"),
         ("model1 --set D1=nan", "D1 cannot be nan"),
         ("model1 --set C1:lop(C1)=1", "no term 'lop(C1)'"),
         ("model1 --cells 0", "cells is 0"),
@@ -91,6 +92,7 @@ def test_bad_input_is_refused(command, tmp_path, arguments, complaint):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_petsc_options_reach_the_solver(run_vsi, command):
     options = ["model1", *QUICK, "--out", "a.npz", "--petsc-options"]
     done = run_vsi("simulate", *options, "-ksp_type bcgs -pc_type jacobi -snes_view")
@@ -99,6 +101,7 @@ def test_petsc_options_reach_the_solver(run_vsi, command):
     assert status == 2 and "oops" in message
 
 
+@pytest.mark.slow
 def test_a_blow_up_keeps_the_finished_frames(run_vsi, tmp_path):
     write_result(tmp_path / "r.json", {"u": 1.0, "u^2": 1.0})
     np.savez(tmp_path / "start.npz", t=[0.0], x=np.arange(5.0), u=np.linspace(0.5, 0.501, 5)[None])
@@ -115,6 +118,7 @@ def test_an_ill_posed_model_is_reported(command):
     assert status == 1 and "ill-posed" in message
 
 
+@pytest.mark.slow
 def test_a_result_never_runs_a_file_by_itself(command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from pathlib import Path\nfrom ufl import dx\nfrom vsi_fenicsx import term\n"

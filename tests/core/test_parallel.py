@@ -23,6 +23,7 @@ sys.exit(main(["terms"]))
 """
 
 
+@pytest.mark.slow
 def test_ranks_share_results_and_errors_and_carry_on(run_python):
     body = """
 assert on_root(lambda: WORLD.rank + 7) == 7
@@ -41,6 +42,7 @@ except Exception:
     assert (run.returncode, run.stdout.split(), run.stderr) == (0, ["3", "3", "3"], "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "body", "status"),
     [
@@ -57,6 +59,7 @@ def test_a_script_ends_with_one_message(run_python, ranks, body, status):
     assert status == 1 or len(run.stderr.splitlines()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "line", "status"),
     [

@@ -16,6 +16,7 @@ T, X = np.linspace(0, 3, 25), np.linspace(0, 10, 81)
 allen_cahn = cache(spectral.allen_cahn)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system",
     [spectral.allen_cahn, spectral.cahn_hilliard, spectral.korteweg_de_vries, spectral.burgers],
@@ -30,6 +31,7 @@ def test_one_dimensional_systems_clean_and_noisy(system):
     assert noisy.settings["noise"]["u"] == pytest.approx(0.1 * arrays(data)["u"].std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_fourth_order_pair_at_five_percent_noise():
     data, truth = spectral.three_wells(size=30, points=65, seed=5, d=0.35)
     result = vsi.identify(vsi.add_noise(data, relative=0.05))
@@ -40,11 +42,13 @@ def test_a_fourth_order_pair_at_five_percent_noise():
     assert [len(model.coefficients) for model in equation.path] == list(range(39))
 
 
+@pytest.mark.slow
 def test_a_weak_true_term_is_found_in_clean_data():
     data, truth = spectral.allen_cahn(extra=("u^2", 0.002, np.square))
     assert_equations(vsi.identify(data), truth, 0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(*[st.floats(-6, 6).map(lambda power: 10**power)] * 3)
 def test_units_change_only_the_coefficients(length, duration, amount):
@@ -62,6 +66,7 @@ def test_units_change_only_the_coefficients(length, duration, amount):
     assert result.warnings == base.warnings
 
 
+@pytest.mark.slow
 def test_the_order_of_fields_and_terms_changes_nothing():
     u, v = arrays(heat_grid(T, X))["u"], arrays(heat_grid(T, X, seed=1, diffusivity=0.1))["u"]
     forward = vsi.load_library()
@@ -76,6 +81,7 @@ def test_the_order_of_fields_and_terms_changes_nothing():
     assert_equations(other, one.coefficients, 1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_are_not_much_wider():
     data, truth = allen_cahn()
     found = [
@@ -92,6 +98,7 @@ def test_intervals_cover_the_truth_and_are_not_much_wider():
     assert np.mean(covered) >= 0.9
 
 
+@pytest.mark.slow
 def test_the_bias_from_noise_is_removed():
     data, truth = spectral.allen_cahn(points=1024, size=160)
     noisy = vsi.add_noise(data, relative=0.7)
@@ -140,6 +147,7 @@ def test_finite_difference_error_is_not_taken_for_a_term():
     assert_equations(vsi.identify(data), {"u": {"lap(u)": 1, "u": 1, "u^3": -1}}, 0.03)
 
 
+@pytest.mark.slow
 def test_a_coarse_simulation_stays_in_its_own_elements():
     data = vsi.simulate("model3", cells=24, size=24, start=6, dt=1, steps=6)
     result = vsi.identify(data)
@@ -147,6 +155,7 @@ def test_a_coarse_simulation_stays_in_its_own_elements():
     assert_equations(result, vsi.benchmark_model("model3"), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_noise_does_not_pass_smooth_data_off_as_a_simulation(seed):
     heat = heat_grid(np.linspace(0, 3, 16), np.linspace(0, 10, 60))
@@ -171,6 +180,7 @@ def test_every_choice_can_be_overridden_and_is_recorded():
     assert_equations(result, HEAT, 1e-3)
 
 
+@pytest.mark.slow
 def test_experiments_on_different_grids_settle_what_neither_can():
     def mode(k, x):
         u = np.exp(-(0.4 * k**2 + 0.3) * T[:, None]) * np.cos(k * x)
@@ -184,6 +194,7 @@ def test_experiments_on_different_grids_settle_what_neither_can():
     assert len(result.settings["experiments"]) == 2
 
 
+@pytest.mark.slow
 def test_an_input_field_and_a_term_in_x_and_t():
     @vsi.term("sin(t)*x")
     def drive(w, x, t):
@@ -216,6 +227,7 @@ def test_bounds_fixed_and_protected_terms():
     assert known.coefficients == HEAT and not known.warnings
 
 
+@pytest.mark.slow
 def test_round_off_does_not_move_the_answer_from_few_samples():
     u = arrays(vsi.add_noise(heat_grid(T, np.linspace(0, 10, 8)), relative=0.01))["u"]
     one, other = (
@@ -225,6 +237,7 @@ def test_round_off_does_not_move_the_answer_from_few_samples():
     assert_equations(other, one.coefficients, 1e-7)
 
 
+@pytest.mark.slow
 def test_validation_keeps_to_the_window_and_starts_from_a_frame_that_exists():
     u = arrays(vsi.add_noise(heat_grid(T, X), relative=0.002))["u"]
     u[16:], u[11] = 3 * u[16:], np.nan
@@ -243,6 +256,7 @@ def test_linear_terms_do_not_absorb_the_error_of_a_coarse_simulation(cells, dt, 
     assert_equations(vsi.identify(vsi.add_noise(data, relative=noise)), HEAT, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_fast_field_is_not_overcorrected_for_noise():
     data, truth = spectral.schnakenberg(size=55, seed=10, d=(1.5, 80), a=0.15, b=1.1)
     result = vsi.identify(vsi.add_noise(data, relative=0.05, seed=3), equations="C2")

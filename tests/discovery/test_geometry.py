@@ -91,10 +91,12 @@ def test_a_hole_dead_pixels_and_a_lost_frame():
     assert result.settings["frames"] == len(T) - 1
 
 
+@pytest.mark.slow
 def test_points_that_change_between_frames():
     assert_equations(vsi.identify(scattered()), HEAT, 0.005)
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     axis = np.linspace(0, 10, 25)
     result = vsi.identify(noisy(heat_grid(T[:7], axis, axis, axis)))
@@ -109,11 +111,13 @@ def test_a_region_and_a_window_avoid_where_another_law_holds():
     assert_equations(vsi.identify(data, region={"x": (0, 7)}, window=(0, T[-4])), HEAT, 0.005)
 
 
+@pytest.mark.slow
 def test_many_frames_are_streamed():
     data = noisy(heat_grid(np.linspace(0, 3, 700), X))
     assert_equations(vsi.identify(data, method=vsi.WideMethod(time_tests=20)), HEAT, 0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_give_the_same_answer(ranks, run_python, tmp_path):
     vsi.save(holed(), tmp_path / "holed.npz")

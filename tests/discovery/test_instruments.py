@@ -43,6 +43,7 @@ def fronts():
     return data, {"u": {"lap(u)": 0.3, "u": 1, "u^3": -1}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "words", "rel"),
     [
@@ -67,11 +68,13 @@ def test_each_fault_is_named_and_undone(colony, fault, words, rel):
     assert len(result.settings["measurement"]["found"]) <= 2
 
 
+@pytest.mark.slow
 def test_plain_noise_is_given_no_fault(colony):
     result = vsi.identify(camera.filmed(colony[0], [camera.white]))
     assert result.settings["measurement"]["found"] == [] and not result.warnings
 
 
+@pytest.mark.slow
 def test_the_blur_is_measured_or_given_or_switched_off(fronts):
     data = camera.filmed(
         fronts[0], [partial(camera.blurred, pixels=1.5), partial(camera.white, level=0.002)]
@@ -109,6 +112,7 @@ def test_parts_that_cannot_belong_to_the_data_are_refused():
             vsi.identify(samples, method=measured(**parts))
 
 
+@pytest.mark.slow
 def test_the_command_takes_parts_and_the_report_names_them(fronts, run_vsi, tmp_path):
     vsi.save(camera.filmed(fronts[0], [camera.blurred, camera.white]), tmp_path / "film.npz")
     flags = ["--blur", "1", "--measurement", "off,bad-frames=3+17", "--report", "page.html"]
@@ -125,6 +129,7 @@ def test_the_command_takes_parts_and_the_report_names_them(fronts, run_vsi, tmp_
         assert run.returncode == 2 and message in run.stderr and "Traceback" not in run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_give_the_same_answer(ranks, fronts, run_python, tmp_path):
     cases = {
@@ -149,12 +154,14 @@ for name in {[*cases]}:
         assert shared.warnings == alone.warnings
 
 
+@pytest.mark.slow
 def test_refinement_fits_the_restored_frames(fronts):
     result = vsi.identify(camera.filmed(fronts[0], SEVERAL), terms=fronts[1], refine=True)
     assert_equations(result, fronts[1], 0.03)
     assert result.settings["refinement"]["misfit"]["u"] < 0.03
 
 
+@pytest.mark.slow
 def test_refinement_takes_correlated_noise_for_noise():
     result = vsi.identify(
         camera.filmed(heat_grid(T, X), [partial(camera.correlated, level=0.1)]), refine=True
@@ -163,6 +170,7 @@ def test_refinement_takes_correlated_noise_for_noise():
     assert not any("misses the data" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_renaming_a_field_changes_nothing():
     u, v = (
         arrays(vsi.add_noise(heat_grid(T, X, seed=s), relative=0.05 * s, seed=s))["u"]
@@ -179,6 +187,7 @@ def test_renaming_a_field_changes_nothing():
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "terms"), [(10, None), (5, "lap(u)")])
 def test_a_few_sensors_are_not_taken_for_walls(count, terms):
     data, truth = rods.sensors(count, 0)
@@ -187,6 +196,7 @@ def test_a_few_sensors_are_not_taken_for_walls(count, terms):
     assert set(result.boundaries.values()) == {"unknown"}
 
 
+@pytest.mark.slow
 def test_refinement_pools_a_long_series():
     data, truth = rods.sensors(10, 1)
     result = vsi.identify(data, terms="lap(u)", refine=True)
@@ -194,12 +204,14 @@ def test_refinement_pools_a_long_series():
     assert result.settings["refinement"]["experiments"][0]["steps"] < len(data.times)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [rods.rounded_readings, rods.mostly_missing, rods.drifting])
 def test_coarse_and_sparse_readings(case):
     data, truth = case(0)
     assert_equations(vsi.identify(data, library=textbook.library_for(truth)), truth, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [(0.5, 1), (1.0, 5), None])
 @pytest.mark.parametrize(("points", "cells"), [(61, False), (301, False), (301, True)])
 def test_the_error_of_another_solver_is_no_term(points, cells, scheme):
@@ -207,6 +219,7 @@ def test_the_error_of_another_solver_is_no_term(points, cells, scheme):
     assert_equations(vsi.identify(data), truth, 0.1 if points < 100 else 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", [textbook.kuramoto_sivashinsky, textbook.two_solitons, textbook.breaking_wave]
 )
@@ -218,11 +231,13 @@ def test_noise_as_large_as_the_signal(source):
     )
 
 
+@pytest.mark.slow
 def test_terms_that_nearly_cancel_are_all_found():
     data, truth = textbook.SYSTEMS["lambda-omega"](0, 64)
     assert_equations(vsi.identify(camera.filmed(data, [camera.white])), truth, 0.015)
 
 
+@pytest.mark.slow
 def test_validation_forecasts_from_mended_frames():
     faults = [partial(camera.white, level=0.002), partial(camera.dim_frame, frame=22)]
     data = camera.filmed(heat_grid(T, X), [*faults, partial(camera.hot_pixels, share=0.005)])
@@ -232,6 +247,7 @@ def test_validation_forecasts_from_mended_frames():
     assert errors["forecast_error"] < 0.1 * errors["persistence_error"] and not result.warnings
 
 
+@pytest.mark.slow
 def test_rivals_are_printed_only_in_doubt():
     mode = vsi.from_arrays(t=T, x=X, fields={"u": np.exp(-T[:, None]) * np.cos(np.pi * X / 5)})
     assert "Rival: ∂u/∂t" in str(vsi.identify(vsi.add_noise(mode, relative=0.01)))

@@ -31,6 +31,7 @@ def test_two_frames_of_the_papers_start_are_enough(model):
     assert_equations(vsi.identify(data, method="paper"), vsi.benchmark_model(model), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_recover_all_equations_and_gather_the_same_system(ranks, run_python, tmp_path):
     for model in MODELS:
@@ -86,6 +87,7 @@ def test_priors_protect_exclude_conserve_and_fix():
     assert [warning[:3] for warning in result.warnings] == ["C2:"]
 
 
+@pytest.mark.slow
 def test_other_regressions_and_cross_validation():
     data, truth = vsi.add_noise(simulated("model1"), sigma=1e-7), vsi.benchmark_model("model1")
 

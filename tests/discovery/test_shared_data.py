@@ -9,6 +9,7 @@ from equations import assert_equations
 import vsi_fenicsx as vsi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "noise", "rel"),
     [
@@ -26,6 +27,7 @@ def test_reference_models(shared, model, noise, rel):
     assert noise > 0.01 or not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "field", "terms"),
     [
@@ -40,6 +42,7 @@ def test_pde_find_data(shared, name, field, terms):
         assert_equations(result, {"u": {"dx(u^2)": -0.5, **terms}}, rel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("series", "published"), [("b1", 1.46), ("b2", 1.69)])
 def test_photobleaching_is_diffusion(shared, series, published):
     terms = vsi.identify(shared / "public" / f"frap_popc_{series}.npz").coefficients["intensity"]
@@ -47,6 +50,7 @@ def test_photobleaching_is_diffusion(shared, series, published):
     assert terms["lap(intensity)"] == pytest.approx(published, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_scratch_assay_gives_a_growth_law(shared):
     result = vsi.identify(shared / "public" / "scratch_assay_16000.npz", terms="lap(u),u,u^2")
     terms = result.coefficients["u"]
@@ -55,6 +59,7 @@ def test_the_scratch_assay_gives_a_growth_law(shared):
     assert result.warnings
 
 
+@pytest.mark.slow
 def test_most_seedings_of_the_scratch_assay_agree_with_the_published_fits(shared):
     close = 0
     for seeding, (diffusivity, rate) in measured.SCRATCH.items():
@@ -64,6 +69,7 @@ def test_most_seedings_of_the_scratch_assay_agree_with_the_published_fits(shared
     assert close >= 5
 
 
+@pytest.mark.slow
 def test_a_dye_spot_drifts_and_spreads(shared):
     result = vsi.identify(shared / "public" / "dye_electrophoresis.npz", library="transport")
     terms = result.coefficients["u"]
@@ -72,6 +78,7 @@ def test_a_dye_spot_drifts_and_spreads(shared):
     assert "a fixed grain" in " ".join(result.settings["measurement"]["found"])
 
 
+@pytest.mark.slow
 def test_a_cable_diffuses_and_leaks(shared):
     path = shared / "public" / "rc_cable.npz"
     assert 4.5 < vsi.identify(path).coefficients["u"]["lap(u)"] < 7

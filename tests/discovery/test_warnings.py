@@ -25,11 +25,13 @@ def test_pure_noise_gives_no_terms():
     assert result.coefficients == {"u": {}} and "noise" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_a_steady_state(noise):
     assert "steady state" in warnings(np.tanh(8 * X - 4) + 0 * T[:, None], noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize(
     "mode",
@@ -41,16 +43,19 @@ def test_one_mode_cannot_tell_decay_from_diffusion(mode, noise):
     assert "cannot tell u from lap(u)" in text or "cannot tell lap(u) from u" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("extra", [("", -0.5, lambda u: u**5), ("", 0.2, np.abs)])
 def test_a_term_that_the_library_lacks(extra, noise):
     assert "missing from the library" in warnings(spectral.allen_cahn(extra=extra)[0], noise)
 
 
+@pytest.mark.slow
 def test_too_much_noise():
     assert "nois" in warnings(heat_grid(T, 10 * X), 1.0)
 
 
+@pytest.mark.slow
 def test_too_few_frames_and_too_few_samples():
     data = spectral.korteweg_de_vries()[0]
     u, t, x = arrays(data)["u"], data.times, data.axes[0]
@@ -60,6 +65,7 @@ def test_too_few_frames_and_too_few_samples():
     assert "under-resolved in space" in warnings(coarse, library="transport")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.001, 0.01, 0.05])
 def test_one_travelling_wave_obeys_many_equations(noise):
     t, x = np.linspace(0, 20, 41), np.linspace(-15, 25, 161)
@@ -70,6 +76,7 @@ def test_one_travelling_wave_obeys_many_equations(noise):
     assert "cannot tell dx(u) from" in warnings(data, noise, library="transport")
 
 
+@pytest.mark.slow
 def test_a_noisier_experiment_that_disagrees_is_named():
     def pair(diffusivity):
         second = heat_grid(3 * T, 10 * X, seed=1, diffusivity=diffusivity)
@@ -82,6 +89,7 @@ def test_a_noisier_experiment_that_disagrees_is_named():
     assert pair(0.4) == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_equally_good_experiments_that_differ_by_a_tenth(seed):
     def pair(diffusivity):
@@ -117,6 +125,7 @@ def test_only_an_unopposed_term_makes_an_equation_ill_posed(terms, culprit):
     assert amplifying_term("u", facts) == culprit
 
 
+@pytest.mark.slow
 def test_a_residual_too_small_for_a_warning_is_noted():
     def notes(extra):
         data, truth = spectral.allen_cahn(extra=("?", extra, lambda u: np.sin(4 * u)))
@@ -127,6 +136,7 @@ def test_a_residual_too_small_for_a_warning_is_noted():
     assert "Residual that is not noise" not in notes(0.0)
 
 
+@pytest.mark.slow
 def test_flow_points_to_the_library_that_has_it():
     assert "--library transport" in warnings(spectral.burgers()[0])
 
@@ -143,6 +153,7 @@ def test_the_published_method_warns_of_few_rows_and_equal_columns():
     assert "cannot tell" in warnings(np.outer(0.9**T, np.cos(np.pi * X)), method="paper")
 
 
+@pytest.mark.slow
 def test_fixing_the_true_coefficients_draws_no_warning_and_no_term():
     prior = vsi.Prior(fixed={"lap(u)": 0.4, "u": -0.3})
     result = vsi.identify(heat_grid(3 * T, 10 * X), prior=prior)
@@ -150,6 +161,7 @@ def test_fixing_the_true_coefficients_draws_no_warning_and_no_term():
     assert set(result.boundaries.values()) == {"natural"}
 
 
+@pytest.mark.slow
 def test_refinement_keeps_the_warning_about_a_travelling_front():
     t, x = np.linspace(0, 20, 21), np.linspace(-15, 25, 81)
     front = 1 / (1 + np.exp((x - 0.25 * np.sqrt(2) * t[:, None]) / np.sqrt(2)))

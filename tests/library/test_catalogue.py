@@ -210,7 +210,7 @@ def facts(term):
 )
 def test_facts_come_from_the_form_and_not_the_name(name, order, complexity, growth):
     (term,) = vsi.load_library("transport").find(PAPER, [name])
-    found = facts(vsi.Term("mine", term.form))
+    found = facts(vsi.Term("mine", term.form, term.conservative))
     assert found == facts(term)
     assert (found.order, found.complexity) == (order, complexity)
     assert found.growth == ((growth,) * 4 if growth else ())

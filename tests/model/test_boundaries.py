@@ -6,6 +6,7 @@ import vsi_fenicsx as vsi
 HEAT = {"u": {"lap(u)": 0.5}}
 
 
+@pytest.mark.slow
 def test_both_spellings_serve_everywhere():
     def run(key):
         choice = {key: {"x": "periodic"}}

@@ -50,6 +50,7 @@ def strictly(path):
     return json.loads(path.read_text(), parse_constant=lambda name: pytest.fail(f"wrote {name}"))
 
 
+@pytest.mark.slow
 @given(results)
 def test_a_result_survives_the_file_exactly(path, result):
     result.save(path)

@@ -53,6 +53,7 @@ def regression_gives(monkeypatch):
     return arrange
 
 
+@pytest.mark.slow
 def test_distant_frames_that_defeat_regression(fronts):
     data, truth = fronts
     far = vsi.from_arrays(t=data.times[::20], x=data.axes[0], fields={"u": arrays(data)["u"][::20]})
@@ -63,6 +64,7 @@ def test_distant_frames_that_defeat_regression(fronts):
     assert result.settings["decisions"][-1].startswith("Refinement")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong",
     [
@@ -80,6 +82,7 @@ def test_terms_are_mended(fronts, regression_gives, wrong):
     assert "u fits better with" in result.settings["decisions"][-1]
 
 
+@pytest.mark.slow
 def test_an_ill_posed_answer_gives_way_to_a_rival(fronts, regression_gives):
     reaction = {"u": 1.0, "u^3": -1.0}
     regression_gives({"lap(u)": -0.3, **reaction}, [{"div(u^2*grad(u))": 0.2, **reaction}])
@@ -88,21 +91,24 @@ def test_an_ill_posed_answer_gives_way_to_a_rival(fronts, regression_gives):
     assert result.settings["refinement"]["compared"][0]["verdict"].startswith("skipped")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [{"lap(u)": -0.3, "u": 1.0}, {"lap(u)": 0.3, "u^3": 1e3}])
 def test_failure_returns_the_regression_with_a_warning(fronts, regression_gives, terms):
     regression_gives(terms)
     result = vsi.identify(noisy(fronts[0]), terms=list(terms), refine=True)
     assert result.coefficients == {"u": terms}
-    assert result.warnings[0] == "u: doubtful."
+    assert result.warnings[0].endswith("by 50%. Record more often.")
     assert result.warnings[1].startswith("Refinement failed")
 
 
+@pytest.mark.slow
 def test_named_terms_stay_and_their_misfit_is_reported(fronts):
     result = vsi.identify(noisy(fronts[0]), terms="lap(u),u,u^2", refine=True)
     assert set(result.coefficients["u"]) == {"lap(u)", "u", "u^2"}
     assert any(w.startswith("u: the refined trajectory misses") for w in result.warnings)
 
 
+@pytest.mark.slow
 def test_priors_hold(fronts):
     prior = vsi.Prior(
         protect=["u^2"],
@@ -116,6 +122,7 @@ def test_priors_hold(fronts):
     assert terms["lap(u)"].interval[1] == terms["lap(u)"].coefficient == pytest.approx(0.297)
 
 
+@pytest.mark.slow
 def test_a_single_mode_is_still_ambiguous():
     u = np.exp(-0.5 * T[:, None]) * np.cos(0.2 * np.pi * X)
     result = vsi.identify(noisy(vsi.from_arrays(t=T, x=X, fields={"u": u})), refine=True)
@@ -129,10 +136,12 @@ def test_noise_alone_gets_no_terms():
     assert result.warnings
 
 
+@pytest.mark.slow
 def test_clean_data_is_not_made_worse(fronts):
     assert_equations(vsi.identify(fronts[0], refine=True), fronts[1], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substeps", [1, 4])
 def test_backward_euler_data_is_refined_as_such(fronts, substeps):
     data, truth = fronts
@@ -146,6 +155,7 @@ def test_backward_euler_data_is_refined_as_such(fronts, substeps):
     assert_refined(result, truth, 0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length, time, size", [(1e-6, 1e6, 1e5), (1e5, 1e-6, 1e-6)])
 def test_units_do_not_matter(length, time, size):
     u = arrays(noisy(spectral.cahn_hilliard(points=128)[0], 0.1))["u"][:21]
@@ -162,6 +172,7 @@ def test_units_do_not_matter(length, time, size):
     assert_refined(scaled, {"u": expected}, 1e-4)
 
 
+@pytest.mark.slow
 def test_several_experiments_with_their_own_grids_and_times():
     grids = [(T, X), (T[:6] ** 2, X[::2]), (T[::3], X)]
     data = [noisy(heat_grid(*grid, seed=i), seed=i) for i, grid in enumerate(grids)]
@@ -170,12 +181,14 @@ def test_several_experiments_with_their_own_grids_and_times():
     assert len(result.settings["refinement"]["experiments"]) == 3
 
 
+@pytest.mark.slow
 def test_a_ring():
     data, truth = spectral.burgers(points=100)
     result = vsi.identify(noisy(data, 0.05), library="transport", boundary="periodic", refine=True)
     assert_refined(result, truth, 0.02)
 
 
+@pytest.mark.slow
 def test_a_crop_with_fourth_order_terms():
     data, truth = spectral.cahn_hilliard()
     u = arrays(data)["u"][:31, 30:200]
@@ -185,6 +198,7 @@ def test_a_crop_with_fourth_order_terms():
     assert result.warnings == ()
 
 
+@pytest.mark.slow
 def test_only_the_region_and_the_window_count():
     u = heat(T[:, None], X[None])
     u[:, X > 8] *= 1 + T[:, None]
@@ -195,6 +209,7 @@ def test_only_the_region_and_the_window_count():
     assert result.settings["refinement"]["misfit"]["u"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_mask_and_a_lost_frame():
     x = np.linspace(0, 10, 31)
     u = arrays(heat_grid(T[:6], x, x))["u"]
@@ -203,6 +218,7 @@ def test_a_mask_and_a_lost_frame():
     assert_refined(vsi.identify(data, terms=TERMS, refine=True), HEAT, 0.03)
 
 
+@pytest.mark.slow
 def test_points_that_move_between_frames():
     points = [np.random.default_rng(i).uniform(0, 10, (150, 1)) for i in range(len(T))]
     u = [heat(t, p[:, 0]) for t, p in zip(T, points, strict=True)]
@@ -210,6 +226,7 @@ def test_points_that_move_between_frames():
     assert_refined(vsi.identify(data, terms=TERMS, refine=True), HEAT, 0.03)
 
 
+@pytest.mark.slow
 def test_a_users_terms_and_a_known_input():
     # u = e^-t cos(kx) + sin(t) solves u_t = ∇²u / k² + 2 sin(s), where sin(s) = cos(t) / 2.
     k, t = 0.3 * np.pi, T[:, None]
@@ -223,13 +240,19 @@ def test_a_users_terms_and_a_known_input():
 
 def test_a_candidate_with_no_value_on_the_trajectory_is_left_out(monkeypatch):
     data = noisy(heat_grid(T, X))
-    found = vsi.identify(data)
+    found, plain = api._regression(data, "patterns", "wide")
+    monkeypatch.setattr(
+        api,
+        "identify_wide",
+        lambda given, _: (found, replace(given, assumptions=plain.assumptions)),
+    )
     library = vsi.load_library("patterns") + vsi.Library(
         [vsi.term("ln(u)")(lambda w, u: ln(u) * w * dx)]
     )
-    assert_refined(vsi.refine(found, data, library=library), HEAT, 0.02)
+    assert_refined(vsi.identify(data, library=library, refine=True), HEAT, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlated", [False, True])
 def test_intervals_cover_the_truth(correlated):
     hits, scores, clean = [], [], heat(T[:, None], X[None, ::2])
@@ -279,6 +302,7 @@ vsi.print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_the_same_answer_on_any_number_of_ranks(run_python, tmp_path):
     (tmp_path / "refine.py").write_text(SCRIPT)
 
@@ -296,6 +320,7 @@ def test_the_same_answer_on_any_number_of_ranks(run_python, tmp_path):
             assert terms == {n: pytest.approx(ends, rel=1e-5) for n, ends in serial[case].items()}
 
 
+@pytest.mark.slow
 def test_the_command_saves_and_reports_a_refinement(run_vsi, tmp_path):
     vsi.save(noisy(heat_grid(T, X), 0.1), tmp_path / "heat.npz")
     run = run_vsi("identify", "heat.npz", "--refine", "--json", "r.json", "--report", "r.html")
@@ -304,6 +329,7 @@ def test_the_command_saves_and_reports_a_refinement(run_vsi, tmp_path):
     assert_refined(vsi.load_result(tmp_path / "r.json"), HEAT, 0.1)
 
 
+@pytest.mark.slow
 def test_refine_repeats_the_request_of_a_saved_result(tmp_path):
     data = noisy(heat_grid(T, X))
     options = {

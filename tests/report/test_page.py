@@ -52,6 +52,7 @@ def report(browser, tmp_path):
     assert events == []
 
 
+@pytest.mark.slow
 def test_the_page_holds_the_result_with_warnings_first(report):
     page = report(SAMPLE)
     text = " ".join(page.inner_text("main").split())
@@ -77,6 +78,7 @@ def colour_near_top_left(panel):
     return picture.getpixel((picture.width // 18, picture.height // 18))
 
 
+@pytest.mark.slow
 def test_the_slider_moves_data_forecast_and_difference_together(report):
     data, forecast = series()
     page = report(SAMPLE, data=data, forecast=forecast)
@@ -96,6 +98,7 @@ def test_the_slider_moves_data_forecast_and_difference_together(report):
     assert panels[2].inner_text().split()[-3:] == ["−0.2500", "0.000", "0.2500"]
 
 
+@pytest.mark.slow
 def test_lines_break_at_gaps_and_a_lost_forecast_says_so(report):
     data, forecast = series(dim=1)
     data.fields["C1"][3, 4] = forecast.fields["C1"][1] = np.nan
@@ -105,6 +108,7 @@ def test_lines_break_at_gaps_and_a_lost_forecast_says_so(report):
     expect(page.locator("svg:visible")).to_have_count(3)
 
 
+@pytest.mark.slow
 def test_a_name_stays_text_wherever_it_appears(report):
     name = "<script>\"'</title><b>&amp;{{1}}$"
     equation = SAMPLE.equations["C1"]
@@ -135,6 +139,7 @@ def test_a_bare_result_makes_a_page_that_fits_a_phone(report):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+@pytest.mark.slow
 def test_the_size_is_bounded_however_large_the_data(tmp_path):
     times, axis = np.arange(500.0), np.arange(300.0)
     # Noise, which does not compress.

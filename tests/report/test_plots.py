@@ -142,6 +142,7 @@ result.save(name + ".json")
 """
 
 
+@pytest.mark.slow
 def test_output_is_the_same_on_three_ranks(run_python, tmp_path):
     sample = Path(__file__).parents[1] / "samples" / "result_v1.json"
     for ranks in (1, 3):

@@ -78,6 +78,7 @@ def test_scores_have_no_units(unit):
     assert other.scores(scaled) == pytest.approx(one.scores(fits))
 
 
+@pytest.mark.slow
 def test_noise_seldom_buys_a_term_and_a_weak_true_one_is_found():
     right = 0
     for seed in range(100):
@@ -109,6 +110,7 @@ def test_weights_recover_the_variance_that_the_noise_gives_each_wave():
     assert np.all((weighting.weights[0] ** 2 * exact)[:, K2 > 9].mean() < 0.02)
 
 
+@pytest.mark.slow
 def test_errors_in_the_columns_leave_the_intervals_honest():
     covered, scores = [], []
     for seed in range(30):

@@ -53,6 +53,7 @@ def test_backward_euler_is_of_first_order():
     assert orders(errors) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_tr_bdf2_is_of_second_order_and_follows_its_tolerance():
     start, logistic = frame(np.arange(5.0), u=np.full(5, 0.1)), {"u": {"u": 1.0, "u^2": -1.0}}
 
@@ -92,6 +93,7 @@ def test_phase_models_conserve_mass_and_dissipate_energy(model):
     assert drift[1] < 1e-11 if model == "model3" else drift[1] > 1e-2
 
 
+@pytest.mark.slow
 def test_influx_adds_what_it_should_in_three_dimensions_with_the_iterative_solver():
     model = {"u": {**FOURTH["u"], "flux(zmax)": 0.3}}
     options = {"cells": (6, 5, 8), "size": (3, 2, 4), "start": 0, "dt": 0.5, "steps": 2}
@@ -133,6 +135,7 @@ def test_units_do_not_matter(length, time, value):
     assert np.abs(run(length, time, value) - run(1, 1, 1)).max() < 1e-11
 
 
+@pytest.mark.slow
 def test_fields_may_differ_vastly_in_size():
     def run(a, b):
         x = np.linspace(0, 20, 81)
@@ -190,6 +193,7 @@ def test_benchmark_models_have_the_reference_coefficients(shared):
         assert model == {field: pytest.approx(terms, rel=1e-12) for field, terms in truth.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["model2", "model4"])
 def test_smaller_steps_approach_the_reference_frames(shared, model):
     data = np.load(shared / "reference" / f"{model}.npz")

@@ -52,6 +52,7 @@ def masked_line():
     return vsi.simulate(FOURTH, initial=data, steps=1, parameters={"u:flux(xmax)": 0.1})
 
 
+@pytest.mark.slow
 def test_a_crop_takes_its_boundary_from_the_data():
     data = on_grid(wave, X, Y)
     cropped = result(FOURTH["u"], boundaries=dict.fromkeys(data.boundaries, "unknown"))
@@ -62,6 +63,7 @@ def test_a_crop_takes_its_boundary_from_the_data():
     assert errors[0] < 1e-3 and errors[1] > 0.1
 
 
+@pytest.mark.slow
 def test_a_mask_has_a_rim_and_a_dead_pixel_has_none_on_any_number_of_ranks(run_python, tmp_path):
     predicted = masked_forecast().fields["u"]
     assert np.nanmax(np.abs(predicted - on_grid(wave, X, Y).fields["u"][6:])) < 1e-3
@@ -74,6 +76,7 @@ def test_a_mask_has_a_rim_and_a_dead_pixel_has_none_on_any_number_of_ranks(run_p
     np.testing.assert_allclose(line, masked_line().fields["u"], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_points_that_change_between_frames(tmp_path):
     rng = np.random.default_rng(0)
     points = [rng.random((900, 2)) * (6, 4) for _ in TIMES[:4]]
@@ -88,6 +91,7 @@ def test_points_that_change_between_frames(tmp_path):
     assert len(u) == 3600 and np.nanmax(np.abs(u - wave(t, x, y))) < 0.02
 
 
+@pytest.mark.slow
 def test_a_mesh_keeps_its_space():
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [6, 4]], [18, 12])
     u, recorder = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 2))), vsi.Recorder()
@@ -168,6 +172,7 @@ def perona_malik(w, u):
     return -dot(grad(u), grad(w)) / (1 + 4 * inner(grad(u), grad(u))) * dx
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "status"),
     [
@@ -208,6 +213,7 @@ def test_smoothing_removes_most_noise_in_any_units(seed, gaps, exponent):
     assert np.std(sampling(smoother.fit(sampling, values / unit, cutoff)) * unit - clean) < 0.05
 
 
+@pytest.mark.slow
 def test_reference_data_at_one_percent_noise(shared):
     clean = vsi.load(shared / "reference" / "model2.npz")
     fields = {name: np.array([clean.read(name, i) for i in range(41)]) for name in clean.names}

@@ -43,6 +43,7 @@ def kill_when(ready, arguments, folder, **environment):
     assert process.wait() == -signal.SIGKILL
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_twice_ends_with_the_same_result(run_vsi, tmp_path, undisturbed):
     for frame in (2, 17):
         kill_when((tmp_path / "a.npz.journal" / f"frame{frame}.npz").exists, COMMAND, tmp_path)
@@ -81,6 +82,7 @@ def test_the_run_before_the_first_frame_resumes_too(
     assert np.abs(resumed.fields["C2"] - undisturbed.fields["C2"]).max() < 1e-11
 
 
+@pytest.mark.slow
 def test_a_kill_during_compilation_does_not_block_the_next_run(run_vsi, tmp_path):
     cache = tmp_path / "cache"
     arguments = ["simulate", "model1", "--dim=1", "--cells=8", "--start=0", "--out=a.npz"]
@@ -90,6 +92,7 @@ def test_a_kill_during_compilation_does_not_block_the_next_run(run_vsi, tmp_path
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("out", "room"), [("a.npz", 15_000), ("a.npz", 10**5), ("a.xdmf", 10**5)])
 def test_a_full_disk_loses_nothing(run_python, tmp_path, undisturbed, out, room):
     # The kernel refuses to let a file grow: the journal's checkpoint, or only the output.

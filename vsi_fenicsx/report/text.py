@@ -48,9 +48,11 @@ def _rivals(field: str, equation: Equation) -> str:
 def all_warnings(result: Result) -> list[str]:
     """The result's warnings, and a failed validation if they do not already tell of it."""
     warnings, validation = list(result.warnings), result.validation
-    told = any(each.code == FORECAST_FAILED for each in result.diagnostics)
-    if validation and validation["status"] != "ok" and not told:
-        warnings.append(validation_lines(validation)[0])
+    if validation and validation["status"] != "ok":
+        # A version 1 file has no codes, but its warning quotes the validation.
+        quoted = str(validation.get("message") or "\0")
+        if not any(d.code == FORECAST_FAILED or quoted in d.message for d in result.diagnostics):
+            warnings.append(validation_lines(validation)[0])
     return warnings
 
 
