@@ -28,7 +28,9 @@ from .library.terms import Term as Term
 from .library.terms import auxiliary as auxiliary
 from .library.terms import family as family
 from .library.terms import monomials as monomials
+from .library.terms import rate as rate
 from .library.terms import term as term
+from .library.terms import unknown as unknown
 from .measurement.options import Measurement as Measurement
 from .model.diagnostics import Diagnostic as Diagnostic
 from .model.request import Prior as Prior

@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import lru_cache
 from itertools import islice
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.library.syntax import MAX_LENGTH
 from vsi_fenicsx.library.terms import Family, Layout, Term, describe
+from vsi_fenicsx.library.text import text_term
 
 MAX_TERMS = 2000
 
@@ -54,9 +57,8 @@ class Library:
         return list(unique.values())
 
     def find(self, layout: Layout, names: Iterable[str]) -> list[Term]:
-        """The terms called `names`, in that order."""
-        terms = {term.name: term for term in self.terms(layout)}
-        return [terms[resolve(list(terms), name)] for name in names]
+        """The terms called `names`, in that order. One that is not here is read as text."""
+        return found_among(self.terms(layout), layout, names)
 
     def _generate(self, layout: Layout) -> Iterator[Term]:
         for entry in self.entries:
@@ -73,6 +75,13 @@ class Library:
                 raise
             except Exception as error:
                 raise InputError(f"The family {label!r} is faulty: {describe(error)}.") from None
+
+
+def found_among(terms: Sequence[Term], layout: Layout, names: Iterable[str]) -> list[Term]:
+    """As `Library.find`, among terms that are listed already."""
+    known = {_spelling(term.name): term for term in terms}
+    listed = [term.name for term in terms]
+    return [known.get(_spelling(name)) or text_term(name, layout, listed) for name in names]
 
 
 def resolve(known: Sequence[str], name: str) -> str:
@@ -111,8 +120,11 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in names if name.strip()]
 
 
+@lru_cache(2 * MAX_TERMS)
 def _spelling(name: str) -> str:
     compact = "".join(name.split()).replace("**", "^")
+    if len(compact) > MAX_LENGTH:
+        return compact
     # Operators, divisors and all but whole powers stay where they are.
     factor = r"\w+(?:\^\d+)?(?![\w(\[^.])"
     return re.sub(

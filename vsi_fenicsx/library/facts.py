@@ -16,7 +16,15 @@ from ufl.corealg.traversal import unique_pre_traversal
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.domain import Domain, grid_domain
-from vsi_fenicsx.library.terms import Auxiliary, Expression, Term
+from vsi_fenicsx.library.terms import (
+    Auxiliary,
+    Expression,
+    Term,
+    Variables,
+    is_rate,
+    rate_name,
+    root_field,
+)
 from vsi_fenicsx.library.weak_forms import checked, variables_on, weak_form
 
 _VARYING = classes.GeometricQuantity | classes.Constant | classes.Conditional | classes.Abs
@@ -29,11 +37,14 @@ class Facts:
 
     Attributes:
         order: Of the highest derivative in its strong form.
-        complexity: How far its degree in the fields is above linear.
+        complexity: How far its degree in the fields is above linear, or on a boundary above 0.
         conservative: Whether it changes a field's total only through the boundary.
         on_boundary: Whether it has no integral over cells.
         boundaries: Those that it names.
+        fields: Those that it uses, and the rates of any.
         auxiliaries: The auxiliary fields that it asks for.
+        divisors: The fields that it divides by.
+        uses_position: Whether it depends on x itself.
         growth: If it is linear in one field with a constant coefficient: the sign of the rate at
             which it makes short waves grow, in each of `directions`.
     """
@@ -45,41 +56,43 @@ class Facts:
     boundaries: frozenset[str]
     fields: tuple[str, ...]
     auxiliaries: tuple[Auxiliary, ...]
+    divisors: frozenset[str]
+    uses_position: bool
     growth: tuple[float, ...] = ()
+
+    @property
+    def rates(self) -> list[str]:
+        """The time derivatives that it uses."""
+        return [*filter(is_rate, self.fields)]
 
 
 def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]) -> Facts:
     """Write the term on one cell, which checks it. Rank-local; it compiles nothing."""
-    domain = replace(_cell(dim), boundaries=tags)
-    given = {name: ufl.Coefficient(domain.space) for name in fields}
-    asked: dict[Auxiliary, Expression] = {}
-
-    def auxiliary(name: str, axis: int | None) -> Expression:
-        if axis is not None and not 0 <= axis < dim:
-            raise InputError(f"the data has no axis {axis}")
-        return asked.setdefault((name, axis), ufl.Coefficient(domain.space))
-
-    w, t = ufl.TestFunction(domain.space), ufl.Constant(domain.mesh)
-    form = weak_form(term, variables_on(domain, w, given, t, auxiliary), domain)
+    form, variables, asked = _written(term, fields, dim, tags)
+    w, given = variables.w, dict(variables.fields)
     expanded, present = checked(term, form, tags), set(form.coefficients())
-    used = {name for name, _ in asked} | {name for name, u in given.items() if u in present}
+    used = {root_field(key) for key in asked} | {name for name, u in given.items() if u in present}
     inner = [2 * integral.integrand() for integral in expanded.integrals_by_type("cell")]
     nodes = [node for integrand in inner for node in unique_pre_traversal(integrand)]
     # It is conservative if the test function is only ever differentiated.
     moves = all(isinstance(node, classes.Grad) for node in nodes if w in set(node.ufl_operands))
-    degree = max(
-        (_degree(i.integrand()) for i in apply_algebra_lowering(form).integrals()), default=0
-    )
-    orders = dict.fromkeys(given.values(), 0) | dict.fromkeys(asked.values(), 2)
+    lowered = [integral.integrand() for integral in apply_algebra_lowering(form).integrals()]
+    degree, orders = max(map(_degree, lowered), default=0), dict[Expression, int]()
+    for (base, _), mu in asked.items():
+        orders[mu] = 2 + (0 if isinstance(base, str) else orders[asked[base]])
+    parts = [node for integrand in lowered for node in unique_pre_traversal(integrand)]
+    below = [node.ufl_operands[1] for node in parts if isinstance(node, classes.Division)]
     order = max((_order(i.integrand(), orders) for i in expanded.integrals()), default=0)
     facts = Facts(
         order,
-        max(degree - 1, 0),
+        max(degree - bool(inner), 0),
         moves if term.conservative is None else term.conservative,
         not inner,
         frozenset(n for n in tags if any(i.subdomain_id() == tags[n] for i in form.integrals())),
         tuple(name for name in given if name in used),
         tuple(asked),
+        frozenset(name for name, u in given.items() if any(u is each for each in below)),
+        any(isinstance(node, classes.SpatialCoordinate) for node in parts),
     )
     varies = any(isinstance(node, _VARYING) for node in nodes)
     if degree != 1 or len(used) != 1 or not order or order % 2 or varies or not inner:
@@ -87,13 +100,38 @@ def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int
     rates = []
     for k in _SHORT * directions(dim):
         # Real exponentials stand in for waves, so i is missing from each derivative.
-        waves = {w: _wave(1, -k), given[facts.fields[0]]: _wave(1, k)}
-        for (_, axis), mu in asked.items():
-            waves[mu] = _wave(-np.sum(k**2 if axis is None else k[axis] ** 2), k)
+        sizes: dict[str | Auxiliary, float] = {facts.fields[0]: 1.0}
+        for base, axis in asked:
+            sizes[base, axis] = -sizes[base] * np.sum(k**2 if axis is None else k[axis] ** 2)
+        waves = {(given | asked)[key]: _wave(size, k) for key, size in sizes.items()}  # type: ignore[index]
+        waves[w] = _wave(1, -k)
         rates.append(
             (-1) ** (order // 2) * sum(f((0.0,) * dim, waves) for f in inner) / _SHORT**order
         )
     return replace(facts, growth=tuple(np.sign(np.round(rates, 6)).tolist()))
+
+
+def acts_on_boundary(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]) -> bool:
+    """`Facts.on_boundary` alone, which is far quicker to find."""
+    return not _written(term, fields, dim, tags)[0].integrals_by_type("cell")
+
+
+def _written(
+    term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]
+) -> tuple[ufl.Form, Variables, dict[Auxiliary, Expression]]:
+    domain = replace(_cell(dim), boundaries=tags)
+    names = [name for u in fields if not is_rate(u) for name in (u, rate_name(u))]
+    given = {name: ufl.Coefficient(domain.space) for name in names}
+    asked: dict[Auxiliary, Expression] = {}
+
+    def auxiliary(name: str | Auxiliary, axis: int | None) -> Expression:
+        if axis is not None and not 0 <= axis < dim:
+            raise InputError(f"the data has no axis {axis}")
+        return asked.setdefault((name, axis), ufl.Coefficient(domain.space))
+
+    w, t = ufl.TestFunction(domain.space), ufl.Constant(domain.mesh)
+    variables = variables_on(domain, w, given, t, auxiliary)
+    return weak_form(term, variables, domain), variables, asked
 
 
 def amplifying_term(field: str, terms: Mapping[str, tuple[Facts, float]]) -> str | None:

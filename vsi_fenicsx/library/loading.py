@@ -1,8 +1,10 @@
 """Find a library by name or path. The shipped ones load exactly as a user's file does."""
 
+import re
 import runpy
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, reduce
 from importlib.metadata import entry_points
 from operator import add
@@ -11,8 +13,9 @@ from pathlib import Path
 from types import ModuleType
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.library.catalogue import Library
-from vsi_fenicsx.library.terms import Family, Term, describe
+from vsi_fenicsx.library.catalogue import Library, split_names
+from vsi_fenicsx.library.terms import Family, Layout, Term, describe
+from vsi_fenicsx.library.text import text_term
 
 ENTRY_POINTS = "vsi_fenicsx.libraries"
 
@@ -23,7 +26,7 @@ def load_library(source: LibraryLike = "patterns") -> Library:
     """A library from a name, a Python file, a term, or a list of these, which are added up.
 
     A name is that of a shipped or installed library; "patterns+mine.py" adds two. Loading a file
-    runs it.
+    runs it. Terms may also be given as text, as in "patterns+sin(u), u/(1+u)".
     """
     if isinstance(source, Library):
         return source
@@ -37,8 +40,11 @@ def load_library(source: LibraryLike = "patterns") -> Library:
             return _load_installed(text)
         if Path(text).is_file():
             return _load_file(Path(text), Path(text).name)
-        if "+" in text.strip("+"):
-            return load_library([part.strip() for part in text.split("+")])
+        first, _, rest = (part.strip() for part in text.partition("+"))
+        if is_text(text) and first not in installed_names() and not first.endswith(".py"):
+            return text_library(text)
+        if first and rest:
+            return load_library([first, rest])
         raise InputError(
             f"There is no library or file {text!r}. Give a Python file, or one of: "
             f"{', '.join(installed_names())}."
@@ -51,6 +57,17 @@ def load_library(source: LibraryLike = "patterns") -> Library:
     if not parts:
         raise InputError("No library was given. The default is 'patterns'.")
     return reduce(add, parts)
+
+
+def is_text(name: str) -> bool:
+    """Whether a library's name is a list of terms rather than a word or a file."""
+    return bool(re.search(r"[(*^/,]", name)) and not re.search(r"\.[A-Za-z]\w*$", name)
+
+
+def text_library(text: str) -> Library:
+    """The library of some terms as text, with commas between. It runs no code."""
+    terms = Family(lambda layout: [text_term(name, layout) for name in split_names(text)])
+    return Library([terms], (text,))
 
 
 def installed_names() -> list[str]:
@@ -68,7 +85,12 @@ def _shipped() -> dict[str, Path]:
 
 @cache
 def _load_shipped(name: str) -> Library:
-    return _load_file(_shipped()[name], name)
+    entries = _load_file(_shipped()[name], name).entries
+
+    def generate(layout: Layout) -> Iterator[Term]:
+        return (replace(term, shipped=True) for term in Library(entries)._generate(layout))
+
+    return Library((Family(generate),), (name,))
 
 
 def _load_installed(name: str) -> Library:

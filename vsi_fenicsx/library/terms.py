@@ -1,6 +1,8 @@
 """What a term is: a name, and a function that returns its weak form."""
 
+import dataclasses
 import inspect
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -13,7 +15,45 @@ from vsi_fenicsx.core.errors import InputError
 
 type Expression = Any  # a UFL expression
 type Form = Any  # a UFL form
-type Auxiliary = tuple[str, int | None]  # a field, and the axis of its curvature or None for all
+# A field or another such key, and the axis of its curvature or None for all.
+type Auxiliary = tuple[str | Auxiliary, int | None]
+
+GREEK = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "epsilon",
+    "zeta",
+    "eta",
+    "theta",
+    "iota",
+    "kappa",
+    "lambda",
+    "mu",
+    "nu",
+    "xi",
+    "pi",
+    "rho",
+    "sigma",
+    "tau",
+    "upsilon",
+    "phi",
+    "chi",
+    "psi",
+    "omega",
+    "Gamma",
+    "Delta",
+    "Theta",
+    "Lambda",
+    "Xi",
+    "Pi",
+    "Sigma",
+    "Upsilon",
+    "Phi",
+    "Psi",
+    "Omega",
+]
 
 
 @dataclass(frozen=True)
@@ -33,6 +73,8 @@ class Variables:
         w: The test function.
         ds: `ds("xmax")` is the measure of one boundary, and `ds()` that of all.
         auxiliary: Gives −∇²u for (name, None), and −∂²u/∂x² for (name, 0).
+        weight: The volume element of a radial geometry, or 1. Every form is multiplied by it.
+        unknown: Gives a parameter, or a function of the named arguments.
     """
 
     w: Expression
@@ -41,12 +83,16 @@ class Variables:
     t: Expression
     normal: Expression
     ds: Callable[..., Any]
-    auxiliary: Callable[[str, int | None], Expression]
+    auxiliary: Callable[[str | Auxiliary, int | None], Expression]
+    weight: Expression = 1
+    unknown: Callable[[str, tuple[str, ...]], Expression] | None = None
+    _made: list[tuple[Auxiliary, Expression]] = dataclasses.field(default_factory=list)
 
     def __getitem__(self, name: str) -> Expression:
         if name not in self.fields:
             raise InputError(
-                f"it uses the field {name!r}, but the data has {', '.join(self.fields)}"
+                f"it uses the field {name!r}, but the data has "
+                + ", ".join(each for each in self.fields if not is_rate(each))
             )
         return self.fields[name]
 
@@ -63,11 +109,13 @@ class Term:
         form: Returns ∫ w · (strong form), integrated by parts down to first derivatives.
         conservative: Whether it only moves material about. By default, a form is conservative
             if it uses only the gradient of w inside the domain.
+        shipped: Whether it comes with the package. Any other is never left out in silence.
     """
 
     name: str
     form: Callable[[Variables], Form]
     conservative: bool | None = None
+    shipped: bool = False
 
     def __call__(self, variables: Variables) -> Form:
         """The weak form in `variables`."""
@@ -127,12 +175,66 @@ def auxiliary(field: Expression, axis: int | None = None) -> Expression:
     """Inside a term: the auxiliary field μ = −∇²field, or −∂²field/∂x[axis]².
 
     It is a finite-element field, so unlike a second derivative it has a gradient on any mesh.
+    `auxiliary(auxiliary(u))` is ∇⁴u.
     """
-    variables = _CURRENT.get(None)
-    for name, candidate in variables.fields.items() if variables else ():
-        if variables and candidate is field:
-            return variables.auxiliary(name, axis)
+    variables = _current("auxiliary")
+    known: list[tuple[str | Auxiliary, Expression]] = [*variables.fields.items(), *variables._made]
+    for key, candidate in known:
+        if candidate is field:
+            variables._made.append(((key, axis), variables.auxiliary(key, axis)))
+            return variables._made[-1][1]
     raise InputError("auxiliary() takes one of the term's fields itself, not an expression")
+
+
+def rate(field: Expression) -> Expression:
+    """Inside a term: ∂field/∂t, for an equation of second order in time."""
+    variables = _current("rate")
+    for name, candidate in variables.fields.items():
+        if candidate is field and not is_rate(name):
+            return variables[rate_name(name)]
+    raise InputError("rate() takes one of the term's fields itself, not an expression")
+
+
+def unknown(name: str, *arguments: Expression) -> Expression:
+    """Inside a term: a parameter to be found, or a function of fields, of `x[i]` or of `t`.
+
+    One name is one unknown, in all terms and equations: `unknown("K")`, `unknown("D", u)`.
+    """
+    variables = _current("unknown")
+    axes = {axis: variables.x[i] for i, axis in enumerate("xyz"[: len(variables.x)])}
+    choices = {**variables.fields, **axes, "t": variables.t}
+    names = [next((n for n, c in choices.items() if c is a or c == a), None) for a in arguments]
+    if None in names or len(set(names)) < len(names):
+        raise InputError(f"the arguments of {name} must be different fields, x[i] or t")
+    if not is_unknown_name(name) or name in choices or variables.unknown is None:
+        raise InputError(f"{name!r} cannot be an unknown here: it must be a free letter")
+    return variables.unknown(name, tuple(map(str, names)))
+
+
+def is_unknown_name(name: str) -> bool:
+    """Whether a name is one letter or a Greek letter's name, perhaps with digits."""
+    return bool(re.fullmatch(rf"([^\W\d_]|{'|'.join(GREEK)})[0-9]*", name))
+
+
+def rate_name(field: str) -> str:
+    """The name under which a field's time derivative is a field too. No data can have it."""
+    return f"dt({field})"
+
+
+def is_rate(name: str) -> bool:
+    """Whether a field's name is a `rate_name`."""
+    return name.startswith("dt(")
+
+
+def root_field(key: str | Auxiliary) -> str:
+    """The field that an auxiliary field is derived from."""
+    return key if isinstance(key, str) else root_field(key[0])
+
+
+def _current(caller: str) -> Variables:
+    if (variables := _CURRENT.get(None)) is None:
+        raise InputError(f"{caller}() works only inside a term's function")
+    return variables
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.library.terms import Expression, Term, Variables, describe
+from vsi_fenicsx.library.terms import Auxiliary, Expression, Term, Variables, describe
 
 
 def variables_on(
@@ -19,7 +19,8 @@ def variables_on(
     w: Expression,
     fields: Mapping[str, Expression],
     t: Expression,
-    auxiliary: Callable[[str, int | None], Expression],
+    auxiliary: Callable[[str | Auxiliary, int | None], Expression],
+    unknown: Callable[[str, tuple[str, ...]], Expression] | None = None,
 ) -> Variables:
     """The variables of a form on `domain`."""
     everywhere = ufl.Measure("ds", domain=domain.mesh, subdomain_data=domain.facet_tags)
@@ -34,7 +35,7 @@ def variables_on(
         return everywhere(domain.boundaries[str(name)])
 
     x, normal = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
-    return Variables(w, fields, x, t, normal, ds, auxiliary)
+    return Variables(w, fields, x, t, normal, ds, auxiliary, domain.weight, unknown)
 
 
 def exact_quadrature(domain: Domain) -> dict[str, Any]:
@@ -49,14 +50,19 @@ def exact_quadrature(domain: Domain) -> dict[str, Any]:
 def weak_form(
     term: Term, variables: Variables, domain: Domain, quadrature: Mapping[str, Any] | None = None
 ) -> ufl.Form:
-    """The form of `term`, with one quadrature rule throughout."""
+    """The form of `term`, with the volume element and one quadrature rule throughout."""
     with _blaming(term):
         form = term(variables)
         if not isinstance(form, ufl.Form):
             raise InputError("it must return a form: multiply the integrand by dx or ds()")
     rule, tags = dict(quadrature or exact_quadrature(domain)), {"exterior_facet": domain.facet_tags}
     parts = [(integral, tags.get(integral.integral_type())) for integral in form.integrals()]
-    return ufl.Form([i.reconstruct(metadata=rule, subdomain_data=marks) for i, marks in parts])
+    return ufl.Form(
+        [
+            i.reconstruct(domain.weight * i.integrand(), metadata=rule, subdomain_data=marks)
+            for i, marks in parts
+        ]
+    )
 
 
 def checked(term: Term, form: ufl.Form, tags: Mapping[str, int]) -> ufl.Form:
