@@ -15,7 +15,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.library.terms import Auxiliary, Term
+from vsi_fenicsx.library.terms import Auxiliary, Term, is_rate, rate_name, root_field
 from vsi_fenicsx.library.weak_forms import variables_on, weak_form
 
 
@@ -34,7 +34,8 @@ class FusedForm:
         quadrature: Mapping[str, Any] | None = None,
     ) -> None:
         self.domain, self.terms = domain, tuple(terms)
-        self.fields = {name: dolfinx.fem.Function(domain.space) for name in names}
+        everything = [*names, *(rate_name(name) for name in names if not is_rate(name))]
+        self.fields = {name: dolfinx.fem.Function(domain.space) for name in everything}
         self.auxiliaries: dict[Auxiliary, dolfinx.fem.Function] = {}
         self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
         masses = [Term(name, _mass(name)) for name in names]
@@ -44,6 +45,9 @@ class FusedForm:
         variables = variables_on(domain, w, self.fields, self.time, self._auxiliary)
         forms = [weak_form(term, variables, domain, quadrature) for term in [*terms, *masses]]
         self.separate = forms[: len(terms)]
+        used = {f for form in forms for f in form.coefficients()}
+        curved = {root_field(key) for key in self.auxiliaries}
+        self.fields = {n: f for n, f in self.fields.items() if f in used or n in curved}
         parts = [ufl.replace(form, {w: fused_w[j]}) for j, form in enumerate(forms)]
         fused = ufl.Form([integral for part in parts for integral in part.integrals()])
         try:
@@ -55,11 +59,19 @@ class FusedForm:
         self._vector = dolfinx.fem.petsc.create_vector(columns)
         self._order = _node_order(domain.space, columns)
 
-    def _auxiliary(self, name: str, axis: int | None) -> dolfinx.fem.Function:
-
+    def _auxiliary(self, name: str | Auxiliary, axis: int | None) -> dolfinx.fem.Function:
         if (name, axis) not in self.auxiliaries:
             self.auxiliaries[name, axis] = dolfinx.fem.Function(self.domain.space)
         return self.auxiliaries[name, axis]
+
+    @property
+    def rates(self) -> list[str]:
+        """Those of `fields` that are time derivatives."""
+        return [*filter(is_rate, self.fields)]
+
+    def source_of(self, key: Auxiliary) -> dolfinx.fem.Function:
+        """The field or the earlier auxiliary field that an auxiliary field is the curvature of."""
+        return self.fields[key[0]] if isinstance(key[0], str) else self.auxiliaries[key[0]]
 
     def _blame(self, error: Exception) -> Exception:
         """Find the term that does not compile. The constant term tells if nothing does."""

@@ -1,6 +1,7 @@
 """Data kept in its own finite-element space: mesh data, or a grid's samples as degree-1 nodes."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI  # isort: skip
@@ -24,8 +25,9 @@ from vsi_fenicsx.measurement.model import MeasurementModel
 class NativeFields:
     """Reads frames as nodal values, each rank its own part. Collective."""
 
-    def __init__(self, data: Snapshots, comm: MPI.Comm) -> None:
-        self.data, self.domain = data, data.domain or grid_domain(data.axes, 1, comm)
+    def __init__(self, data: Snapshots, comm: MPI.Comm, radial: int = 0) -> None:
+        self.data = data
+        self.domain = replace(data.domain or grid_domain(data.axes, 1, comm), radial=radial)
         self._slab: slice = slice(None)
         self._nodes: Any = slice(None)
         if data.axes:
@@ -59,8 +61,8 @@ class NativeFields:
         """Set the form's fields to `values`, and solve for its auxiliary fields."""
         for name, function in form.fields.items():
             function.x.array[:] = values[name]
-        for (name, axis), function in form.auxiliaries.items():
-            self._laplacian.solve(form.fields[name], axis, function)
+        for key, function in form.auxiliaries.items():
+            self._laplacian.solve(form.source_of(key), key[1], function)
 
 
 class WeakLaplacian:
@@ -68,23 +70,23 @@ class WeakLaplacian:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self._stiffness: dict[int | None, PETSc.Mat] = {}
-        self._solver: PETSc.KSP | None = None
+        self._parts: dict[int | None, tuple[PETSc.Mat, PETSc.KSP]] = {}
 
     def solve(self, u: dolfinx.fem.Function, axis: int | None, mu: dolfinx.fem.Function) -> None:
         """Put −∇²u, or −∂²u/∂x[axis]², into `mu`."""
-        if self._solver is None:
+        if axis not in self._parts:
+            space, weight = self._domain.space, self._domain.weight if axis is None else 1
             # A mass matrix is well conditioned on any mesh, so this reaches round-off quickly.
-            self._solver = PETSc.KSP().create(self._domain.comm)
-            self._solver.setOperators(petsc_matrix(mass_form(self._domain.space)))
-            self._solver.setType("cg")
-            self._solver.getPC().setType("jacobi")
-            self._solver.setTolerances(rtol=1e-15, atol=np.finfo(float).tiny, max_it=500)
-        if axis not in self._stiffness:
-            self._stiffness[axis] = petsc_matrix(stiffness_form(self._domain.space, axis))
-        load = self._stiffness[axis].createVecLeft()
-        self._stiffness[axis].mult(u.x.petsc_vec, load)
-        self._solver.solve(load, mu.x.petsc_vec)
+            solver = PETSc.KSP().create(self._domain.comm)
+            solver.setOperators(petsc_matrix(mass_form(space, weight)))
+            solver.setType("cg")
+            solver.getPC().setType("jacobi")
+            solver.setTolerances(rtol=1e-15, atol=np.finfo(float).tiny, max_it=500)
+            self._parts[axis] = petsc_matrix(stiffness_form(space, axis, weight)), solver
+        stiffness, solver = self._parts[axis]
+        load = stiffness.createVecLeft()
+        stiffness.mult(u.x.petsc_vec, load)
+        solver.solve(load, mu.x.petsc_vec)
         mu.x.scatter_forward()
         load.destroy()
 

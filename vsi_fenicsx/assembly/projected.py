@@ -1,12 +1,16 @@
 """Samples projected onto splines, and from there into high-order elements."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import count
+from typing import Any
 
-import basix
 import numpy as np
 from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.assembly.line import Line
 from vsi_fenicsx.assembly.series import Values, add_frame, collect
 from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array, along_axes
@@ -15,11 +19,13 @@ from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.core.random_streams import generator
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.library.terms import Auxiliary, root_field
 from vsi_fenicsx.measurement.denoising import Denoiser
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise
+from vsi_fenicsx.measurement.rates import streamed_rates
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
-from vsi_fenicsx.measurement.splines import DEGREE, Splines
+from vsi_fenicsx.measurement.splines import Splines
 
 
 class ProjectedFields:
@@ -28,6 +34,8 @@ class ProjectedFields:
     Args:
         bases: The splines along each axis.
         vertices: The mesh's vertices along each axis.
+        radial: As for a `Domain`.
+        at_nodes: Whether to integrate at the nodes, which a term like 1/x forbids at x = 0.
     """
 
     def __init__(
@@ -37,32 +45,25 @@ class ProjectedFields:
         vertices: Sequence[Array],
         degree: int,
         comm: MPI.Comm,
+        radial: int = 0,
+        at_nodes: bool = True,
     ) -> None:
-        self.data, self.domain = data, grid_domain(vertices, degree, comm)
+        self.data, self.domain = data, replace(grid_domain(vertices, degree, comm), radial=radial)
         # Integrating at the nodes means that no term ever sees an interpolated field.
         self.quadrature = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
+        if not at_nodes:
+            self.quadrature = {"quadrature_degree": 2 * degree + 1}
         if data.axes:
             self._grid_fit = GridFit(bases, data.axes)
         else:
             self._point_fit = PointFit(bases)
-        unit, weights = basix.make_quadrature(
-            basix.CellType.interval, 2 * degree - 1, basix.QuadratureType.gll
-        )
-        inner = np.sort(unit.ravel())[:-1]
-        self.lattice = [
-            np.append(v[:-1, None] + np.diff(v)[:, None] * inner, v[-1]) for v in vertices
-        ]
+        self._lines = [Line(b, v, degree) for b, v in zip(bases, vertices, strict=True)]
+        self.lattice = [line.nodes for line in self._lines]
         indices = self.domain.lattice_indices(self.lattice)
-        used, self._nodes = zip(*(np.unique(i, return_inverse=True) for i in indices), strict=True)
-        self._values, self._curvatures = [], []
-        for basis, x, v, rows in zip(bases, self.lattice, vertices, used, strict=True):
-            curvature = -basis.dense(x, 2)
-            if basis.fold is None and degree >= DEGREE:
-                # The weak form of μ at a closed wall. It spares the wall's rows the noisy slope.
-                end_weights = weights.min() * np.diff(v)[[0, -1], None]
-                curvature[[0, -1]] += np.c_[[-1, 1]] * basis.dense(x[[0, -1]], 1) / end_weights
-            self._values.append(basis.dense(x[rows]))
-            self._curvatures.append(curvature[rows])
+        self._used, self._nodes = zip(
+            *(np.unique(i, return_inverse=True) for i in indices), strict=True
+        )
+        self._factor = cache(lambda i, powers: self._lines[i].curved(powers)[self._used[i]])
 
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
@@ -123,14 +124,31 @@ class ProjectedFields:
         """Set the form's fields and auxiliary fields from spline coefficients. Rank-local."""
         if self.domain.points.size == 0:
             return
-        for name, function in form.fields.items():
-            function.x.array[:] = along_axes(self._values, values[name])[self._nodes]
-        for (name, axis), function in form.auxiliaries.items():
-            parts = [
-                [*self._values[:i], self._curvatures[i], *self._values[i + 1 :]]
-                for i in (range(self.domain.dim) if axis is None else [axis])
-            ]
-            function.x.array[:] = sum(along_axes(p, values[name])[self._nodes] for p in parts)
+        functions: list[tuple[str | Auxiliary, Any]] = [
+            *form.fields.items(),
+            *form.auxiliaries.items(),
+        ]
+        for key, function in functions:
+            coefficients = values[root_field(key)]
+            function.x.array[:] = sum(
+                along_axes([*map(self._factor, count(), powers)], coefficients)[self._nodes]
+                for powers in self._curvatures(key)
+            )
+
+    def _curvatures(self, key: str | Auxiliary) -> list[list[tuple[int, ...]]]:
+        """The parts of a field. Each has, by axis, the radial powers of the curvatures it takes."""
+        dim = self.domain.dim
+        if isinstance(key, str):
+            return [[()] * dim]
+        base, axis = key
+        powers = (
+            {axis: 0} if axis is not None else dict(enumerate([self.domain.radial, 0, 0][:dim]))
+        )
+        return [
+            [*part[:i], (*part[i], power), *part[i + 1 :]]
+            for part in self._curvatures(base)
+            for i, power in powers.items()
+        ]
 
 
 class DenoisedFields:
@@ -198,7 +216,8 @@ def assemble_responses(
 
     sums = np.zeros((len(variants), len(summary), len(restriction.touched), mixing.shape[1]))
     progress = Progress("Calibrating", len(frames))
-    for i, (own, *others) in enumerate(source.in_turn(fit, frames)):
+    fits = streamed_rates(source.in_turn(fit, frames), source.data.times[list(frames)], form.rates)
+    for i, (own, *others) in enumerate(fits):
         form.time.value = source.data.times[frames[i]]
         base = tested(own)
         for total, values in zip(sums, others, strict=True):

@@ -14,6 +14,7 @@ from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.measurement.model import MeasurementModel
+from vsi_fenicsx.measurement.rates import streamed_rates
 
 type Values = dict[str, Array]
 
@@ -72,14 +73,16 @@ def assemble_series(
         return restriction(form.assemble())
 
     draws = len(seeds)
-    streams = zip(*(_with_noise(source, frames, seed, model) for seed in seeds), strict=True)
+    noisy = [_with_noise(source, frames, seed, model) for seed in seeds]
+    streams = zip(*(streamed_rates(each, time.times, form.rates) for each in noisy), strict=True)
+    calm = None if smooth is None else streamed_rates(([v] for v in smooth), time.times, form.rates)
     sums = np.zeros((1 + draws, len(time.summary), len(restriction.touched), form.width))
     progress = Progress("Assembling", len(frames))
     for i, frame in enumerate(streams):
         form.time.value, values = times[frames[i]], frame[0][0]
         rows = base = tested(values, values, 0.0)
-        if smooth is not None:
-            values = next(smooth)
+        if calm is not None:
+            [values] = next(calm)
             base = tested(values, values, 0.0)
         with np.errstate(invalid="ignore", over="ignore"):
             responses = np.array([tested(values, noise, 1.0) - base for _, noise in frame])

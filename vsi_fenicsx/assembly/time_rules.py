@@ -1,7 +1,9 @@
 """Test functions in time, and the rules that integrate the columns between frames.
 
 Between two frames, the change in ∫ w u equals the time integral of the right-hand side. A rule
-approximates that integral from the frames, and a test function is a weight for each interval.
+approximates that integral from the frames, and a test function is a weight for each interval. In
+an equation of second order, a hat over two intervals takes the place of an interval: against it,
+the second derivative integrates exactly to the change in slope.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, midpoints
 
 # The number of frames that each interpolating rule passes a polynomial through.
 _STENCILS = {"quintic": 6, "cubic": 4, "trapezoid": 2}
@@ -30,6 +32,7 @@ class TimeTests:
         local: An orthogonal matrix from the tests to rows that are each local in time.
         skipped: The intervals that the tests avoid.
         steady: Whether the first test alone sees what is the same in every frame.
+        order: Of the time derivative.
     """
 
     times: Array
@@ -40,6 +43,7 @@ class TimeTests:
     local: Array
     skipped: tuple[int, ...] = ()
     steady: bool = False
+    order: int = 1
 
     @property
     def keeps_frames(self) -> bool:
@@ -48,7 +52,7 @@ class TimeTests:
 
     def avoiding(self, intervals: Sequence[int], count: int) -> "TimeTests":
         """At most `count` tests that vanish on these intervals."""
-        return time_tests(self.times, count, len(self.times), intervals, self.steady)
+        return time_tests(self.times, count, len(self.times), intervals, self.steady, self.order)
 
     def by_interval(self) -> "TimeTests":
         """A test for each interval. Unlike the waves, these rows share noise."""
@@ -59,27 +63,38 @@ class TimeTests:
 
 
 def time_tests(
-    times: Array, count: int, most_kept: int, skipped: Sequence[int] = (), steady: bool = False
+    times: Array,
+    count: int,
+    most_kept: int,
+    skipped: Sequence[int] = (),
+    steady: bool = False,
+    order: int = 1,
 ) -> TimeTests:
     """At most `count` slow waves, to which white noise gives uncorrelated rows.
 
     More frames than `most_kept` are summarised by the few combinations that the tests need.
     With `steady`, all but the first wave have mean zero, which a fixed grain cannot reach.
     """
-    steps = np.diff(times)
-    weights = (
-        np.delete(np.eye(len(steps)), skipped, axis=0)
-        if count >= len(steps) - len(skipped)
-        else _sines(times, count, skipped)
-    )
-    change = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(steps), len(times)))
+    steps, rows = np.diff(times), len(times) - order
+    change = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(steps), len(times))).tocsr()
     rules = {rule: interval_rule(times, rule) for rule in RULES}
+    if order == 2:
+        slopes = sparse.diags_array(1 / steps) @ change
+        rising = {rule: interval_rule(times, rule, 1) for rule in RULES}
+        change = slopes[1:] - slopes[:-1]
+        rules = {rule: rising[rule][:-1] + (rules[rule] - rising[rule])[1:] for rule in RULES}
+    avoided = sorted({i - back for i in skipped for back in range(order)} & set(range(rows)))
+    weights = (
+        np.delete(np.eye(rows), avoided, axis=0)
+        if count >= rows - len(avoided)
+        else _sines(times, count, avoided, order)
+    )
     a, b = weights @ change, weights @ rules["quintic"]
     frequency, mixing = linalg.eigh(a @ a.T, b @ b.T)
     if steady := steady and len(frequency) > 2:
         frequency, turn = _mean_apart(frequency, mixing.T @ b.sum(axis=1))
         mixing = mixing @ turn
-    tests = mixing.T @ weights
+    tests, frequency = mixing.T @ weights, np.abs(frequency) ** (1 / order)
     difference = tests @ change
     integrals = {rule: tests @ matrix for rule, matrix in rules.items()}
     profile = integrals["quintic"]
@@ -87,12 +102,12 @@ def time_tests(
     if len(times) <= max(2 * len(tests), most_kept):
         summary = np.eye(len(times))
     else:
-        needed = np.vstack([difference * steps.mean(), *integrals.values()])
+        needed = np.vstack([difference * steps.mean() ** order, *integrals.values()])
         summary = linalg.orth(needed.T, 1e-11).T
         difference = difference @ summary.T
         integrals = {rule: matrix @ summary.T for rule, matrix in integrals.items()}
     return TimeTests(
-        times, summary, difference, integrals, frequency, local.T, tuple(skipped), steady
+        times, summary, difference, integrals, frequency, local.T, tuple(skipped), steady, order
     )
 
 
@@ -104,30 +119,31 @@ def _mean_apart(frequency: Array, means: Array) -> tuple[Array, Array]:
     return frequency @ waves**2, waves
 
 
-def _sines(times: Array, count: int, skipped: Sequence[int]) -> Array:
-    middles = ((times[:-1] + times[1:]) / 2 - times[0]) / np.ptp(times)
+def _sines(times: Array, count: int, skipped: Sequence[int], order: int) -> Array:
+    middles = ((midpoints(times) if order == 1 else times[1:-1]) - times[0]) / np.ptp(times)
     waves = np.sin(np.pi * np.outer(middles, np.arange(1, count + 1)))
+    waves *= waves[:, :1] ** (order - 1)  # two derivatives move onto it, so its slope must end too
     waves[list(skipped)] = 0.0
     return linalg.orth(waves, rcond=1e-6).T
 
 
-def interval_rule(times: Array, rule: str) -> sparse.csr_array:
-    """Weights that give the integral over each interval from values at the frames."""
+def interval_rule(times: Array, rule: str, moment: int = 0) -> sparse.csr_array:
+    """Weights that give ∫ s^moment f over each interval, in which s rises from 0 to 1."""
     steps, intervals = np.diff(times), np.arange(len(times) - 1)
     if rule == BACKWARD_EULER:
-        return sparse.csr_array((steps, (intervals, intervals + 1)))
+        return sparse.csr_array((steps / (1 + moment), (intervals, intervals + 1)))
     width = min(_STENCILS[rule], len(times))
     first = np.clip(intervals + 1 - width // 2, 0, len(times) - width)
     stencils = first[:, None] + np.arange(width)
     shapes = np.round((times[stencils] - times[:-1, None]) / steps[:, None], 9)
     # Even steps have only a few shapes of stencil, however many frames there are.
     _, examples, kinds = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
-    means = [_mean_weights((times[stencils[i]] - times[i]) / steps[i]) for i in examples]
+    means = [_mean_weights((times[stencils[i]] - times[i]) / steps[i], moment) for i in examples]
     weights = steps[:, None] * np.array(means)[kinds.ravel()]
     return sparse.csr_array((weights.ravel(), (intervals.repeat(width), stencils.ravel())))
 
 
-def _mean_weights(nodes: Array) -> Array:
+def _mean_weights(nodes: Array, moment: int) -> Array:
     """Weights for the mean over [0, 1] of the polynomial through `nodes`.
 
     Frames bunched beside a long gap would multiply their noise many times, so the farthest are
@@ -137,7 +153,7 @@ def _mean_weights(nodes: Array) -> Array:
     for count in range(len(nodes), 1, -1):
         used, powers = nearest[:count], np.arange(count)
         weights = np.zeros(len(nodes))
-        weights[used] = np.linalg.solve(nodes[used] ** powers[:, None], 1 / (powers + 1))
+        weights[used] = np.linalg.solve(nodes[used] ** powers[:, None], 1 / (powers + moment + 1))
         if np.abs(weights).sum() < 6:
             break
     return weights

@@ -80,6 +80,11 @@ class SpaceTests:
         """Where each test peaks, as (tests, dim)."""
         return grid_points([basis.breaks[: basis.size] for basis in self.bases])
 
+    def volumes(self, radial: int) -> Array:
+        """About the mean volume element under each test. Rows over it have even noise."""
+        spread = np.diff(self.bases[0].breaks).mean() ** 2 / 2
+        return (self.centres[:, 0] ** 2 + spread) ** (radial / 2)
+
     def gram_factors(self, chosen: Mask) -> list[tuple[Indices, Array, Array]]:
         """The indices, mass and stiffness of the chosen tests: by axis if they fill a box."""
         others = [tuple(set(range(chosen.ndim)) - {i}) for i in range(chosen.ndim)]

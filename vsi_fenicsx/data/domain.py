@@ -27,11 +27,21 @@ _CELLS = ("interval", "quadrilateral", "hexahedron")
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A scalar Lagrange space. `boundaries` maps each name to its value in `facet_tags`."""
+    """A scalar Lagrange space. `boundaries` maps each name to its value in `facet_tags`.
+
+    Attributes:
+        radial: The power of x in the volume element: 1 in a cylinder, and 2 in a sphere.
+    """
 
     space: dolfinx.fem.FunctionSpace
     facet_tags: dolfinx.mesh.MeshTags
     boundaries: Mapping[str, int]
+    radial: int = 0
+
+    @property
+    def weight(self) -> Any:
+        """The volume element, in UFL."""
+        return ufl.SpatialCoordinate(self.mesh)[0] ** self.radial if self.radial else 1
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -139,17 +149,21 @@ def bounding_box(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array]:
     return low, np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
 
 
-def mass_form(space: dolfinx.fem.FunctionSpace, measure: ufl.Measure = ufl.dx) -> dolfinx.fem.Form:
+def mass_form(
+    space: dolfinx.fem.FunctionSpace, weight: Any = 1, measure: ufl.Measure = ufl.dx
+) -> dolfinx.fem.Form:
     """∫ u w, compiled. Collective."""
     u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-    return compile_form(ufl.inner(u, w) * measure, space.mesh.comm)
+    return compile_form(weight * ufl.inner(u, w) * measure, space.mesh.comm)
 
 
-def stiffness_form(space: dolfinx.fem.FunctionSpace, axis: int | None = None) -> dolfinx.fem.Form:
+def stiffness_form(
+    space: dolfinx.fem.FunctionSpace, axis: int | None = None, weight: Any = 1
+) -> dolfinx.fem.Form:
     """∫ ∇u·∇w or its part along one axis, compiled. Collective."""
     pair = ufl.TrialFunction(space), ufl.TestFunction(space)
     slopes = [ufl.grad(f) if axis is None else f.dx(axis) for f in pair]
-    return compile_form(ufl.inner(*slopes) * ufl.dx, space.mesh.comm)
+    return compile_form(weight * ufl.inner(*slopes) * ufl.dx, space.mesh.comm)
 
 
 def petsc_matrix(form: dolfinx.fem.Form) -> PETSc.Mat:

@@ -10,6 +10,7 @@ import numpy as np
 STEADY_STATE, COARSE_FRAMES, COLLINEAR = "steady-state", "coarse-frames", "collinear-terms"
 DISAGREEMENT, TWO_FRAMES, COARSE_TESTS = "experiments-disagree", "two-frames", "coarse-tests"
 FORECAST_FAILED, UNCLASSIFIED = "forecast-failed", "unclassified"
+MISFITS = ("no-terms", "residual", "small-residual", "ill-posed")
 
 _WIDE_INTERVAL = 0.2
 
@@ -31,6 +32,11 @@ class Diagnostic:
     field: str | None = None
     terms: tuple[str, ...] = ()
     figures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def about(self, field: str) -> "Diagnostic":
+        """The same for the equation of another field."""
+        sentence = self.message[len(f"{self.field}: ") :]
+        return dataclasses.replace(self, field=field, message=f"{field}: {sentence}")
 
 
 def diagnostic(

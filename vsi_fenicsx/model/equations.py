@@ -1,11 +1,11 @@
 """Equations that can be run: coefficients, with the library that holds their terms."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.library.catalogue import Library
-from vsi_fenicsx.library.terms import Layout, Term
+from vsi_fenicsx.library.terms import Layout, Term, is_rate, rate_name
 
 type Coefficients = dict[str, dict[str, float]]
 
@@ -18,6 +18,7 @@ class Equations:
         fields: Every field that terms may use. Those without coefficients are known inputs.
         absent_libraries: Libraries that a result names, but that are not installed.
         notes: What was assumed, for the user.
+        geometry: As in a result.
     """
 
     coefficients: Coefficients
@@ -28,6 +29,19 @@ class Equations:
     periods: tuple[float | None, ...] = ()
     absent_libraries: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    geometry: str = "cartesian"
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The fields that have an equation, and are not merely the rate of another."""
+        return tuple(name for name in self.coefficients if not is_rate(name))
+
+    def first_order(self, second: Collection[str]) -> "Equations":
+        """The same as a system of first order, in which the rates of `second` are fields."""
+        own = self.coefficients
+        links = {name: {rate_name(name): 1.0} for name in second}
+        rates = {rate_name(name): own[name] for name in second}
+        return replace(self, coefficients=own | links | rates, fields=(*self.fields, *rates))
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -36,7 +50,7 @@ class Equations:
 
     def terms(self, dim: int, boundaries: Sequence[str]) -> dict[str, list[Term]]:
         """Each equation's terms, in the order of its coefficients."""
-        layout = Layout(self.fields, dim, tuple(boundaries))
+        layout = Layout(tuple(u for u in self.fields if not is_rate(u)), dim, tuple(boundaries))
         try:
             return {u: self.library.find(layout, names) for u, names in self.coefficients.items()}
         except InputError as error:

@@ -33,6 +33,11 @@ class Prior:
     bounds: Mapping[str, tuple[Bound | None, Bound | None]] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def required(self) -> list[str]:
+        """The entries that need their term to be a candidate."""
+        return [*listed(self.protect), *self.bounds, *self.fixed]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -52,6 +57,8 @@ class Request:
     region: Box | None = None
     window: tuple[Bound, Bound] | None = None
     refine: bool = False
+    time_order: int | None = None
+    geometry: str = "cartesian"
     method_options: Mapping[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()
 

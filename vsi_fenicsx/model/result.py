@@ -49,7 +49,7 @@ class ResidualMap:
 
 @dataclass(frozen=True)
 class Equation:
-    """∂field/∂t = Σ coefficient · term.
+    """∂field/∂t = Σ coefficient · term, or ∂²field/∂t² where `time_order` is 2.
 
     Attributes:
         terms: The selected terms, in library order.
@@ -67,6 +67,7 @@ class Equation:
     path: tuple[Candidate, ...] = ()
     rivals: tuple[Candidate, ...] = ()
     residual_map: ResidualMap | None = None
+    time_order: int = 1
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -91,6 +92,7 @@ class Result:
         noise: The standard deviation of each field's noise, where it is known.
         periods: Along each axis, or None where it does not wrap around.
         request: The options that gave the result.
+        geometry: "cartesian", or "cylindrical" or "spherical" with x as the radius.
     """
 
     equations: Mapping[str, Equation]
@@ -106,6 +108,7 @@ class Result:
     noise: Mapping[str, float] = field(default_factory=dict)
     periods: tuple[float | None, ...] = ()
     request: Request | None = None
+    geometry: str = "cartesian"
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.

@@ -11,9 +11,10 @@ from vsi_fenicsx.core.atomic import PathLike, write_text
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.typed_json import checked_json, decoded, json_value
+from vsi_fenicsx.model.geometry import GEOMETRIES
 from vsi_fenicsx.model.result import Equation, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 200 * 2**20
 
 
@@ -99,6 +100,8 @@ def _result(document: Any, path: PathLike) -> Result:
         raise ValueError("fields must name each equation's field, and none twice")
     for name, equation in result.equations.items():
         _check(equation, f"equations.{name}")
+    if result.geometry not in GEOMETRIES:
+        raise ValueError(f"geometry must be one of {', '.join(GEOMETRIES)}")
     if result.validation is not None:
         decoded(_Validation, result.validation, "validation")
         checked_json(dict, result.validation.get("fields", {}), "validation.fields")
@@ -107,6 +110,8 @@ def _result(document: Any, path: PathLike) -> Result:
 
 
 def _check(equation: Equation, where: str) -> None:
+    if equation.time_order not in (1, 2):
+        raise ValueError(f"{where}.time_order must be 1 or 2")
     for name, estimate in equation.terms.items():
         if math.isnan(estimate.coefficient):
             raise ValueError(f"{where}.terms.{name}.coefficient must be a finite number")

@@ -8,7 +8,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.collinearity import collinear_models, larger_collinear_models, swaps
+from vsi_fenicsx.selection.collinearity import (
+    canonical,
+    collinear_models,
+    larger_collinear_models,
+    swaps,
+)
 from vsi_fenicsx.selection.criterion import FREEDOM, SMALL_ERROR, UNEXPLAINED, Criterion, criterion
 from vsi_fenicsx.selection.fits import Fit, Priors, Subset, System
 from vsi_fenicsx.selection.reweighting import (
@@ -151,6 +156,11 @@ def _select(
                 fit = rule.choose([start, *(f for f in allowed if is_nested(f, previous))])
         if fit.subset == previous.subset:
             break
+    fit = canonical(system, fit)
+    allowed = [
+        fit,
+        *(f for f in allowed if f.subset != fit.subset and not system.is_equivalent(f, fit)),
+    ]
     scores = np.array(rule.scores(allowed))
     scores -= scores[[f.subset for f in allowed].index(fit.subset)]
     ranked = [

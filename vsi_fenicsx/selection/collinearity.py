@@ -29,6 +29,20 @@ def swaps(system: System, subset: Subset) -> set[Subset]:
     }
 
 
+def canonical(system: System, fit: Fit) -> Fit:
+    """The same equation in the terms that come last in the library."""
+    places = system.priors.places
+    while places and fit.subset:
+        same = [
+            f for f in system.fit_all(swaps(system, fit.subset)) if system.is_equivalent(f, fit)
+        ]
+        best = max([fit, *same], key=lambda each: sum(places[j] for j in each.subset))
+        if best is fit:
+            break
+        fit = best
+    return fit
+
+
 def collinear_models(
     experiments: Sequence[Rows],
     weighting: Weighting,
@@ -59,7 +73,8 @@ def collinear_models(
         if other > 2 * one and fit.excess - least < min(_RECOVERED * gains[dropped], doubt):
             collinear[fit.subset] = fit
     collinear.pop(chosen.subset, None)
-    return sorted(collinear.values(), key=lambda fit: (fit.complexity, fit.subset))
+    distinct = [fit for fit in collinear.values() if not system.is_equivalent(fit, chosen)]
+    return sorted(distinct, key=lambda fit: (fit.complexity, fit.subset))
 
 
 def larger_collinear_models(
@@ -84,7 +99,8 @@ def larger_collinear_models(
         found = without.fit_all(s for s in search(without, [rest], rows, most) if len(s) <= most)
         plain = [fit for fit in found if fit.complexity <= chosen.complexity + _MORE_COMPLEXITY]
         fits = system.fit_all(fit.subset for fit in plain if fit.excess < bar)
-        collinear += [fit for fit in fits if _is_close(fit, chosen, rule, _NOISE_DOUBT)][:1]
+        close = [fit for fit in fits if _is_close(fit, chosen, rule, _NOISE_DOUBT)]
+        collinear += [fit for fit in close if not system.is_equivalent(fit, chosen)][:1]
     return collinear
 
 

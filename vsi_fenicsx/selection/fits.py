@@ -20,6 +20,7 @@ _MOST_NOISE = 0.85
 # An equation that cannot be run is as unlikely as one of this complexity. It must cost less than a
 # term, or a useless term would be added only to hide it.
 _ILL_POSED = 3.0
+_EQUIVALENT = 1e-4  # the noise of clean data is so faint that it has only half its digits
 _RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
 
 
@@ -33,6 +34,7 @@ class Priors:
         complexity: For each column, how far it is from a plain linear term.
         high_order: The columns with third or fourth derivatives.
         is_ill_posed: Tells whether these columns with these signs amplify short waves unchecked.
+        places: Each column's place in the library. Of equivalent terms, the later are preferred.
         imitated: A root of the covariance of the coefficients that errors of calibration imitate.
     """
 
@@ -44,6 +46,7 @@ class Priors:
         default=None, compare=False
     )
     imitated: Array | None = field(default=None, compare=False)
+    places: Sequence[int] = ()
 
     def of(self, subset: Subset) -> "Priors":
         """The beliefs about these columns alone, numbered anew."""
@@ -128,6 +131,16 @@ class System:
         columns = [[*subset, -1]]
         matrix, target, *_ = _corrected(self.signal.T[columns], self.noise.T[columns])
         return matrix[0], target[0]
+
+    def is_equivalent(self, one: Fit, other: Fit) -> bool:
+        """Whether two models are one equation in other terms, as lap(u) is dxx(u) + dyy(u).
+
+        Terms that agree only on this data react differently to the noise that is added to it.
+        """
+        vectors = [self.sizes * fit.vector(self.width) for fit in (one, other)]
+        sizes = [np.linalg.norm(part * vectors[0]) for part in (self.signal, self.noise)]
+        gaps = [np.linalg.norm(part @ np.subtract(*vectors)) for part in (self.signal, self.noise)]
+        return bool(gaps[0] < _EQUIVALENT**2 * sizes[0] and gaps[1] < _EQUIVALENT * sizes[1])
 
     def curvature(self, subset: Sequence[int]) -> Array:
         """The matrix T, in the data's units, for which the corrected loss has Hessian 2 TᵀT."""

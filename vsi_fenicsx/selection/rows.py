@@ -98,6 +98,7 @@ class Rows:
     spacing: float = 0.0
     step: float = 0.0
     jumps: bool = False
+    time_order: int = 1
 
     def times(self, matrix: Array) -> "Rows":
         """The rows with their columns combined by `matrix`."""

@@ -69,7 +69,7 @@ def _features(rows: Rows, units: tuple[float, float], longest: float) -> tuple[A
     ]
     slow, first = 1 / (1 + rows.frequency * colour.duration**2), np.eye(len(ones))[0]
     along = np.c_[ones, slow, slow, *2 * [first * (colour.grain is not None)]]
-    omega = rows.frequency[:, None] / units[1]
+    omega = (rows.frequency[:, None] / units[1]) ** rows.time_order
     return k ** _POWERS[:, 0] * across[:, _KINDS], omega ** _POWERS[:, 1] * along[:, _KINDS]
 
 
