@@ -17,6 +17,8 @@ from vsi_fenicsx import cli
 
 ROOT = Path(vsi.__file__).parents[1]
 SAMPLES = Path(__file__).parent / "samples"
+# Defaults that now start as they did, and go on only where that does not explain the data.
+WIDENED = [("identify", "library")]
 
 
 def parameters(function):
@@ -63,7 +65,8 @@ def test_every_call_takes_its_released_arguments(released):
         assert [p[0] for p in now if p[1]][: len(by_position)] == by_position, name
         defaults = {p[0]: p[2] for p in now}
         for key, _, default in before:
-            assert key in defaults and default in (None, defaults[key]), (name, key)
+            assert key in defaults, (name, key)
+            assert default in (None, defaults[key]) or (name, key) in WIDENED, (name, key)
         added = set(defaults) - {p[0] for p in before}
         assert all(defaults[key] is not None for key in added), name
 

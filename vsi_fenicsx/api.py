@@ -20,10 +20,18 @@ from vsi_fenicsx.discovery.request import (
     make_problem,
     make_request,
     require_varying_fields,
+    screened,
     shared_ranks,
 )
+from vsi_fenicsx.discovery.widening import identify_widening
 from vsi_fenicsx.library.catalogue import resolve
-from vsi_fenicsx.library.loading import LibraryLike, installed_names, load_library
+from vsi_fenicsx.library.loading import (
+    LibraryLike,
+    installed_names,
+    is_text,
+    load_library,
+    text_library,
+)
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.boundaries import Boundaries, either
 from vsi_fenicsx.model.request import Names, Prior, Region, Request
@@ -37,7 +45,7 @@ _METHODS = {"wide": WideMethod, "paper": PaperMethod}
 def identify(
     data: Any,
     *,
-    library: LibraryLike = "patterns",
+    library: LibraryLike | None = None,
     method: str | Method = "wide",
     terms: Names | Mapping[str, Names] | None = None,
     equations: Names | None = None,
@@ -47,6 +55,8 @@ def identify(
     region: Region | None = None,
     window: tuple[float, float] | None = None,
     refine: bool = False,
+    time_order: int | None = None,
+    geometry: str = "cartesian",
     boundaries: Boundaries = None,
 ) -> Result:
     """Find the equation of each field. Collective; every rank gets the same result.
@@ -54,9 +64,10 @@ def identify(
     Args:
         data: Snapshots, a path, an xarray dataset or a `Recorder`, or a list of these
             experiments, which are fitted together.
-        library: The candidate terms.
+        library: The candidate terms. By default "patterns", and then wider ones if need be.
         method: "wide" or "paper", or one of them with settings.
-        terms: Fit exactly these terms, for all equations or by field, with no selection.
+        terms: Fit exactly these terms, for all equations or by field, with no selection. A
+            term may be any text.
         equations: The fields that get an equation. By default, all but `inputs`.
         inputs: Known fields, which enter terms but get no equation.
         boundary: "natural", "periodic", "dirichlet" or "unknown", for all boundaries or by name
@@ -66,9 +77,12 @@ def identify(
         window: Use only the frames between these times.
         refine: Go on to fit simulated trajectories to the data. It takes minutes, and helps where
             frames are far apart or noise is high.
+        time_order: 1 or 2. By default 1, unless a term or a wider search calls for 2.
+        geometry: With "cylindrical" or "spherical", x is the radius.
     """
     options: dict[str, Any] = {"terms": terms, "equations": equations, "inputs": inputs}
     options |= {"prior": prior, "boundary": either(boundary, boundaries), "region": region}
+    options |= {"time_order": time_order, "geometry": geometry}
     result, problem = _regression(data, library, method, refine=refine, window=window, **options)
     return _refined(result, problem) if refine else result
 
@@ -83,6 +97,8 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
             library or a region that holds your own code must be given again.
     """
     if result.request is None:
+        orders = [equation.time_order for equation in result.equations.values()]
+        options = {"time_order": max(orders), "geometry": result.geometry, **options}
         options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
     # The regression is cheap beside the refinement, and settles what the instrument did.
     found, problem = _regression(data, **_repeating(result, {**options, "refine": True}))
@@ -122,16 +138,21 @@ def regression_system(
 
 
 def _regression(
-    data: Any, library: LibraryLike, method: str | Method, **options: Any
+    data: Any, library: LibraryLike | None, method: str | Method, **options: Any
 ) -> tuple[Result, Problem]:
-    method, (problem, request) = _method(method), _problem(data, library, **options)
+    method, experiments = _method(method), as_snapshots(data)
+    problem, request = _problem(experiments, "patterns" if library is None else library, **options)
     require_varying_fields(problem)
     if isinstance(method, PaperMethod):
         result, problem = identify_paper(problem, method)
+    elif library is None and request.terms is None:
+        result, problem = identify_widening(problem, method, request)
     else:
         result, problem = identify_wide(problem, method)
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
-    asked = json_value(options | {"prior": request.prior, "candidates": len(problem.terms)})
+    asked = json_value(
+        options | {"prior": request.prior, "candidates": len(problem.terms) - len(problem.reserve)}
+    )
     return replace(
         result,
         fields=problem.fields,
@@ -139,7 +160,8 @@ def _regression(
         settings={**result.settings, "request": asked},
         versions={"python": platform.python_version()}
         | {n: import_module(n).__version__ for n in names},
-        request=replace(request, method_options=json_value(method)),
+        request=replace(request, method_options=json_value(method), time_order=problem.time_order),
+        geometry=request.geometry,
     ), problem
 
 
@@ -158,10 +180,12 @@ def _method(method: str | Method) -> Method:
 
 def _problem(data: Any, library: LibraryLike, **options: Any) -> tuple[Problem, Request]:
     experiments = as_snapshots(data)
+    for each in experiments:
+        _ = each.box  # collective the first time, so not among the checks below
     with together(shared_ranks(experiments)):
         request = make_request(experiments[0].names, **options)
         problem = make_problem(experiments, load_library(library), request, options.get("region"))
-    return problem, request
+    return screened(problem), request
 
 
 def _repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -175,6 +199,7 @@ def _repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
     if {"boundary", "boundaries"} & set(given):
         given["boundary"] = either(given.get("boundary"), given.pop("boundaries", None))
     installed = [name for name in result.libraries if name in installed_names()]
-    options["library"] = installed or "patterns"
+    typed = [name for name in result.libraries if is_text(name)]
+    options["library"] = [*installed, *map(text_library, typed)] or "patterns"
     options["method"] = _METHODS.get(result.method, WideMethod)(**settings)
     return options | given | {"method": _method(given.get("method", options["method"]))}

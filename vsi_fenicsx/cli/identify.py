@@ -45,12 +45,26 @@ def register(commands: Any) -> None:
     )
     add(
         "--library NAME_OR_FILE…",
-        "patterns (default), transport or your own; repeat it to add several",
+        "patterns, transport, general, a file or terms as text; repeat it to add several (default: "
+        "patterns, then wider if need be)",
     )
     add(
         "--method", "paper is the published algorithm", choices=tuple(_METHOD_FLAGS), default="wide"
     )
-    add("--terms NAMES", 'fit exactly these, such as "lap(u),u,u^2"')
+    add("--terms NAMES", 'fit exactly these, such as "lap(u), u, exp(-t)*u"')
+    add(
+        "--time-order",
+        "of the time derivative (default 1, or 2 if need be)",
+        type=int,
+        choices=(1, 2),
+    )
+    add(
+        "--geometry",
+        "in which x is the radius",
+        choices=("cartesian", "cylindrical", "spherical"),
+        default="cartesian",
+    )
+    add("--basis", "of the fields (default: chosen from the data)", choices=("spline", "lagrange"))
     add("--refine", "then fit simulated trajectories to the data")
     add("--validate", "also fit the early frames, and forecast the rest")
     add("--json FILE", "write the result file")
@@ -130,7 +144,8 @@ def run(options: argparse.Namespace) -> None:
     command = shlex.join(["vsi", *sys.argv[1:]])
     result, forecast = replace(result, settings={**result.settings, "command": command}), None
     if options.validate or options.report:
-        result, forecast = validate(result, experiments, **request)
+        library = {"library": options.library} if options.library else {}
+        result, forecast = validate(result, experiments, **library)
     print(result)
     if options.json:
         result.save(options.json)
@@ -145,7 +160,7 @@ def run(options: argparse.Namespace) -> None:
 def _request(options: argparse.Namespace) -> dict[str, Any]:
     limits = (flag_named(text, "--region") for entry in options.region for text in entry.split(","))
     return {
-        "library": options.library or "patterns",
+        "library": options.library or None,
         "method": _method(options),
         "terms": options.terms,
         "equations": options.equations,
@@ -155,6 +170,8 @@ def _request(options: argparse.Namespace) -> dict[str, Any]:
         "region": {axis: flag_range(text, "--region") for axis, text in limits} or None,
         "window": options.window and flag_range(options.window, "--window"),
         "refine": options.refine,
+        "time_order": options.time_order,
+        "geometry": options.geometry,
     }
 
 
@@ -177,7 +194,11 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
     elif "noise" in given:
         given["noise"] = flag_number(given["noise"], "--noise")
     if options.method == "paper":
-        return PaperMethod(**given)
+        return PaperMethod(**given, basis=options.basis or "auto")
+    if options.basis:
+        kind = options.basis.replace("lagrange", "nodal")
+        if given.setdefault("representation", kind) != kind:
+            raise InputError("--basis and --representation disagree. Leave one of them out.")
     measurement = _measurement(given.pop("measurement", []), given.pop("blur", None))
     return WideMethod(**given, measurement=measurement)
 

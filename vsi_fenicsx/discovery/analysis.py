@@ -49,6 +49,8 @@ class Analysis:
         self._avoid([long_intervals(series.time.times) for series in self._series])
         self.rule = SMOOTH if method.time_rule == "auto" else TimeRule(method.time_rule)
         self.trials = [self._trial(target) for target in problem.targets]
+        if problem.time_order == 2:
+            return  # no simulator of such an equation leaves a mark that is known
         if method.time_rule == "auto":
             self._settle_rule()
         unresolved = [

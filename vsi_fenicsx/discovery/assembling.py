@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
@@ -38,10 +37,12 @@ class Assembled:
     form: FusedForm
 
 
-def projected_fields(plan: Plan, comm: MPI.Comm) -> ProjectedFields:
+def projected_fields(plan: Plan, problem: Problem) -> ProjectedFields:
     """The spline fit of a grid or of points, on the planned mesh. Collective."""
     vertices = [axis.breaks(n) for axis, n in zip(plan.survey.axes, plan.cells, strict=True)]
-    return ProjectedFields(plan.data, plan.bases, vertices, plan.degree, comm)
+    singular = problem.radial or any(facts.uses_position for facts in problem.facts.values())
+    mesh = vertices, plan.degree, problem.comm, problem.radial
+    return ProjectedFields(plan.data, plan.bases, *mesh, at_nodes=not singular)
 
 
 def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Assembled:
@@ -50,9 +51,9 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     source: NativeFields | ProjectedFields
     noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
     if plan.nodal and not data.is_scattered:
-        source = NativeFields(data, comm)
+        source = NativeFields(data, comm, problem.radial)
     else:
-        source = projected_fields(plan, comm)
+        source = projected_fields(plan, problem)
         if data.axes and all(n.is_white for n in plan.measurement.noise.values()):
             sizes = zip(plan.bases, data.axes, strict=True)
             noise *= np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
@@ -78,6 +79,7 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
         plan.time_tests,
         min(room // (space.usable.size * form.width), 500),
         steady=any(n.grain.variance > _STEADY * n.size**2 for n in plan.measurement.noise.values()),
+        order=problem.time_order,
     )
     debias = method.debias and noise > _FAINT_NOISE
     rows = len(problem.experiments) * space.usable.sum() * len(time.frequency)
@@ -104,6 +106,8 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     with together(comm):
         if sums is not None:
             sums[:, :, ~space.usable.ravel()] = 0.0
+            if problem.radial:
+                sums /= space.volumes(problem.radial)[:, None]
             require_finite_columns(sums[0], problem.names, data.source)
             series = Series(sums, space, time)
     return Assembled(plan, series, time, form)

@@ -153,7 +153,7 @@ class Calibrator:
                 nudged = {**self._values, key: self._values[key] + steps[-1] * unit}
                 model = replace(plan.measurement, distortion=self._distortion(key[0], nudged))
                 variants.append(model.corrected(plan.readings))
-        source, fields = projected_fields(plan, self._problem.comm), self._problem.fields
+        source, fields = projected_fields(plan, self._problem), self._problem.fields
         terms = [t for t in part.form.terms if any(t.name in model for model in models.values())]
         form = FusedForm(source.domain, fields, terms, source.quadrature)
         mixing = np.zeros((form.width, 2, len(models)))
@@ -172,6 +172,8 @@ class Calibrator:
         )
         if sums is None:
             return [None] * len(keys)
+        assert part.series is not None
+        sums /= part.series.space.volumes(self._problem.radial)[:, None]
         ends = np.cumsum([self._values[key].shape[1] for key in keys])
         return [each / step for each, step in zip(np.split(sums, ends[:-1]), steps, strict=True)]
 

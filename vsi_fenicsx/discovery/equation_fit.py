@@ -81,7 +81,7 @@ def fit_equation(
 
     own, shifted = fit_under(rule), fit_under(_other_rule(rule, plans, selection))
     # Data on elements may well come from Euler steps, unless the residual rules that out.
-    if plans[0].nodal and rule == SMOOTH:
+    if plans[0].nodal and rule == SMOOTH and experiments[0].time_order == 1:
         euler = fit_under(TimeRule(BACKWARD_EULER))
         doubt = selection.criterion.threshold + selection.criterion.doubt(
             abs(euler.noise - own.noise)
@@ -132,7 +132,9 @@ def _is_still(rows: Rows, survey: Survey, field: str) -> bool:
     change = band_means(rows.signal[..., 0] ** 2, labels)
     noise = band_means(rows.noise_power(np.ones(1)), labels)
     volume = np.prod([np.ptp(axis.samples) for axis in survey.axes])
-    round_off = (1e-11 * survey.spread[field]) ** 2 * volume * rows.frequency[:, None]
+    round_off = (
+        (1e-11 * survey.spread[field]) ** 2 * volume * rows.frequency[:, None] ** rows.time_order
+    )
     return bool(np.all(change <= 3 * noise + round_off))
 
 

@@ -62,6 +62,7 @@ def _survey(
         {problem.boundary.get(a + end, "auto") for end in ("min", "max")} for a in AXES[: data.dim]
     ]
     periodic = [None if pair == {"auto"} else "periodic" in pair for pair in kinds]
+    periodic[0] = False if problem.radial else periodic[0]
     if data.domain:
         if "periodic" in problem.boundary.values():
             raise InputError("A mesh cannot be periodic here. Call those boundaries unknown.")

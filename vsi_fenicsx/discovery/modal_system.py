@@ -76,4 +76,6 @@ class ModalSystem:
             noise.grain.length * self._spacing if time.steady else None,
         )
         waves = self.modes, time.frequency, time.local
-        return Rows(rows[0], rows[1:], *waves, known, colour, self._spacing, step, self._jumps)
+        return Rows(
+            rows[0], rows[1:], *waves, known, colour, self._spacing, step, self._jumps, time.order
+        )

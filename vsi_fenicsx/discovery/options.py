@@ -12,6 +12,7 @@ from vsi_fenicsx.model.request import Prior  # noqa: F401  # it was released fro
 
 TIME_RULES = ("auto", "quintic", "cubic", "trapezoid", "backward-euler")
 REPRESENTATIONS = ("auto", "spline", "nodal")
+BASES = ("auto", "spline", "lagrange")
 REGRESSIONS = ("stepwise", "ordinary", "ridge", "lasso")
 
 
@@ -78,8 +79,10 @@ class PaperMethod:
     epsilon: float = 1e-5
     regression: str = "stepwise"
     penalty: float | None = None
+    basis: str = "auto"
 
     def __post_init__(self) -> None:
+        require_choice("basis", self.basis, BASES)
         require_choice("regression", self.regression, REGRESSIONS)
         if isinstance(self.alpha, str):
             require_choice("alpha, if not a list of numbers,", self.alpha, ("cv",))

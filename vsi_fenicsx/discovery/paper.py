@@ -52,12 +52,14 @@ class RegressionSystem:
 
 def _experiments(problem: Problem) -> Iterator[tuple[NativeFields, FusedForm, Mask]]:
     """Each experiment's fields and form, and which of this rank's own nodes give rows."""
+    if problem.time_order == 2:
+        raise InputError("The published method is of first order in time. Use the default one.")
     for data in problem.experiments:
         if data.is_scattered:
             raise InputError(
                 f"{data.source} has scattered points and no mesh. Use the default method."
             )
-        source = NativeFields(data, problem.comm)
+        source = NativeFields(data, problem.comm, problem.radial)
         domain = source.domain
         with together(problem.comm):
             used = problem.inside(domain.points).copy()

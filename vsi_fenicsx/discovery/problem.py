@@ -29,6 +29,11 @@ class Target:
     fixed: Mapping[int, float]
     priors: Priors
 
+    @property
+    def kept(self) -> list[int]:
+        """The free terms that are in every model."""
+        return [self.free[i] for i in self.priors.kept]
+
     def known_part(self, width: int) -> Array:
         """The vector that gives the fixed terms' sum from the assembled columns."""
         vector = np.zeros(width)
@@ -78,6 +83,9 @@ class Problem:
         boundary: What the user said of each boundary, "auto" if nothing.
         facts: Of each term, by name.
         assumptions: For each experiment, once a regression has run.
+        radial: The power of x in the volume element.
+        reserve: Terms that are assembled, but are candidates only in a wider search.
+        elsewhere: The terms of the wider searches, which a prior may name.
     """
 
     experiments: Sequence[Snapshots]
@@ -93,6 +101,10 @@ class Problem:
     region: Region | None
     comm: MPI.Comm
     assumptions: Sequence[Assumptions] = ()
+    time_order: int = 1
+    radial: int = 0
+    reserve: frozenset[str] = frozenset()
+    elsewhere: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:
@@ -145,7 +157,7 @@ class Problem:
         bounds = {name: _interval(name, *ends) for name, ends in limits.items()}
         kept = matching(names, mine(listed(prior.protect)).values())
         kept |= {name for name, (low, high) in bounds.items() if not low <= 0 <= high}
-        excluded = matching(names, mine(listed(prior.exclude)).values())
+        excluded = matching([*names, *self.elsewhere], mine(listed(prior.exclude)).values())
         if field in listed(prior.conserved):
             excluded |= {name for name in names if not facts[name].conservative}
         if self.named is not None:
@@ -161,7 +173,7 @@ class Problem:
                 raise InputError(
                     f"{name} is fixed at {value}: give a finite value within its bounds."
                 )
-        allowed = kept if self.named is not None else set(names) - excluded
+        allowed = kept if self.named is not None else set(names) - excluded - (self.reserve - kept)
         # Sorted, so that no tie is broken by the library's order.
         free = sorted(name for name in allowed if name not in fixed)
         columns = tuple(map(names.index, free))
@@ -177,6 +189,7 @@ class Problem:
             {i: facts[name].complexity + (facts[name].order > 2) for i, name in enumerate(free)},
             tuple(i for i, name in enumerate(free) if facts[name].order > 2),
             is_ill_posed,
+            places=columns,
         )
         known = {names.index(name): float(value) for name, value in fixed.items()}
         return Target(field, columns, known, priors)

@@ -14,8 +14,9 @@ from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan, make_plan
 from vsi_fenicsx.discovery.problem import Assumptions, Problem
-from vsi_fenicsx.discovery.results import wide_result
+from vsi_fenicsx.discovery.results import selected_terms, wide_result
 from vsi_fenicsx.measurement.survey import fixed_sides
+from vsi_fenicsx.model.diagnostics import MISFITS
 from vsi_fenicsx.model.result import Result
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
@@ -28,14 +29,19 @@ _CALIBRATIONS = 4
 type Stage = tuple[list[Assembled], Analysis | None]  # the analysis is on rank 0 alone
 
 
-def identify_wide(problem: Problem, method: WideMethod) -> tuple[Result, Problem]:
+def identify_wide(
+    problem: Problem, method: WideMethod, plans: Sequence[Plan] = ()
+) -> tuple[Result, Problem]:
     """Identify with wide test functions, choosing from the data what `method` leaves open.
+
+    Args:
+        plans: Those of the experiments, if they are made already.
 
     Returns:
         The result, and the problem with its assumptions and the instrument's faults undone.
     """
     comm = problem.comm
-    plans = [make_plan(problem, i, method) for i in range(len(problem.experiments))]
+    plans = plans or make_plans(problem, method)
     assembled, analysis = _represented(problem, plans, method)
     calibrator = Calibrator(problem, method, assembled)
     for _ in range(_CALIBRATIONS):
@@ -49,7 +55,16 @@ def identify_wide(problem: Problem, method: WideMethod) -> tuple[Result, Problem
 
     def conclude() -> tuple[Result, list[dict[str, str]], TimeRule]:
         assert analysis is not None
-        return wide_result(problem, method, analysis, fixed, step)
+        found = wide_result(problem, method, analysis, fixed, step)
+        for wider in _with_reserve(problem, found[0]):
+            other = wide_result(wider, method, Analysis(wider, assembled, method), fixed, step)
+            if (
+                not selected_terms(other[0]) & problem.reserve
+                or other[0].diagnostics[len(found[0].diagnostics) :]
+            ):
+                break
+            found = found if wider.reserve else other
+        return found
 
     result, kinds, rule = on_root(conclude, comm)
     lag = np.inf if rule.name == BACKWARD_EULER else rule.step
@@ -64,7 +79,30 @@ def identify_wide(problem: Problem, method: WideMethod) -> tuple[Result, Problem
         for own, plan in zip(problem.frames, plans, strict=True)
     ]
     corrected = [plan.data for plan in plans]
+    problem = replace(
+        problem,
+        reserve=frozenset() if selected_terms(result) & problem.reserve else problem.reserve,
+    )
     return result, replace(problem, experiments=corrected, frames=frames, assumptions=assumptions)
+
+
+def make_plans(problem: Problem, method: WideMethod) -> list[Plan]:
+    """The plan of each experiment. Collective."""
+    return [make_plan(problem, i, method) for i in range(len(problem.experiments))]
+
+
+def _with_reserve(problem: Problem, result: Result) -> list[Problem]:
+    """Where a boundary may hide a term of the reserve: a quick problem to tell, and the whole."""
+    sides = [side for side, kind in result.boundaries.items() if kind == "unknown"]
+    inner = {name for name in problem.names if not problem.facts[name].on_boundary}
+    leaks = (
+        any(problem.boundary[side] == "auto" for side in sides) or selected_terms(result) - inner
+    )
+    if not (problem.reserve and leaks) or any(d.code in MISFITS for d in result.diagnostics):
+        return []
+    return [
+        replace(problem, reserve=frozenset(rest)) for rest in (inner - selected_terms(result), ())
+    ]
 
 
 def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:

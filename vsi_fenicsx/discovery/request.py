@@ -1,6 +1,6 @@
 """Check a request, and refuse samples that no method can use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -13,15 +13,17 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.library.catalogue import Library, resolve
-from vsi_fenicsx.library.facts import facts_of
-from vsi_fenicsx.library.terms import Layout
+from vsi_fenicsx.library.catalogue import Library, found_among, matching
+from vsi_fenicsx.library.facts import Facts, facts_of
+from vsi_fenicsx.library.terms import Layout, Term, rate_name
 from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.survey import pilot_frames
 from vsi_fenicsx.model.boundaries import by_name, chosen_kinds, periodic_axes
+from vsi_fenicsx.model.geometry import radial_power
 from vsi_fenicsx.model.request import Names, Prior, Region, Request, for_field, listed
 
 _LEAST_AXIS = 3
+_CLEAR = 0.02  # a field keeps its sign if it stays this share of its largest size from zero
 
 
 def make_request(
@@ -71,45 +73,20 @@ def make_problem(
                 f"{data.source} has {', '.join(data.names)} in {data.dim}-D, but {first.source} "
                 f"has {', '.join(first.names)} in {first.dim}-D. Make them agree with --fields."
             )
-    fields = first.names
-    equations, inputs = request.equations or (), request.inputs
-    tags = {name: tag for data in experiments for name, tag in data.tags.items()}
-    candidates = library.terms(Layout(fields, first.dim, tuple(tags)))
-    names = [term.name for term in candidates]
-    wanted = [f for f in fields if f in (equations or fields) and f not in inputs]
-    named = None
-    if (entries := request.terms) is not None:
-        named = {
-            field: {resolve(names, name) for name in for_field(entries, field, fields).values()}
-            for field in wanted
-        }
-        for field in equations:
-            if not named.get(field):
-                raise InputError(
-                    f"No term is named for the equation of {field}. Name some, or leave it out."
-                )
-        wanted = [field for field in wanted if named[field]]
-        if not wanted:
-            raise InputError('No terms are named. Give them as in --terms "lap(u),u".')
-        if prior == Prior():
-            candidates = [t for t in candidates if any(t.name in group for group in named.values())]
-    if not wanted or not candidates:
-        raise InputError("No equation or no term is left to fit. Check the inputs and the library.")
-    beliefs = [*listed(prior.protect), *listed(prior.exclude), *prior.bounds, *prior.fixed]
-    for entry in set(beliefs).difference(*(for_field(beliefs, f, fields) for f in wanted)):
-        raise InputError(f"{entry} is about a field that gets no equation. Leave it out.")
     _check_region(region, first.dim)
+    tags = {name: tag for data in experiments for name, tag in data.tags.items()}
+    layout, fields = Layout(first.names, first.dim, tuple(tags)), first.names
+    candidates, wanted, named = _candidates(library, layout, request)
     facts = {term.name: facts_of(term, fields, first.dim, tags) for term in candidates}
-    # To ask for a flux is to say that its boundary is a wall.
-    walls = [
-        side for group in (named or {}).values() for n in group for side in facts[n].boundaries
-    ]
-    kinds = dict.fromkeys(tags, "auto") | dict.fromkeys(walls, "natural")
-    kinds |= chosen_kinds(request.boundary, tuple(tags))
-    periodic_axes(kinds)
+    order = _time_order(request.time_order, facts)
+    if order == 2:
+        rates = found_among(candidates, layout, map(rate_name, wanted))
+        candidates += [replace(term, shipped=True) for term in rates if term.name not in facts]
+        facts |= {term.name: facts_of(term, fields, first.dim, tags) for term in rates}
+    radial = max(radial_power(request.geometry, data.box[0]) for data in experiments)
     return Problem(
         experiments,
-        [window_frames(data, request.window) for data in experiments],
+        [window_frames(data, request.window, order) for data in experiments],
         fields,
         tuple(wanted),
         library,
@@ -117,10 +94,83 @@ def make_problem(
         facts,
         named,
         prior,
-        kinds,
+        _boundary_kinds(request, layout, facts, named, radial and first.box[0][0] == 0),
         region,
         shared_ranks(experiments),
+        time_order=order,
+        radial=radial,
     )
+
+
+def _candidates(
+    library: Library, layout: Layout, request: Request
+) -> tuple[list[Term], list[str], dict[str, set[str]] | None]:
+    """The terms, the fields that get an equation, and the terms that are named for each."""
+    fields, prior, named = layout.fields, request.prior, None
+    terms = {term.name: term for term in library.terms(layout)}
+    wanted = [f for f in fields if f in (request.equations or fields) and f not in request.inputs]
+
+    def found(entries: Iterable[str], field: str) -> set[str]:
+        texts = for_field(entries, field, fields).values()
+        some = {term.name: term for term in found_among([*terms.values()], layout, texts)}
+        terms.update(some)
+        return set(some)
+
+    if request.terms is not None:
+        named = {field: found(request.terms, field) for field in wanted}
+        for field in (field for field in request.equations or () if not named.get(field)):
+            raise InputError(
+                f"No term is named for the equation of {field}. Name some, or leave it out."
+            )
+        if not (wanted := [field for field in wanted if named[field]]):
+            raise InputError('No terms are named. Give them as in --terms "lap(u),u".')
+    for field in wanted:
+        found([entry for entry in prior.required if "?" not in entry], field)
+    if named is not None and prior == Prior():
+        terms = {
+            name: term for name, term in terms.items() if any(name in n for n in named.values())
+        }
+    if not wanted or not terms:
+        raise InputError("No equation or no term is left to fit. Check the inputs and the library.")
+    beliefs = [*prior.required, *prior.exclude]
+    for entry in set(beliefs).difference(*(for_field(beliefs, f, fields) for f in wanted)):
+        raise InputError(f"{entry} is about a field that gets no equation. Leave it out.")
+    return [*terms.values()], wanted, named
+
+
+def _time_order(given: int | None, facts: Mapping[str, Facts]) -> int:
+    if given not in (None, 1, 2):
+        raise InputError(f"The order in time is {given!r}, but must be 1 or 2.")
+    with_rates = [name for name, each in facts.items() if each.rates]
+    if with_rates and given == 1:
+        raise InputError(f"The term {with_rates[0]} needs --time-order 2.")
+    return given or 1 + bool(with_rates)
+
+
+def _boundary_kinds(
+    request: Request,
+    layout: Layout,
+    facts: Mapping[str, Facts],
+    named: Mapping[str, set[str]] | None,
+    has_axis: object,
+) -> dict[str, str]:
+    """What is known of each boundary. To ask for a flux is to say that its boundary is a wall."""
+    entries = [*request.prior.protect, *request.prior.fixed]
+    asked = {name for group in (named or {}).values() for name in group}
+    for field in layout.fields:
+        asked |= matching([*facts], for_field(entries, field, layout.fields).values())
+    walls = {side: name for name in sorted(asked) for side in facts[name].boundaries}
+    kinds = dict.fromkeys(layout.boundaries, "auto") | dict.fromkeys(walls, "natural")
+    kinds |= {"xmin": "natural"} if has_axis and "xmin" in kinds else {}
+    kinds |= chosen_kinds(request.boundary, layout.boundaries)
+    for side in (side for side in walls if kinds[side] != "natural"):
+        raise InputError(
+            f"{walls[side]} acts on {side}, whose rows are left out as it is {kinds[side]}. Call "
+            f"it natural, or leave the term out."
+        )
+    if 0 in periodic_axes(kinds) and request.geometry != "cartesian":
+        raise InputError("A radius cannot be periodic. Leave out --boundary or --geometry.")
+    return kinds
 
 
 def shared_ranks(experiments: Sequence[Snapshots]) -> MPI.Comm:
@@ -128,8 +178,8 @@ def shared_ranks(experiments: Sequence[Snapshots]) -> MPI.Comm:
     return next((data.comm for data in experiments if data.domain), WORLD)
 
 
-def window_frames(data: Snapshots, window: tuple[float, float] | None) -> list[int]:
-    """The frames inside the window. There must be two."""
+def window_frames(data: Snapshots, window: tuple[float, float] | None, order: int = 1) -> list[int]:
+    """The frames inside the window. There must be enough for a derivative of this order."""
     times = np.asarray(data.times)
     if not np.all(np.diff(times) > 0):
         raise InputError(f"{data.source}: the times must rise, with none repeated.")
@@ -138,11 +188,12 @@ def window_frames(data: Snapshots, window: tuple[float, float] | None) -> list[i
     start, end = (-np.inf, np.inf) if window is None else window
     slack = 1e-9 * np.ptp(times)
     frames = np.flatnonzero((times >= start - slack) & (times <= end + slack)).tolist()
-    if len(frames) < 2:
+    if len(frames) <= order:
         where = f" from t = {start:g} to {end:g}" if window is not None else ""
         raise InputError(
             f"{data.source} has {len(frames)} frame{'s' * (len(frames) != 1)}{where}, but a time "
-            f"derivative needs at least 2. Give {'a wider window' if where else 'more frames'}."
+            f"derivative needs at least {order + 1}. "
+            f"Give {'a wider window' if where else 'more frames'}."
         )
     return frames
 
@@ -186,6 +237,23 @@ def usable_frames(data: Snapshots, frames: Sequence[int]) -> tuple[list[int], bo
             "with --fields."
         )
     return np.asarray(frames)[enough].tolist(), bool(missing[enough].any())
+
+
+def screened(problem: Problem) -> Problem:
+    """Without the shipped terms that divide by a field which comes near zero. Collective."""
+    optional = [t for t in problem.terms if t.shipped and problem.facts[t.name].divisors]
+    if not optional:
+        return problem
+    pairs = zip(problem.experiments, problem.frames, strict=True)
+    ranges = np.concatenate([_ranges(data, problem.fields, frames) for data, frames in pairs])
+    low, high = ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)
+    clear = np.compress(
+        (low > _CLEAR * high) & (high > 0) | (high < _CLEAR * low) & (low < 0), problem.fields
+    )
+    asked = {problem.names[j] for t in problem.targets for j in (*t.fixed, *t.kept)}
+    unsafe = {t.name for t in optional if not problem.facts[t.name].divisors <= set(clear)} - asked
+    terms = [term for term in problem.terms if term.name not in unsafe]
+    return replace(problem, terms=terms, elsewhere=[*problem.elsewhere, *unsafe])
 
 
 def require_varying_fields(problem: Problem) -> None:

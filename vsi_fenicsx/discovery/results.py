@@ -1,6 +1,6 @@
 """Put the default method's findings in a result: by name, in the data's units, with reasons."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.time_choice import SMOOTH
 from vsi_fenicsx.measurement.record import measurement_record
-from vsi_fenicsx.model.diagnostics import TWO_FRAMES, diagnostic
+from vsi_fenicsx.model.diagnostics import TWO_FRAMES, Diagnostic, diagnostic, joined
 from vsi_fenicsx.model.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.criterion import UNEXPLAINED
 from vsi_fenicsx.selection.fits import Fit
@@ -83,6 +83,7 @@ def wide_result(
             diagnostic(TWO_FRAMES, None, f"The data may be under-resolved in time: {sentence}")
         )
     found += [each for finding in findings for each in diagnose(Evidence(problem, finding))]
+    found += _untested(problem, kinds)
     result = Result(
         equations,
         boundaries=kinds[0],
@@ -126,7 +127,24 @@ def _equation(problem: Problem, finding: EquationFit) -> Equation:
         tuple(map(candidate, selection.path)),
         tuple(map(candidate, rivals[:_RIVALS])),
         ResidualMap(tuple(map(tuple, points[shown].tolist())), tuple(residual[shown].tolist())),
+        problem.time_order,
     )
+
+
+def _untested(problem: Problem, kinds: Sequence[Mapping[str, str]]) -> Iterator[Diagnostic]:
+    """The user's own boundary terms that no row could test."""
+    walls = {side for sides in kinds for side, kind in sides.items() if kind == "natural"}
+    offered = {problem.names[j] for target in problem.targets for j in target.free}
+    for term in problem.terms:
+        facts = problem.facts[term.name]
+        unseen = problem.misses(term.name, walls) or (facts.on_boundary and not walls)
+        if unseen and term.name in offered and not term.shipped:
+            sides = joined(sorted(facts.boundaries)) or "the boundary"
+            sentence = (
+                f"{term.name} was not tested, as the rows at {sides} were left out. If it is all "
+                "that crosses there, call that boundary natural with --boundary."
+            )
+            yield diagnostic("untested-term", None, sentence, [term.name])
 
 
 def _kinds(
@@ -208,3 +226,8 @@ def _grouped(sides: Mapping[str, str]) -> str:
         f"{', '.join(name for name in sides if sides[name] == kind)} {kind}{unused.get(kind, '')}"
         for kind in dict.fromkeys(sides.values())
     )
+
+
+def selected_terms(result: Result) -> set[str]:
+    """The terms of all of a result's equations."""
+    return {term for equation in result.equations.values() for term in equation.terms}

@@ -44,9 +44,8 @@ class Evidence:
     def hint(self) -> str:
         """What to try if terms are missing."""
         flows = any(f.order == 1 and not f.on_boundary for f in self.problem.facts.values())
-        return " If anything drifts or flows, try --library transport." * (
-            self.selects and not flows
-        )
+        narrow = self.selects and not flows and not self.problem.elsewhere
+        return " If anything drifts or flows, try --library transport." * narrow
 
     def names(self, columns: Iterable[int]) -> list[str]:
         """The terms of some columns of the selection."""

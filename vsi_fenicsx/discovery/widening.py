@@ -1,0 +1,117 @@
+"""With no library given, search wider ones, and second order in time, while the data needs it."""
+
+from dataclasses import replace
+
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.discovery.options import WideMethod
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.regression import identify_wide, make_plans
+from vsi_fenicsx.discovery.request import make_problem, screened
+from vsi_fenicsx.discovery.results import selected_terms
+from vsi_fenicsx.library.facts import acts_on_boundary, facts_of
+from vsi_fenicsx.library.loading import load_library
+from vsi_fenicsx.library.terms import Layout
+from vsi_fenicsx.model.diagnostics import COLLINEAR, MISFITS, joined
+from vsi_fenicsx.model.request import Request
+from vsi_fenicsx.model.result import Result
+
+WIDEST = "general"
+_LIBRARIES = {1: ("patterns", "transport", WIDEST), 2: ("patterns", WIDEST)}
+_DOUBTS = (COLLINEAR, "unstable-selection", "hidden-term")
+_MOST_TERMS = 400
+_GAIN = 2.0  # a wider law that does not fit either must leave this many times less
+
+
+def identify_widening(
+    first: Problem, method: WideMethod, request: Request
+) -> tuple[Result, Problem]:
+    """The answer of the narrowest search that no wider one clearly betters. Collective."""
+    first, order = _with_reserve(first), request.time_order
+    plans, tried, progress = make_plans(first, method), list[str](), Progress("Widening", 1)
+    best = identify_wide(first, method, plans)
+    orders = [first.time_order] if order or first.time_order == 2 else [1, 2]
+    for library, time_order in [(name, n) for n in orders for name in _LIBRARIES[n]][1:]:
+        codes = {each.code for each in best[0].diagnostics}
+        # Mere doubt is no reason to look for another kind of equation.
+        if codes.isdisjoint(MISFITS + _DOUBTS * (time_order == first.time_order)):
+            break
+        label = library + " with second order in time" * (time_order > first.time_order)
+        progress.update(0, f"trying {label}")
+        try:
+            with together(first.comm):
+                asked = replace(request, time_order=time_order)
+                problem = make_problem(
+                    first.experiments, load_library(library), asked, first.region
+                )
+            problem = _with_reserve(screened(replace(problem, elsewhere=first.elsewhere)))
+            if len(problem.terms) > _MOST_TERMS:
+                continue
+            other = identify_wide(problem, method, plans)
+        except InputError:  # too many fields, too few frames, or a ratio that is not finite
+            continue
+        tried.append(label)
+        best = other if _is_better(*other, *best) else best
+    return _noted(*best, first, tried)
+
+
+def _with_reserve(problem: Problem) -> Problem:
+    """With the widest library's boundary terms in reserve, as they cost next to nothing."""
+    tags = {name: tag for data in problem.experiments for name, tag in data.tags.items()}
+    layout = Layout(problem.fields, problem.experiments[0].dim, tuple(tags))
+    try:
+        others = [t for t in load_library(WIDEST).terms(layout) if t.name not in problem.facts]
+    except InputError:  # too many fields
+        return problem
+    reserve = [term for term in others if acts_on_boundary(term, layout.fields, layout.dim, tags)]
+    facts = {term.name: facts_of(term, layout.fields, layout.dim, tags) for term in reserve}
+    return replace(
+        problem,
+        terms=[*problem.terms, *reserve],
+        facts={**problem.facts, **facts},
+        reserve=frozenset(facts),
+        elsewhere=[*problem.elsewhere, *(term.name for term in others)],
+    )
+
+
+def _is_better(wide: Result, wider: Problem, narrow: Result, narrower: Problem) -> bool:
+    """Whether a wider search has found a term, or an order, that the data calls for."""
+    same_order = wider.time_order == narrower.time_order
+    if same_order and selected_terms(wide) <= set(narrower.names) - narrower.reserve:
+        return False
+    new, old = _misfit(wide), _misfit(narrow)
+    if old is None:  # both fit, so only a plainer law that settles a doubt is better
+        doubts = [sum(each.code in _DOUBTS for each in r.diagnostics) for r in (wide, narrow)]
+        return new is None and _size(wide) < _size(narrow) and doubts[0] <= doubts[1]
+    # The two orders leave shares of different derivatives, so the second must truly explain.
+    return new is None or (_GAIN if same_order else _GAIN**2) * new < old
+
+
+def _misfit(result: Result) -> float | None:
+    """The worst share of a time derivative that is left unexplained, if there is one."""
+    shares = [d.figures.get("share") for d in result.diagnostics if d.code in MISFITS]
+    known = [share for share in shares if share is not None]
+    return max(known) if known and len(known) == len(shares) else 1.0 if shares else None
+
+
+def _size(result: Result) -> int:
+    return sum(len(equation.terms) for equation in result.equations.values())
+
+
+def _noted(
+    result: Result, problem: Problem, first: Problem, tried: list[str]
+) -> tuple[Result, Problem]:
+    new = sorted(selected_terms(result) - (set(first.names) - first.reserve))
+    if problem.time_order > first.time_order:
+        note = "No equation of first order in time explains the data, so these are of second order."
+    elif new:
+        library = WIDEST if set(new) & first.reserve else problem.library.names[0]
+        note = f"The default library lacks {joined(new)}, so the search was widened to {library}."
+        problem = replace(problem, library=load_library(library))
+    elif tried:
+        note = f"Wider searches found nothing clearly better: {', '.join(tried)}."
+    else:
+        return result, problem
+    settings = {**result.settings, "decisions": [note, *result.settings["decisions"]]}
+    return replace(result, settings=settings), problem
