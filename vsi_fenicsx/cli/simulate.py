@@ -16,7 +16,16 @@ from vsi_fenicsx.core.errors import InputError
 if TYPE_CHECKING:
     from vsi_fenicsx.data.snapshots import Snapshots
 
-_SHARED = ("library", "degree", "tolerance", "solver", "petsc_options", "cells")
+_SHARED = (
+    "library",
+    "degree",
+    "tolerance",
+    "solver",
+    "petsc_options",
+    "cells",
+    "time_order",
+    "geometry",
+)
 _FORECAST_ONLY = ("history", "max_steps")
 _SIMULATION_ONLY = ("size", "start", "dt", "steps", "seed", "seeding", "scheme", "resume")
 
@@ -37,6 +46,12 @@ def register(commands: Any) -> None:
         "coefficient as FIELD:TERM=VALUE; may be repeated",
     )
     add("--library NAME_OR_FILE…", "holds your own terms")
+    add("--time-order", "of the equations (default: as the result says)", type=int, choices=(1, 2))
+    add(
+        "--geometry",
+        "in which x is the radius (default: as the result says)",
+        choices=("cartesian", "cylindrical", "spherical"),
+    )
 
     add = adder(parser.add_argument_group("domain and start"))
     add("--cells N[,N[,N]]", "cells a side (default 64)", type=_numbers(int))

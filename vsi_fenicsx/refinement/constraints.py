@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.library.terms import is_rate, rate_name
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.discretisation import Coefficients, Key
 from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
@@ -52,6 +53,10 @@ class Constraints:
     def selects(self) -> bool:
         """Whether the terms are open to choice."""
         return len(self.kept) < len(self.complexity)
+
+    def is_link(self, field: str) -> bool:
+        """Whether a field's equation only says that its derivative is its rate."""
+        return any(is_rate(name) and name == rate_name(field) for name, _ in self.complexity)
 
     def adjustable(self, keys: Iterable[Key]) -> list[Key]:
         """Those of `keys` that may be fitted, in a fixed order."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
@@ -14,8 +14,9 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import mass_form, stiffness_form
-from vsi_fenicsx.library.terms import Term
+from vsi_fenicsx.library.terms import Term, root_field
 from vsi_fenicsx.model.equations import Equations
+from vsi_fenicsx.model.geometry import GEOMETRIES
 from vsi_fenicsx.refinement.algebra import Assembler, Factors
 from vsi_fenicsx.simulation.nodal_data import NodalData
 from vsi_fenicsx.simulation.nodes import Exchange, block_space
@@ -47,8 +48,8 @@ class Discretisation:
     def __init__(
         self, ivp: InitialValueProblem, equations: Equations, inside: Callable[[Array], Mask]
     ):
-        self.ivp, self.domain, self.equations = ivp, ivp.domain, equations
-        self.names, domain = tuple(equations.coefficients), ivp.domain
+        self.ivp, self.equations, self.names = ivp, equations, tuple(equations.coefficients)
+        self.domain = domain = replace(ivp.domain, radial=GEOMETRIES.index(equations.geometry))
         assert isinstance(ivp.conditions.known, NodalData)
         self.known = ivp.conditions.known
         self.known.keep_all_frames()
@@ -56,6 +57,7 @@ class Discretisation:
         self.exchange = Exchange(self.space)
         # Exact for linear terms, and ample for the rest.
         self.quadrature = {"quadrature_degree": 2 * domain.degree + 2}
+        self._curvature = cache(self._new_curvature)
         self.model = lru_cache(3)(lambda keys: StageEquation(self, keys))
         cells = domain.mesh.topology.index_map(domain.dim).size_local
         geometry = domain.mesh.geometry
@@ -93,25 +95,33 @@ class Discretisation:
         return Assembler(mass_form(self.space))()
 
     @cached_property
+    def volume_mass(self) -> csr_array:
+        """The same with the volume element, as the equations have it."""
+        return (
+            Assembler(mass_form(self.space, self.domain.weight))()
+            if self.domain.radial
+            else self.mass
+        )
+
+    @cached_property
     def boundary_mass(self) -> csr_array:
         """The matrix of ∮ u w."""
-        return Assembler(mass_form(self.space, ufl.ds))()
+        return Assembler(mass_form(self.space, self.domain.weight, ufl.ds))()
 
     @cached_property
     def stiffness(self) -> list[csr_array]:
         """For each axis, the matrix of ∫ ∂u ∂w."""
         return [Assembler(stiffness_form(self.space, i))() for i in range(self.domain.dim)]
 
-    @cached_property
-    def _mass_factors(self) -> Factors:
-        return Factors(self.mass, self.exchange, 1, self.fixed)
+    def _new_curvature(self, axis: int | None) -> tuple[csr_array, Factors]:
+        mass, weight = (self.volume_mass, self.domain.weight) if axis is None else (self.mass, 1)
+        stiffness = Assembler(stiffness_form(self.space, axis, weight))()
+        return stiffness, Factors(mass, self.exchange, 1, self.fixed)
 
     def curvature(self, values: Array, axis: int | None) -> Array:
         """The auxiliary field of `values`, taken as zero where the data drives them. Collective."""
-        matrices = self.stiffness if axis is None else [self.stiffness[axis]]
-        return self._mass_factors.solve(
-            np.sum([self.exchange.apply(m, values) for m in matrices], 0)
-        )
+        stiffness, mass = self._curvature(axis)
+        return mass.solve(self.exchange.apply(stiffness, values))
 
 
 class StageEquation:
@@ -135,7 +145,7 @@ class StageEquation:
             level.quadrature,
         )
         self.width = len(system.components)
-        bases = [c if isinstance(c, str) else c[0] for c in system.components]
+        bases = [*map(root_field, system.components)]
         self.owners = np.array([level.names.index(b) if b in level.names else -1 for b in bases])
         self._residual = compile_form(system.residual, comm)
         self.jacobian = Assembler(compile_form(ufl.derivative(system.residual, system.state), comm))
@@ -207,10 +217,10 @@ class Columns:
         form.time.value = time
         for name, function in form.fields.items():
             function.x.array[:] = nodal[name] if name in nodal else level.known(name, time)
-        for (name, axis), function in form.auxiliaries.items():
-            if (name, axis) in nodal:
-                function.x.array[:] = nodal[name, axis]
+        for key, function in form.auxiliaries.items():
+            if key in nodal:
+                function.x.array[:] = nodal[key]
             elif every:
-                field = form.fields[name].x.array[level.kept, None]
-                function.x.array[:] = level.nodal(level.curvature(field, axis))[:, 0]
+                field = form.source_of(key).x.array[level.kept, None]
+                function.x.array[:] = level.nodal(level.curvature(field, key[1]))[:, 0]
         return level.exchange.collect(self._merge @ form.assemble())

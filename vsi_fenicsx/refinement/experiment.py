@@ -12,7 +12,9 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.pooling import SampleNoise, observed
+from vsi_fenicsx.measurement.rates import with_rates
 from vsi_fenicsx.model.equations import Equations
+from vsi_fenicsx.model.geometry import GEOMETRIES
 from vsi_fenicsx.refinement.discretisation import Columns, Discretisation
 from vsi_fenicsx.refinement.observation_operator import ObservationOperator
 from vsi_fenicsx.simulation.data_problems import DataConditions, masked_samples
@@ -58,9 +60,11 @@ class Experiment:
             known.boundaries,
             {name: noise.size for name, noise in noises.items()} or known.noise,
             known.periods,
+            geometry=GEOMETRIES[problem.radial],
         )
         self.comm, self.names, self._inside = problem.comm, names, problem.inside
         self.frames = _from_first_whole(data, frames)
+        data = with_rates(data, problem.fields)
         self.times = np.asarray(data.times, dtype=float)[self.frames]
         self.setting = setting = DataConditions(equations, data, {}, self.frames[0])
         # A pattern can grow far finer than it starts, and later segments start from it.
@@ -88,7 +92,9 @@ class Experiment:
             raise ComputationError("No whole cell with samples lies in the region. Widen it.")
         self.columns = Columns(self.level, terms)
         self.noise = np.array([setting.observations.noise.get(name, np.nan) for name in names])
-        self.shared_noise = np.array([noises[name].shared if noises else 0.0 for name in names])
+        self.shared_noise = np.array(
+            [noises[name].shared if name in noises else 0.0 for name in names]
+        )
         self.inflation = max((noise.inflation for noise in noises.values()), default=1.0)
         self.limits, self.spreads = self._scales()
 

@@ -73,7 +73,8 @@ def _bolder(result: Result, problem: Problem, names: Collection[str]) -> dict[st
     equations: list[Mapping[str, Equation]] = []
     undone = Measurement(outliers=False, saturation=False, gain=False, shift=False, blur=False)
     wider = [max(2 * count // 3, 1) for count in problem.assumptions[0].test_intervals] or None
-    for method in (WideMethod(time_tests=3), WideMethod(time_tests=2, test_intervals=wider)):
+    blunt = [WideMethod(time_tests=3), WideMethod(time_tests=2, test_intervals=wider)]
+    for method in blunt if problem.time_order == 1 else ():
         with suppress(VsiError):
             equations.append(
                 identify_wide(problem, replace(method, measurement=undone))[0].equations

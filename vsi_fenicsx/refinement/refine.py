@@ -22,6 +22,7 @@ from vsi_fenicsx.model.diagnostics import (
 )
 from vsi_fenicsx.model.result import Equation, Estimate, Result
 from vsi_fenicsx.refinement.discretisation import Coefficients
+from vsi_fenicsx.refinement.first_order import as_first_order, as_second_order
 from vsi_fenicsx.refinement.gauss_newton import MISFIT
 from vsi_fenicsx.refinement.initial_guesses import still_fields
 from vsi_fenicsx.refinement.model_search import ModelSearch, Refined
@@ -41,14 +42,18 @@ def refine_result(result: Result, problem: Problem) -> Result:
         return unrefined(result, "Refinement: not needed, as the regression fits exactly.")
     if len(still_fields(result)) == len(result.equations):
         return unrefined(result, "Refinement: not done, as nothing changes in time.")
+    start, system = (
+        as_first_order(result, problem) if problem.time_order == 2 else (result, problem)
+    )
     try:
         # A wild candidate may overflow on its way to being caught.
         with np.errstate(over="ignore", invalid="ignore"):
-            refined = ModelSearch(result, problem).run()
+            refined = ModelSearch(start, system).run()
     except (VsiError, np.linalg.LinAlgError) as error:
         warning = f"Refinement failed, so this is the regression's answer. {error}"
         return unrefined(result, "Refinement: failed.", warning)
-    return refined_result(result, refined, problem)
+    result = refined_result(start, refined, system)
+    return as_second_order(result, problem) if problem.time_order == 2 else result
 
 
 def _is_exact(result: Result) -> bool:
@@ -74,7 +79,9 @@ def refined_result(result: Result, refined: Refined, problem: Problem) -> Result
         new = _estimates(
             refined, name, problem.names, old.coefficients if misfits[name] > MISFIT else {}
         )
-        if name in still or (misfits[name] < MISFIT and _regression_stands(result, name, new)):
+        if name in still or (refined.constraints.is_link(name) and misfits[name] < MISFIT):
+            continue
+        if misfits[name] < MISFIT and _regression_stands(result, name, new):
             continue
         changed.append(name)
         same = set(new) == set(old.terms)
@@ -221,7 +228,7 @@ def _decision(
     steps = " of backward Euler steps" if np.isinf(segments[0].window.experiment.lag) else ""
     sentences = [f"Refinement: fitted {len(segments)} {kind}{steps}, start included."]
     for name, equation in equations.items():
-        if name in still_fields(result):
+        if name in still_fields(result) or refined.constraints.is_link(name):
             continue
         if name not in changed:
             sentences.append(f"For {name} the regression agrees and is more precise, so it stands.")

@@ -138,7 +138,7 @@ class Derivatives:
             if model.has_slopes:
                 change[:, fields:] += model.slope_loads(correction[:, fields:])
             history = _combined(stage.history, {j: v[:, :fields] for j, v in values.items()})
-            change[:, :fields] -= level.exchange.apply(level.mass, history)
+            change[:, :fields] -= level.exchange.apply(level.volume_mass, history)
             if keys:
                 columns = self._columns(model, self._run.guesses[i], stage.time, every=every)
                 change[:, equations, range(len(keys))] -= stage.weight * columns[:, places]
@@ -166,7 +166,7 @@ class Derivatives:
             del pending[i + 1]
             multiplier = self._run.factors[i].solve(guess, transposed=True)
             guess -= level.exchange.apply(self._jacobians[i].T, multiplier)
-            history = level.exchange.apply(level.mass, multiplier[:, :fields])
+            history = level.exchange.apply(level.volume_mass, multiplier[:, :fields])
             if level.driven:
                 correction = guess[level.edge]
                 if model.has_slopes:

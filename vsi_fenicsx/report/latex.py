@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+from vsi_fenicsx.library.terms import GREEK
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.report.notation import UNICODE, Notation, printable
 from vsi_fenicsx.report.text import all_warnings
@@ -17,14 +18,11 @@ _ESCAPES = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
-_SMALL_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho"
-_SMALL_GREEK += " sigma tau upsilon phi chi psi omega"
-_CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_CASES = {name: "SMALL" if name.islower() else "CAPITAL" for name in GREEK}
 _GREEK = {
     # Unicode spells it "lamda".
     unicodedata.lookup(f"GREEK {case} LETTER {name.upper().replace('MBD', 'MD')}"): name
-    for case, names in (("SMALL", _SMALL_GREEK), ("CAPITAL", _CAPITAL_GREEK))
-    for name in names.split()
+    for name, case in _CASES.items()
 }
 _ESCAPES |= {
     character: rf"\ensuremath{{\{name}}}"
@@ -34,10 +32,11 @@ _ESCAPES |= {
 
 class _Latex(Notation):
     minus, space, times, infinity = "-", r"\,", r"\times ", r"\infty"
-    partial = r"\partial "
+    partial, dot, bars = r"\partial ", r"\cdot ", r"\lvert {}\rvert"
     operators = {
         "lap": r"\nabla^{2} ",
         "bilap": r"\nabla^{4} ",
+        "trilap": r"\nabla^{6} ",
         "grad": r"\nabla ",
         "div": r"\nabla\cdot ",
     }
@@ -46,10 +45,10 @@ class _Latex(Notation):
         return rf"\text{{{''.join(_ESCAPES.get(c, c) for c in printable(text))}}}"
 
     def symbol(self, name: str) -> str:
-        parts = re.fullmatch(r"(\D)([0-9]*)", name)
-        if parts and parts[1] in _GREEK:
-            letter = rf"{{\{_GREEK[parts[1]]}}}"
-        elif parts and parts[1].isascii() and parts[1].isalpha():
+        parts = re.fullmatch(r"(\D+)([0-9]*)", name)
+        if parts and _GREEK.get(parts[1], parts[1]) in GREEK:
+            letter = rf"{{\{_GREEK.get(parts[1], parts[1])}}}"
+        elif parts and len(parts[1]) == 1 and parts[1].isascii() and parts[1].isalpha():
             letter = parts[1]
         else:
             return self.verbatim(name)
@@ -57,6 +56,12 @@ class _Latex(Notation):
 
     def power(self, base: str, exponent: int) -> str:
         return f"{base.rstrip()}^{{{exponent}}}"
+
+    def raised(self, base: str, exponent: str) -> str:
+        return f"{base.rstrip()}^{{{exponent}}}"
+
+    def function(self, name: str) -> str:
+        return rf"\operatorname{{{name}}}"
 
     def fraction(self, top: str, bottom: str) -> str:
         return rf"\frac{{{top}}}{{{bottom}}}"
@@ -69,7 +74,7 @@ def result_latex(result: Result) -> str:
     """An `align*` environment, which needs amsmath. Warnings come first, as comments."""
     rows = []
     for field, equation in result.equations.items():
-        rows.append(LATEX.rate(field) + " &=")
+        rows.append(LATEX.rate(field, equation.time_order) + " &=")
         width, terms = 0, equation.coefficients
         for piece, plain in zip(LATEX.summands(terms), UNICODE.summands(terms), strict=True):
             if width and width + len(plain) > _LINE:

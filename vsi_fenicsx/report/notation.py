@@ -4,10 +4,12 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
+from vsi_fenicsx.library.syntax import Node, parse
+from vsi_fenicsx.library.terms import is_unknown_name
+from vsi_fenicsx.library.text import DERIVATIVE, FUNCTIONS, LAPLACIANS
+
 _SUPERSCRIPTS = str.maketrans("0123456789-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁻")
-_TOKEN = re.compile(r"\w+|\S")
-_DERIVATIVE = re.compile(r"d(x+|y+|z+)")
-_MAX_TOKENS = 200
+_SUM, _PRODUCT, _OPERATOR, _POWER, _ATOM = range(5)  # how tightly a piece of text holds together
 
 
 def printable(text: object) -> str:
@@ -44,7 +46,14 @@ class Notation:
 
     minus, space, times, infinity = "−", " ", "×", "∞"
     partial = "∂"
-    operators: Mapping[str, str] = {"lap": "∇²", "bilap": "∇⁴", "grad": "∇", "div": "∇·"}
+    operators: Mapping[str, str] = {
+        "lap": "∇²",
+        "bilap": "∇⁴",
+        "trilap": "∇⁶",
+        "grad": "∇",
+        "div": "∇·",
+    }
+    plus, dot, bars = "+", "·", "|{}|"
 
     def verbatim(self, text: str) -> str:
         """Text that is not mathematics."""
@@ -57,6 +66,14 @@ class Notation:
     def power(self, base: str, exponent: int) -> str:
         """`base` to a whole power."""
         return base + str(exponent).translate(_SUPERSCRIPTS)
+
+    def raised(self, base: str, exponent: str) -> str:
+        """`base` to any other power."""
+        return f"{base}^{exponent}"
+
+    def function(self, name: str) -> str:
+        """A named function, such as exp."""
+        return name
 
     def fraction(self, top: str, bottom: str) -> str:
         """One over the other."""
@@ -71,20 +88,12 @@ class Notation:
         return text + (self.times + self.power("10", int(exponent)) if exponent else "")
 
     def term(self, name: str) -> str:
-        """A term's strong form. A name that is not a product of operators stays as it is."""
-        tokens = _TOKEN.findall(name)[::-1]
-        try:
-            if len(tokens) <= _MAX_TOKENS:
-                text = self._product(tokens)[0]
-                if not tokens:
-                    return text
-        except (ValueError, IndexError):
-            pass
-        return self.verbatim(name)
+        """A term's strong form. A name that is not mathematics stays as it is."""
+        return self._term(name)[0]
 
-    def rate(self, field: str) -> str:
+    def rate(self, field: str, order: int = 1) -> str:
         """The left-hand side."""
-        return self.fraction(self.partial + self.symbol(field), self.partial + "t")
+        return self._derivative(self.symbol(field), "t" * order)
 
     def summands(self, coefficients: Mapping[str, float]) -> Iterator[str]:
         """The right-hand side in pieces, between which a line may break."""
@@ -92,52 +101,91 @@ class Notation:
             yield "0"
         for i, (name, value) in enumerate(coefficients.items()):
             sign = f"{self.minus if value < 0 else '+'} " if i else ""
-            factor = self.term(name)
-            # 2 (u-v) must not read as 2 u - v.
-            if factor == self.verbatim(name) and not re.fullmatch(r"[^\W\d]\w*(\([^()]*\))?", name):
-                factor = f"({factor})"
+            factor, binding = self._term(name)
+            factor = f"({factor})" if binding == _SUM else factor  # 2 (u − v) is not 2 u − v
             number = self.number(abs(value) if i else value)
             yield sign + number + ("" if name == "1" else self.space + factor)
 
-    def equation(self, field: str, coefficients: Mapping[str, float]) -> str:
+    def equation(self, field: str, coefficients: Mapping[str, float], order: int = 1) -> str:
         """A whole equation on one line."""
-        return f"{self.rate(field)} = {' '.join(self.summands(coefficients))}"
+        return f"{self.rate(field, order)} = {' '.join(self.summands(coefficients))}"
 
-    def _product(self, tokens: list[str]) -> tuple[str, bool]:
-        """Consume a product from reversed tokens. Also says whether it is a single symbol."""
-        factors, single = [], True
-        while True:
-            name = tokens.pop()
-            if not name.isidentifier():
-                raise ValueError(name)
-            call = tokens[-1:] == ["("]
-            text = self._call(name, tokens) if call else self.symbol(name)
-            # An operator would seem to act on the power or the factors that follow it.
-            if call and tokens[-1:] in (["^"], ["*"]):
-                text = f"({text})"
-            if tokens[-1:] == ["^"]:
-                tokens.pop()
-                text, single = self.power(text, int(tokens.pop())), False
-            factors.append(text)
-            if tokens[-1:] != ["*"]:
-                return self.space.join(factors), single and not call and len(factors) == 1
-            tokens.pop()
-            single = False
+    def _term(self, name: str) -> tuple[str, int]:
+        try:
+            tree = parse(name)
+            text, binding = self._written(tree)
+            return text, _SUM if tree.kind == "/" and not text.startswith("\\") else binding
+        except ValueError:  # an InputError too
+            plain = re.fullmatch(r"[^\W\d]\w*(\([^()]*\))?", name)
+            return self.verbatim(name), _ATOM if plain else _SUM
 
-    def _call(self, name: str, tokens: list[str]) -> str:
-        tokens.pop()
-        inner, single = self._product(tokens)
-        if tokens.pop() != ")":
+    def _within(self, node: Node, least: int) -> str:
+        text, binding = self._written(node)
+        return text if binding >= least else f"({text})"
+
+    def _written(self, node: Node) -> tuple[str, int]:
+        """A tree as text, and how tightly that holds together."""
+        if node.kind == "name":
+            return self.symbol("π" if node.text == "pi" else node.text), _ATOM
+        if node.kind == "number":
+            mantissa, _, exponent = node.text.lower().partition("e")
+            power = self.times + self.power("10", int(exponent)) if exponent else ""
+            return mantissa + power, _PRODUCT if power else _ATOM
+        if node.kind == "call":
+            return self._call(node)
+        first, last = node.parts[0], node.parts[-1]
+        if node.kind == "negative":
+            return self.minus + self._within(first, _PRODUCT), _SUM
+        if node.kind in "+-":
+            sign = self.plus if node.kind == "+" else self.minus
+            return f"{self._within(first, _SUM)} {sign} {self._within(last, _PRODUCT)}", _SUM
+        if node.kind == "/":
+            return self.fraction(
+                self._within(first, _PRODUCT), self._within(last, _POWER)
+            ), _PRODUCT
+        if node.kind == "*":
+            # An operator would seem to act on the factors that follow it.
+            left = self._within(first, _PRODUCT)
+            end = first.parts[-1] if first.kind == "*" else first
+            if first.kind == "/" or self._written(end)[1] == _OPERATOR:
+                left = f"({left})"
+            right = self._within(last, _PRODUCT)
+            vectors = all(part.text == "grad" for part in (end, last))
+            return left + (
+                self.dot if vectors or right[0].isdigit() else self.space
+            ) + right, _PRODUCT
+        base = self._within(first, _ATOM)
+        if (first.kind, first.text) == ("call", "grad"):
+            base = self.bars.format(self._written(first)[0])
+        if last.kind == "number" and last.text.isdecimal():
+            return self.power(base, int(last.text)), _POWER
+        return self.raised(base, self._within(last, _ATOM)), _POWER
+
+    def _call(self, node: Node) -> tuple[str, int]:
+        name, first = node.text, node.parts[0]
+        if name == "flux":
+            return self.verbatim(f"flux({first.text})"), _ATOM
+        if name in FUNCTIONS or is_unknown_name(name):
+            head = self.function(name) if name in FUNCTIONS else self.symbol(name)
+            return f"{head}({', '.join(self._written(part)[0] for part in node.parts)})", _ATOM
+        if len(node.parts) > 1 or not (
+            name in (*self.operators, "dt") or DERIVATIVE.fullmatch(name)
+        ):
             raise ValueError(name)
-        operand = inner if single else f"({inner})"
+        operand = self._within(first, _ATOM)
         if name in self.operators:
-            return self.operators[name] + operand
-        if not _DERIVATIVE.fullmatch(name):
-            raise ValueError(name)
-        order, top, axis = len(name) - 1, self.partial, name[1]
-        if order > 1:
-            top, axis = self.power(top, order), self.power(axis, order)
-        return self.fraction(top + operand, self.partial + axis)
+            gradient = name == "grad" and first.text in LAPLACIANS
+            return self.operators[name] + (
+                self._written(first)[0] if gradient else operand
+            ), _OPERATOR
+        return self._derivative(operand, name[1:]), _OPERATOR
+
+    def _derivative(self, operand: str, axes: str) -> str:
+        def repeated(text: str, count: int) -> str:
+            return text if count == 1 else self.power(text, count)
+
+        below = "".join(self.partial + repeated(a, axes.count(a)) for a in dict.fromkeys(axes))
+        return self.fraction(repeated(self.partial, len(axes)) + operand, below)
 
 
 UNICODE = Notation()

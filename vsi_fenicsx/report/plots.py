@@ -66,7 +66,7 @@ def plot_loss(result: Result, *, path: PathLike | None = None) -> Figure | None:
         panels = _row(figure, len(result.equations))
         for axes, (field, equation) in zip(panels, result.equations.items(), strict=True):
             draw_loss(axes, equation, result.method == "paper")
-            axes.set_title(literal(UNICODE.rate(field)))
+            axes.set_title(literal(UNICODE.rate(field, equation.time_order)))
 
     return _figure(draw, path)
 
@@ -94,7 +94,9 @@ def plot_coefficients(
         rows = []
         for axes, field in zip(panels, fields, strict=True):
             rows.append(_draw_errors(axes, result.equations[field], truth[field]) + 0.5)
-            axes.set_title(literal(UNICODE.rate(field)), loc="left")
+            axes.set_title(
+                literal(UNICODE.rate(field, result.equations[field].time_order)), loc="left"
+            )
         panels[-1].set_xlabel("error in the coefficient, % of the known value (95 % interval)")
         panels[0].get_gridspec().set_height_ratios(rows)
         figure.set_size_inches(8, 0.3 * sum(rows) + 0.7 * len(rows) + 0.3)

@@ -26,7 +26,8 @@ def result_text(result: Result) -> str:
         count = "1 WARNING" if len(warnings) == 1 else f"{len(warnings)} WARNINGS"
         blocks.append(f"!! {count} below: read before you use these equations.")
     blocks += [
-        f"{UNICODE.equation(field, equation.coefficients)}\n{_aligned(term_table(equation))}"
+        UNICODE.equation(field, equation.coefficients, equation.time_order)
+        + f"\n{_aligned(term_table(equation))}"
         + (_rivals(field, equation) if result.warnings else "")
         for field, equation in result.equations.items()
     ]
@@ -41,7 +42,8 @@ def _rivals(field: str, equation: Equation) -> str:
     limit = _CLOSE * (equation.loss or 0.0)
     close = [rival for rival in equation.rivals if rival.loss <= limit and rival.coefficients]
     return "".join(
-        f"\n  Rival: {UNICODE.equation(field, rival.coefficients)}" for rival in close[:_RIVALS]
+        f"\n  Rival: {UNICODE.equation(field, rival.coefficients, equation.time_order)}"
+        for rival in close[:_RIVALS]
     )
 
 
@@ -59,7 +61,12 @@ def all_warnings(result: Result) -> list[str]:
 def decisions(result: Result) -> list[str]:
     """What was chosen from the data, as sentences."""
     listed = result.settings.get("decisions") or []
-    return [str(item) for item in (listed if isinstance(listed, list | tuple) else [listed])]
+    radial = [f"Geometry: {result.geometry}, with x as the radius."] * (
+        result.geometry != "cartesian"
+    )
+    return radial + [
+        str(item) for item in (listed if isinstance(listed, list | tuple) else [listed])
+    ]
 
 
 def term_table(equation: Equation) -> list[list[str]]:

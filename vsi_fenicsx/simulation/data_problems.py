@@ -13,8 +13,10 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD, together
 from vsi_fenicsx.data.domain import RIM, Domain, grid_domain
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
+from vsi_fenicsx.library.terms import is_rate
 from vsi_fenicsx.measurement.coverage import far_from, grid_holes
 from vsi_fenicsx.measurement.observations import Observations
+from vsi_fenicsx.measurement.rates import with_rates
 from vsi_fenicsx.model.boundaries import from_data, periodic_axes
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.simulation.lattice import Lattice
@@ -33,6 +35,7 @@ class DataConditions:
     def __init__(
         self, equations: Equations, data: Snapshots, boundaries: str | Mapping[str, str], frame: int
     ) -> None:
+        data = with_rates(data, set(equations.fields) - set(data.names))
         self.equations, self.data, self.frame = equations, data, frame
         if absent := [name for name in equations.fields if name not in data.names]:
             raise InputError(
@@ -43,6 +46,8 @@ class DataConditions:
         self.kinds = boundary_kinds(data.boundaries, equations.boundaries, boundaries, rim)
         self.periodic = periodic_axes(self.kinds)
         self.notes = list(equations.notes)
+        if len(data.times) == 1 and any(map(is_rate, equations.fields)):
+            self.notes.append("The data has one frame, so the run starts from rest.")
         periods = [self._period(i) if i in self.periodic else None for i in range(data.dim)]
         self.observations = Observations(data, periods, equations.noise, frame)
         for name in equations.coefficients:
@@ -141,10 +146,12 @@ def native_problem(
     """Start from the first frame as it is, on its own grid or mesh, for a run up to `end`."""
     setting = DataConditions(equations, data, boundaries, 0)
     if data.domain:
-        ivp = setting.on_mesh(degree, data.names)
+        ivp = setting.on_mesh(degree, setting.data.names)
     else:
         as_nodes = data.axes and degree in (None, 1)
-        ivp = setting.on_grid(setting.vertices(), degree or 1, data.names if as_nodes else ())
+        ivp = setting.on_grid(
+            setting.vertices(), degree or 1, setting.data.names if as_nodes else ()
+        )
     needs_data = ivp.conditions.fixed is not None or equations.inputs
     if needs_data and end - data.times[-1] > 1e-9 * (end - data.times[0]):
         note = f"The data ends at t = {data.times[-1]:g}; what it supplies is held from then on."

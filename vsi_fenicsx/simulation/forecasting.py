@@ -1,7 +1,6 @@
 """Forecast data's later frames from an earlier one, accurately even if it is noisy and coarse."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +15,14 @@ from vsi_fenicsx.data.domain import MAX_DEGREE
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
+from vsi_fenicsx.library.terms import is_rate
 from vsi_fenicsx.model.boundaries import Boundaries, either
+from vsi_fenicsx.simulation.assimilation import assimilated_start
 from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.journal import Frame
 from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.monitor import Monitor
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
-from vsi_fenicsx.simulation.nodal_data import NodalData
-from vsi_fenicsx.simulation.nodes import total
 from vsi_fenicsx.simulation.output import check_output, write_output
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.recording import frame_of
@@ -51,11 +50,14 @@ def forecast(
     solver: str = "direct",
     petsc_options: PetscOptions | None = None,
     out: PathLike | None = None,
+    time_order: int | None = None,
+    geometry: str | None = None,
     boundaries: Boundaries = None,
 ) -> Snapshots:
     """Run equations from one frame of `data` to the time of each later one. Collective.
 
-    Later frames supply only Dirichlet values and input fields. The other arguments are as for
+    Later frames supply only Dirichlet values, input fields and, to an equation of second order that
+    has too few earlier ones, its first rate. The other arguments are as for
     `simulate`.
 
     Args:
@@ -83,7 +85,14 @@ def forecast(
     check_positive("tolerance", tolerance)
     if out is not None:
         check_output(out, data)
-    equations = as_equations(result, library=library, parameters=parameters, data=data)
+    equations = as_equations(
+        result,
+        library=library,
+        parameters=parameters,
+        data=data,
+        time_order=time_order,
+        geometry=geometry,
+    )
     setting = DataConditions(
         equations, data, either(boundary, boundaries), start_frame % len(data.times)
     )
@@ -176,12 +185,11 @@ def _march(
 def _limits(setting: DataConditions) -> Array:
     """The size of each field that counts as a blow-up. It can stop a forecast, not change one."""
     seen, frames = setting.observations, range(setting.frame, len(setting.data.times))
-    return _BLOW_UP * np.array(
-        [
-            max(np.nanmax(np.abs(seen.samples(name, i)), initial=0.0) for i in frames)
-            for name in setting.equations.coefficients
-        ]
-    )
+    sizes = {
+        name: max(np.nanmax(np.abs(seen.samples(name, i)), initial=0.0) for i in frames)
+        for name in setting.equations.observed
+    }
+    return _BLOW_UP * np.array([sizes.get(name, np.inf) for name in setting.equations.coefficients])
 
 
 def _like_data(
@@ -196,59 +204,10 @@ def _like_data(
                 ivp.lattice.at_points(f[1][:, i], p) for f, p in zip(frames, points, strict=True)
             ]
             for i, name in enumerate(names)
+            if not is_rate(name)
         }
         times = np.array([time for time, _ in frames])
         predicted: Snapshots = PointSnapshots(times=times, points=points, fields=fields)
     else:
         predicted = ivp.snapshots(names, frames)
     return replace(predicted, source="the forecast", notes=ivp.notes)
-
-
-def assimilated_start(
-    solver: StageSolver, monitor: Monitor, setting: DataConditions, history: int, tolerance: float
-) -> State | None:
-    """The state at the starting frame, or None if earlier frames cannot help. Collective.
-
-    This is a Kalman filter with one gain for each field. A smoothed frame has a known error
-    variance, and whatever more separates it from the prediction is the prediction's own error.
-    So equations that predict badly get no weight, and the start is then the smoothed frame.
-    """
-    system, seen = solver.system, setting.observations
-    known, comm, n = system.conditions.known, system.domain.comm, len(system.names)
-    assert isinstance(known, NodalData)
-    frames = [
-        i
-        for i in range(max(setting.frame - history, 0), setting.frame + 1)
-        if all(seen.has(name, i) for name in system.names)
-    ]
-
-    def observed(frame: int) -> Array:
-        return system.pack({name: known.frame(name, frame) for name in system.names})
-
-    def mean(values: Array) -> Array:
-        return total(comm, values[:, :n]) / comm.allreduce(len(values))
-
-    if len(frames) < 2:
-        return None
-    variances = np.array([known.variance(name) for name in system.names])
-    last = observed(frames[-1])
-    spreads = mean((last[:, :n] - mean(last)) ** 2)
-    noisiness = np.sqrt(np.divide(variances, spreads, out=np.zeros(n), where=spreads > 0))
-    if (noisiness <= tolerance).all():
-        return None
-    # Here a step's error need only be small against the noise.
-    tolerance = float(np.clip(noisiness.min() / 5, tolerance, 1e-2))
-    progress = Progress("Denoising the start", len(frames) - 1)
-    state = State(float(setting.data.times[frames[0]]), observed(frames[0]))
-    with suppress(ComputationError):  # the forecast itself will say what is wrong
-        for count, frame in enumerate(frames[1:], 1):
-            end = float(setting.data.times[frame])
-            *_, state = monitor.follow(tr_bdf2(solver, state, end, tolerance), state, end)
-            surprise = (observed(frame) - state.values)[:, :n]
-            explained = variances / np.maximum(mean(surprise**2), np.finfo(float).tiny)
-            values = state.values.copy()
-            values[:, :n] += np.maximum(1 - explained, 1 / (count + 1)) * surprise
-            state = State(end, values, state.rate, state.step)
-            progress.update(count)
-        return state
-    return None

@@ -14,7 +14,7 @@ from vsi_fenicsx.data.domain import RIM
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.catalogue import Library, resolve
 from vsi_fenicsx.library.facts import facts_of
-from vsi_fenicsx.library.loading import LibraryLike, installed_names, load_library
+from vsi_fenicsx.library.loading import LibraryLike, installed_names, is_text, load_library
 from vsi_fenicsx.model.equations import Coefficients, Equations
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.model.result_file import load_result
@@ -29,12 +29,15 @@ def as_equations(
     library: LibraryLike | None = None,
     parameters: Mapping[str, float] | None = None,
     data: Snapshots | None = None,
+    time_order: int | None = None,
+    geometry: str | None = None,
 ) -> Equations:
     """The equations of `model`, with `library` added to the installed ones that it names.
 
     A key of `parameters` is a benchmark model's parameter, or "FIELD:TERM" for a coefficient.
     Any field of `data` that a term uses becomes an input.
     """
+    second = list[str]()
     named = {key: value for key, value in (parameters or {}).items() if ":" not in key}
     if isinstance(model, str) and model in PARAMETERS:
         model = benchmark_model(model, **named)
@@ -54,8 +57,10 @@ def as_equations(
             model.boundaries,
             model.noise,
             model.periods,
-            tuple(name for name in model.libraries if name not in installed),
+            tuple(name for name in model.libraries if name not in installed and not is_text(name)),
+            geometry=model.geometry,
         )
+        second = [name for name, equation in model.equations.items() if equation.time_order == 2]
         if equations.absent_libraries and library is None:
             note = (
                 f"{', '.join(equations.absent_libraries)} was not loaded, so terms have their "
@@ -66,8 +71,20 @@ def as_equations(
         equations = Equations(_checked(model), tuple(model), _library([], library))
     changes = {key: value for key, value in (parameters or {}).items() if ":" in key}
     coefficients = _checked(_changed(equations.coefficients, changes))
-    equations = replace(equations, coefficients=coefficients)
-    if data is None or set(data.names) <= set(equations.fields):
+    equations = replace(
+        equations, coefficients=coefficients, geometry=geometry or equations.geometry
+    )
+    if time_order not in (None, 1, 2):
+        raise InputError(f"The order in time is {time_order!r}, but must be 1 or 2.")
+    if time_order:
+        second = [*coefficients] if time_order == 2 else []
+    equations = equations.first_order(second)
+    return equations if data is None else _with_inputs(equations, data)
+
+
+def _with_inputs(equations: Equations, data: Snapshots) -> Equations:
+    coefficients = equations.coefficients
+    if set(data.names) <= set(equations.observed):
         return equations
     # A family lists a term only for the fields that it is given.
     words = re.findall(r"\w+", " ".join(term for terms in coefficients.values() for term in terms))

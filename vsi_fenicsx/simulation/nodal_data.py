@@ -7,6 +7,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, lagrange_weights
 from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.library.terms import Auxiliary, root_field
 from vsi_fenicsx.measurement.observations import Observations
 from vsi_fenicsx.measurement.smoothing import Sampling
 from vsi_fenicsx.simulation.lattice import Lattice
@@ -27,9 +28,9 @@ class NodalData:
         self.frame = lru_cache(16 * len(observations.data.names))(self._frame)
         self._sampling = lru_cache(None)(self._new_sampling)
 
-    def __call__(self, name: str, time: float, axis: int | None = None) -> Array:
+    def __call__(self, name: str | Auxiliary, time: float, axis: int | None = None) -> Array:
         """A field or its slope: cubic in time, and held outside the data's times."""
-        frames = self.observations.around(name, time)
+        frames = self.observations.around(root_field(name), time)
         times = self.observations.data.times[frames]
         at = np.clip(time, times.min(), times.max())
         weights = lagrange_weights(times, at)
@@ -47,9 +48,9 @@ class NodalData:
             return self.observations.noise.get(name, 0.0) ** 2
         return self.observations.filter(name).variance
 
-    def _frame(self, name: str, frame: int, axis: int | None = None) -> Array:
-        if axis is not None or name not in self._raw:
-            return self._smooth(name, frame, axis)
+    def _frame(self, name: str | Auxiliary, frame: int, axis: int | None = None) -> Array:
+        if axis is not None or not isinstance(name, str) or name not in self._raw:
+            return self._smooth(name, frame, () if axis is None else (axis,))
         data, comm = self.observations.data, self.observations.comm
         with together(comm):
             values = data.read(name, frame)
@@ -61,12 +62,16 @@ class NodalData:
             return np.where(np.isnan(values), self._smooth(name, frame), values)
         return values
 
-    def _smooth(self, name: str, frame: int, slope: int | None = None) -> Array:
-        values = self._sampling(slope)(self.observations.amplitudes(name, frame))
+    def _smooth(self, key: str | Auxiliary, frame: int, axes: tuple[int, ...] = ()) -> Array:
+        """A field or an auxiliary field, differentiated along each of `axes`."""
+        if not isinstance(key, str):
+            along = range(self.observations.data.dim) if key[1] is None else [key[1]]
+            return -np.sum([self._smooth(key[0], frame, (*axes, a, a)) for a in along], axis=0)
+        values = self._sampling(axes)(self.observations.amplitudes(key, frame))
         return values if self._lattice is None else values[self._lattice.indices]
 
-    def _new_sampling(self, slope: int | None) -> Sampling:
+    def _new_sampling(self, axes: tuple[int, ...]) -> Sampling:
         data = self.observations.data
         where = self._lattice.axes if self._lattice else data.sites(0)
-        orders = [int(axis == slope) for axis in range(data.dim)]
+        orders = [axes.count(axis) for axis in range(data.dim)]
         return Sampling(self.observations.smoother.modes, where, orders)

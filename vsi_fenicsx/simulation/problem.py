@@ -10,6 +10,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.domain import RIM, Domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
+from vsi_fenicsx.library.terms import is_rate
 from vsi_fenicsx.model.boundaries import FROM_DATA, KINDS, chosen_kinds
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.system import Conditions
@@ -36,11 +37,15 @@ class InitialValueProblem:
     def snapshots(self, names: Sequence[str], frames: Sequence[tuple[float, Array]]) -> Snapshots:
         """Snapshots of (time, values) frames that have a column for each name. Collective."""
         times = np.array([time for time, _ in frames])
-        columns = {name: [values[:, i] for _, values in frames] for i, name in enumerate(names)}
+        columns = {
+            name: [values[:, i] for _, values in frames]
+            for i, name in enumerate(names)
+            if not is_rate(name)
+        }
         about = {"times": times, "source": "the simulation", "notes": self.notes}
         if self.lattice is None:
             return MeshSnapshots(domain=self.domain, fields=columns, **about)  # type: ignore[arg-type]
-        fields = {name: np.empty((len(times), *map(len, self.axes))) for name in names}
+        fields = {name: np.empty((len(times), *map(len, self.axes))) for name in columns}
         for name, series in columns.items():
             for i, nodal in enumerate(series):
                 fields[name][i] = self.lattice.on_grid(nodal, self.axes)

@@ -128,6 +128,8 @@ def _identity(system: System, state: State, schedule: Schedule) -> tuple[dict[st
         },
         "periodic": system.conditions.periodic,
     }
+    if system.domain.radial:
+        settings["geometry"] = system.equations.geometry
     if set(system.equations.library.names) - set(installed_names()):
         # A user's file can change a term and keep its name.
         settings["forms"] = [f.signature() for c in system.columns.values() for f in c.values()]

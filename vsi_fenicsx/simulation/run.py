@@ -50,6 +50,8 @@ def simulate(
     petsc_options: PetscOptions | None = None,
     out: PathLike | None = None,
     resume: bool = False,
+    time_order: int | None = None,
+    geometry: str | None = None,
     boundaries: Boundaries = None,
 ) -> Snapshots:
     """Run to `start` without recording, then record that frame and `steps` more. Collective.
@@ -80,6 +82,8 @@ def simulate(
         out: A file to write. Until then, frames go to a journal beside it, from which the same
             call goes on if this one is killed.
         resume: Refuse, rather than replace, the journal of a different call.
+        time_order: 1 or 2, and `geometry` "cartesian", "cylindrical" or "spherical". By default
+            as the result says, or the first of each. Second order always takes "tr-bdf2".
 
     Returns:
         Grid snapshots, whole on every rank, or mesh snapshots if `initial` is on a mesh.
@@ -104,7 +108,16 @@ def simulate(
                 "--initial sets the grid and the start: leave out --cells, --size and --seeding."
             )
         data = one_experiment(initial)
-    equations = as_equations(model, library=library, parameters=parameters, data=data)
+    equations = as_equations(
+        model,
+        library=library,
+        parameters=parameters,
+        data=data,
+        time_order=time_order,
+        geometry=geometry,
+    )
+    if equations.observed != tuple(equations.coefficients):
+        scheme = "tr-bdf2"  # backward Euler would damp every wave
     if out is not None:
         check_output(out, data if data and data.domain else None)
     origin, times = _times(data, start, dt, steps)

@@ -60,7 +60,7 @@ def seeded_problem(
     start = {
         name: 0.5
         + deviation * random_field(lattice.axes, length, rng, conditions.periodic)[lattice.indices]
-        for name in equations.fields
+        for name in equations.observed
     }
     ivp = InitialValueProblem(lattice.domain, conditions, start, lattice, axes, equations.notes)
     return _after_model1(ivp, solver) if seeding == "paper" else ivp

@@ -107,8 +107,9 @@ class Symbol:
         matrix = sum((-1j * k) ** p * (1j * k) ** q * part for (p, q), part in parts.items())
         assert isinstance(matrix, np.ndarray)
         # Each auxiliary field's row gives it in terms of the fields.
-        masses = np.diagonal(matrix[:, n:, n:], axis1=1, axis2=2)[:, :, None]
-        symbol = matrix[:, :n, :n] - matrix[:, :n, n:] @ (matrix[:, n:, :n] / masses)
+        symbol = matrix[:, :n, :n] - matrix[:, :n, n:] @ np.linalg.solve(
+            matrix[:, n:, n:], matrix[:, n:, :n]
+        )
         rates = np.linalg.eigvals(np.nan_to_num(symbol, nan=0, posinf=0, neginf=0))
         growth = rates.real.max(axis=1)
         growth[np.abs(growth) < 1e-13 * np.abs(rates).max(axis=1)] = 0

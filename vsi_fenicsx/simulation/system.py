@@ -10,11 +10,13 @@ import numpy as np
 import ufl
 
 from vsi_fenicsx.core.arrays import Array, Mask
-from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.domain import Domain, bounding_box
 from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.terms import Auxiliary, Term
 from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
 from vsi_fenicsx.model.equations import Equations
+from vsi_fenicsx.model.geometry import radial_power
 from vsi_fenicsx.simulation.nodes import Exchange, block_space, smallest_cell
 
 type Component = str | Auxiliary
@@ -23,7 +25,7 @@ type Component = str | Auxiliary
 class KnownValues(Protocol):
     """Gives a field, or its slope along an axis, at the domain's nodes at any time. Collective."""
 
-    def __call__(self, name: str, time: float, axis: int | None = None) -> Array: ...
+    def __call__(self, name: Component, time: float, axis: int | None = None) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,11 @@ class System:
         conditions: Conditions | None = None,
         quadrature: Mapping[str, Any] | None = None,
     ) -> None:
-        self.domain, self.conditions = domain, conditions or Conditions()
+        radial = radial_power(equations.geometry, bounding_box(domain.mesh)[0])
+        self.domain = domain = replace(domain, radial=radial)
+        self.conditions = conditions or Conditions()
+        if radial and 0 in self.conditions.periodic:
+            raise InputError("A radius cannot be periodic. Leave out --boundary or --geometry.")
         self.equations = equations
         self.terms = equations.terms(domain.dim, tuple(domain.boundaries))
         self.names = tuple(self.terms)
@@ -79,6 +85,8 @@ class System:
             for terms in self.terms.values()
             for term in terms
         ]
+        for name in sorted({rate for each in facts for rate in each.rates} - set(equations.fields)):
+            raise InputError(f"A term with {name} needs second order in time. Give --time-order 2.")
         self.auxiliaries = tuple(dict.fromkeys(key for each in facts for key in each.auxiliaries))
         self.components: tuple[Component, ...] = (*self.names, *self.auxiliaries)
         self.space, self._rows, self._kept = block_space(
@@ -93,7 +101,7 @@ class System:
         }
         # Gives an auxiliary field's rows the units of its field's, as Krylov methods add them up.
         self.auxiliary_scale = smallest_cell(domain) ** 2
-        self._slopes: dict[tuple[str, int], dolfinx.fem.Function] = {}
+        self._slopes: dict[tuple[Component, int], dolfinx.fem.Function] = {}
         self._build_forms(dict(quadrature or exact_quadrature(domain)))
         self.inputs = {n: f for n, f in self.inputs.items() if f in self.residual.coefficients()}
         self._prescribed = dolfinx.fem.Function(self.space)
@@ -123,14 +131,16 @@ class System:
         self.rate = ufl.Form([integral for term in terms for integral in term.integrals()])
         ds = variables.ds()(metadata=quadrature)
         area = dolfinx.fem.Constant(self.domain.mesh, self.auxiliary_scale)
-        residual = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names))) * dx
+        changes = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names)))
+        residual = self.domain.weight * changes * dx
         for i, (name, axis) in enumerate(self.auxiliaries, len(self.names)):
             axes = range(self.domain.dim) if axis is None else [axis]
-            stiffness = sum(variables[name].dx(a) * w[i].dx(a) for a in axes)
-            definition = (u[i] * w[i] - stiffness) * dx
+            base = variables[name] if isinstance(name, str) else u[self.components.index(name)]
+            weight = self.domain.weight if axis is None else 1
+            definition = weight * (u[i] * w[i] - sum(base.dx(a) * w[i].dx(a) for a in axes)) * dx
             for a in axes if self.conditions.fixed is not None else ():
                 slope = self._slopes.setdefault((name, a), dolfinx.fem.Function(self.domain.space))
-                definition += slope * variables.normal[a] * w[i] * ds
+                definition += weight * slope * variables.normal[a] * w[i] * ds
             residual += area * definition
         self.residual = residual if self.rate.empty() else residual - self.weight * self.rate
 
@@ -159,8 +169,8 @@ class System:
             return
         for name, function in self.inputs.items():
             function.x.array[:] = known(name, time)
-        for (name, axis), function in self._slopes.items():
-            function.x.array[:] = np.where(self.conditions.fixed, known(name, time, axis), 0)  # type: ignore[arg-type]
+        for (key, axis), function in self._slopes.items():
+            function.x.array[:] = np.where(self.conditions.fixed, known(key, time, axis), 0)  # type: ignore[arg-type]
         if self.bcs:
             self.put(self._prescribed, self.pack({name: known(name, time) for name in self.names}))
 

@@ -53,7 +53,7 @@ def validate(
     noise = equations.noise
     seen = Observations(data, [None] * data.dim, noise, start_frame)
     verdicts = []
-    for name in equations.coefficients:
+    for name in equations.observed:
         errors = _errors(seen, predicted, name)
         if errors is None:
             message = f"The later frames have no values of {name} to compare the forecast with."
