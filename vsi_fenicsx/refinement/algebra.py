@@ -4,6 +4,7 @@ A matrix is a SciPy matrix of what this rank's cells contribute, over its nodes 
 Values have a row for each owned node, and any further axes.
 """
 
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -17,6 +18,7 @@ from scipy.sparse.linalg import splu
 
 from vsi_fenicsx.core.arrays import Array, Indices, Mask
 from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.core.solvers import lu_solvers
 from vsi_fenicsx.simulation.nodes import Exchange
 
 _SMALL = 5000  # unknowns
@@ -63,8 +65,13 @@ class Factors:
         values = np.r_[entries.data[used], np.ones(len(self._fixed))]
         if not comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
             raise ComputationError("A term has no finite derivative on the trajectory.")
-        kind = _Replicated if exchange.total * width <= _SMALL else _Distributed
-        self._solver = kind(comm, self._size, width, rows, columns, values)
+        # PETSc's own LU does not pivot, so SciPy's is the better one where it has no other.
+        packages = [name for name in lu_solvers(comm.size) if name != "petsc"]
+        self._solver: _Replicated | _Distributed
+        if packages and exchange.total * width > _SMALL:
+            self._solver = _Distributed(comm, self._size, width, rows, columns, values, packages[0])
+        else:
+            self._solver = _Replicated(comm, self._size, rows, columns, values)
 
     def solve(self, loads: Array, *, transposed: bool = False) -> Array:
         """The solution for each column of `loads`. It is zero where values are fixed."""
@@ -77,7 +84,7 @@ class _Replicated:
     """SuperLU on every rank. In a small system, messages would cost more than the arithmetic."""
 
     def __init__(
-        self, comm: MPI.Comm, size: int, width: int, rows: Indices, columns: Indices, values: Array
+        self, comm: MPI.Comm, size: int, rows: Indices, columns: Indices, values: Array
     ) -> None:
         ends = np.cumsum(comm.allgather(size))
         self._comm, self._mine = comm, slice(ends[comm.rank] - size, ends[comm.rank])
@@ -112,10 +119,17 @@ def _equilibrium(matrix: csc_array) -> tuple[Array, Array]:
 
 
 class _Distributed:
-    """MUMPS, through PETSc."""
+    """A parallel LU package, through PETSc."""
 
     def __init__(
-        self, comm: MPI.Comm, size: int, width: int, rows: Indices, columns: Indices, values: Array
+        self,
+        comm: MPI.Comm,
+        size: int,
+        width: int,
+        rows: Indices,
+        columns: Indices,
+        values: Array,
+        package: str,
     ) -> None:
         PETSc.garbage_cleanup(comm)  # in parallel, factors that were dropped wait for this
         matrix = PETSc.Mat().create(comm)
@@ -123,23 +137,36 @@ class _Distributed:
         matrix.setType("aij")
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         matrix.setValuesCOO(values)
-        self._comm, self._solver = comm, PETSc.KSP().create(comm)
-        self._solver.setOperators(matrix)
-        self._solver.setType("preonly")
-        method = self._solver.getPC()
+        self._comm, self._package, self._matrix = comm, package, matrix
+        self._solver = self._factorised(matrix)
+
+    def _factorised(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        solver = PETSc.KSP().create(self._comm)
+        solver.setOperators(matrix)
+        solver.setType("preonly")
+        method = solver.getPC()
         method.setType("lu")
-        method.setFactorSolverType("mumps")
-        method.setFactorSetUpSolverType()
-        method.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
-        self._solver.setUp()
-        if comm.allreduce(bool(method.getFailedReason()), MPI.LOR):
+        method.setFactorSolverType(self._package)
+        if self._package == "mumps":
+            method.setFactorSetUpSolverType()
+            method.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivoting
+        solver.setUp()
+        if self._comm.allreduce(bool(method.getFailedReason()), MPI.LOR):
             raise ComputationError(_SINGULAR)
+        return solver
+
+    @cached_property
+    def _transposed(self) -> PETSc.KSP:
+        return self._factorised(self._matrix.transpose(PETSc.Mat()))
 
     def solve(self, loads: Array, transposed: bool) -> Array:
         sizes = (len(loads), None), (None, loads.shape[1])
         given, found = (PETSc.Mat().createDense(sizes, comm=self._comm) for _ in range(2))
         given.getDenseArray()[:] = loads
-        (self._solver.matSolveTranspose if transposed else self._solver.matSolve)(given, found)
+        if transposed and self._package == "mumps":  # the others cannot reuse their factors
+            self._solver.matSolveTranspose(given, found)
+        else:
+            (self._transposed if transposed else self._solver).matSolve(given, found)
         solution = np.array(found.getDenseArray(), order="C")
         given.destroy()
         found.destroy()

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.form_cache import compiling
+from vsi_fenicsx.core.solvers import has_single_precision_mumps, lu_solvers
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.system import System
 
@@ -24,12 +25,7 @@ ROUND_OFF = 1e-14
 _COMMON = {"snes_linesearch_type": "basic", "snes_max_it": 25}
 SOLVERS: dict[str, dict[str, Any]] = {
     # Flexible GMRES needs one solve with the factors fewer than plain GMRES.
-    "direct": {
-        "ksp_type": "fgmres",
-        "pc_type": "lu",
-        "pc_factor_mat_solver_type": "mumps",
-        "ksp_max_it": 30,
-    },
+    "direct": {"ksp_type": "fgmres", "pc_type": "lu", "ksp_max_it": 30},
     "iterative": {
         "ksp_type": "gmres",
         "pc_type": "asm",
@@ -38,6 +34,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "ksp_max_it": 500,
     },
 }
+_PACKAGE = "pc_factor_mat_solver_type"
 _TIGHTEST, _LOOSEST = 1e-3, 1e-1  # reductions asked of one linear solve
 # Above this many unknowns, factors in single precision precondition as well and cost a third less.
 _SINGLE_FROM = 50_000
@@ -63,7 +60,8 @@ class StageSolver:
 
     Args:
         solver: "direct" is GMRES preconditioned by LU factors of an earlier Jacobian, and
-            "iterative" is GMRES with incomplete factors, for 3-D.
+            "iterative" is GMRES with incomplete factors, for 3-D. It also stands in for
+            "direct" where PETSc has no LU for this many ranks.
         petsc_options: Override either, as "-ksp_type bcgs" or {"ksp_type": "bcgs"}.
         reuse: Whether to keep the preconditioner. If not, this is plain Newton.
     """
@@ -76,13 +74,11 @@ class StageSolver:
         petsc_options: PetscOptions | None = None,
         reuse: bool = True,
     ) -> None:
-        if solver not in SOLVERS:
-            raise InputError(f"There is no solver {solver!r}. Choose {' or '.join(SOLVERS)}.")
         self.system, self._comm = system, system.domain.comm
         self.linearisation: Linearisation | None = None
         self.factorisations = self.iterations = self.linear_iterations = 0
         self._given = _parsed(petsc_options or {})
-        options = _COMMON | SOLVERS[solver] | self._given
+        options = _options(solver, self._given, self._comm.size)
         # Old factors are no use without a Krylov method, and other preconditioners are cheap.
         self._reuse = reuse and options["pc_type"] == "lu" and options["ksp_type"] != "preonly"
         # A factorisation costs about this many solves with it. Timing it would not be repeatable.
@@ -90,7 +86,8 @@ class StageSolver:
         self._patience = 10 + nodes ** (system.domain.dim / 4) / 16
         self._prefix = next(_PREFIXES)
         large = nodes * len(system.components) > _SINGLE_FROM
-        self.single = self._reuse and large and not any(k.startswith("pc_") for k in self._given)
+        ours = self._reuse and not any(key.startswith("pc_") for key in self._given)
+        self.single = ours and large and has_single_precision_mumps()
         self._fresh = self._imprecise = False
         options |= {"pc_precision": "single"} if self.single else {}
         with compiling(self._comm) as jit_options:
@@ -141,9 +138,7 @@ class StageSolver:
         try:
             self.problem.solve()
         except PETSc.Error as error:
-            if not self.single or error.__cause__ is not None:
-                raise self._refusal(error) from None
-            self._imprecise = True  # not every PETSc has MUMPS in both precisions
+            raise self._refusal(error) from None
         failed = self._fresh and self.problem.solver.getKSP().getConvergedReason() < 0
         if self.single and (self._imprecise or failed):
             self._use_double_precision()
@@ -253,6 +248,22 @@ class StageSolver:
         return ComputationError(
             f"PETSc failed: {cause}. If memory ran out, use fewer cells or --solver iterative."
         )
+
+
+def _options(solver: str, given: Mapping[str, Any], ranks: int) -> dict[str, Any]:
+    """The options of a solver, with the best LU that PETSc has, and then the user's."""
+    if solver not in SOLVERS:
+        raise InputError(f"There is no solver {solver!r}. Choose {' or '.join(SOLVERS)}.")
+    chosen = SOLVERS[solver]
+    if solver == "direct" and (package := given.get(_PACKAGE, next(iter(lu_solvers(ranks)), None))):
+        chosen = chosen | {_PACKAGE: package}
+    elif solver == "direct":
+        chosen = SOLVERS["iterative"]
+    options = _COMMON | chosen | dict(given)
+    single = str(options.get("pc_precision")).lower() == "single"
+    if single and options.get(_PACKAGE) == "mumps" and not has_single_precision_mumps():
+        raise InputError("This PETSc has no MUMPS in single precision. Leave out -pc_precision.")
+    return options
 
 
 def _parsed(options: PetscOptions) -> dict[str, Any]:
