@@ -76,3 +76,17 @@ def test_the_command_ends_with_one_message(run_python, ranks, line, status):
 def test_a_usage_error_is_printed_once(run_vsi):
     run = run_vsi("terms", "--dim", "7", ranks=3, timeout=60)
     assert (run.returncode, len(run.stderr.splitlines())) == (2, 1)
+
+
+@pytest.mark.slow
+def test_more_than_2_gib_of_rows_are_gathered(run_python):
+    body = """
+import numpy as np
+from vsi_fenicsx.core.parallel import gather_rows
+rows = np.zeros(([3, 2**18 + 1, 0][WORLD.rank], 2**10))  # untouched zeros take no memory
+rows[-1:] = WORLD.rank + 1
+if (whole := gather_rows(rows, WORLD)) is not None:
+    print(whole.nbytes > 2**31, *np.flatnonzero(whole[:, -1]), whole[-1, -1])
+"""
+    run = run_python("-c", SCRIPT + body, ranks=3, timeout=120)
+    assert run.stdout.split() == ["True", "2", str(2**18 + 3), "2.0"], run.stderr

@@ -10,8 +10,10 @@ from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError, VsiError
 
 WORLD = MPI.COMM_WORLD
@@ -63,6 +65,22 @@ def shared_out[T, R](work: Callable[[T], R], items: Sequence[T], comm: MPI.Comm)
         mine = [work(item) for item in items[comm.rank :: comm.size]]
     parts = comm.allgather(mine)
     return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
+
+
+def gather_rows(rows: Array, comm: MPI.Comm) -> Array | None:
+    """All ranks' rows of a table on rank 0, and None on the others. Collective.
+
+    MPI counts in 32 bits, so it is told of whole rows: a pickle's bytes would run out at 2 GiB.
+    """
+    counts, whole = comm.allgather(len(rows)), None
+    with together(comm):
+        rows = np.ascontiguousarray(rows, dtype=np.float64)
+        if comm.rank == 0:
+            whole = np.empty((sum(counts), rows.shape[1]))
+    row = MPI.DOUBLE.Create_contiguous(rows.shape[1]).Commit()
+    comm.Gatherv([rows, len(rows), row], None if whole is None else [whole, counts, row])
+    row.Free()
+    return whole
 
 
 def _rest(comm: MPI.Comm) -> None:

@@ -12,7 +12,7 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields, step_rows
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import on_root, together
+from vsi_fenicsx.core.parallel import gather_rows, on_root, together
 from vsi_fenicsx.discovery.options import PaperMethod
 from vsi_fenicsx.discovery.problem import Assumptions, Problem, Target
 from vsi_fenicsx.discovery.request import require_finite_columns
@@ -80,10 +80,9 @@ def gather_system(problem: Problem) -> RegressionSystem | None:
         for frame, rows in zip(frames[1:], step_rows(source, form, frames), strict=True):
             labels = np.tile([i, source.data.times[frame]], (len(points), 1))
             blocks.append(np.hstack([labels, points, rows[used]]))
-    parts = problem.comm.gather(np.vstack(blocks))
-    if parts is None:
+    table, first = gather_rows(np.vstack(blocks), problem.comm), 2 + problem.experiments[0].dim
+    if table is None:
         return None
-    table, first = np.vstack(parts), 2 + problem.experiments[0].dim
     keys = np.round(table[:, :first] / column_sizes(table[:, :first]), 13)
     table = table[np.lexsort(keys.T[::-1])]
     xi, y = np.split(table[:, first:], [len(problem.terms)], axis=1)
