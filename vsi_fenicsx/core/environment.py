@@ -1,12 +1,19 @@
 """Check, once, that a usable DOLFINx is installed."""
 
 from functools import cache
+from importlib.util import find_spec
 
 from vsi_fenicsx.core.errors import InstallationError
 
 _INSTALL = (
-    'Run `pip install ".[dolfinx]"` in the vsi_fenicsx checkout (Linux x86-64), or use a '
-    "real-valued DOLFINx 0.11 from conda, Spack or Docker."
+    "Activate the environment that has DOLFINx 0.11. If you have none, run "
+    '`pip install ".[dolfinx]"` in the vsi_fenicsx checkout (Linux x86-64), or get a real-valued '
+    "one from conda, Spack or Docker."
+)
+# The `dolfinx` extra would overwrite a build that is there already, so this must not advise it.
+_REPLACE = (
+    "Get a real-valued DOLFINx 0.11 in the way that you got this one (conda, Spack or Docker), or "
+    "run `make setup` in the vsi_fenicsx checkout, which makes a separate environment."
 )
 
 
@@ -21,13 +28,16 @@ def require_dolfinx() -> None:
         import numpy as np
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as error:
-        raise InstallationError(f"DOLFINx cannot be imported ({error}). {_INSTALL}") from None
+        advice = _REPLACE if find_spec("dolfinx") else _INSTALL
+        raise InstallationError(f"DOLFINx cannot be imported ({error}). {advice}") from None
     if not dolfinx.__version__.startswith("0.11."):
-        raise InstallationError(f"DOLFINx {dolfinx.__version__} is not 0.11. {_INSTALL}")
+        raise InstallationError(
+            f"DOLFINx {dolfinx.__version__} is not 0.11 ({dolfinx.__file__}). {_REPLACE}"
+        )
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InstallationError(
             f"This DOLFINx computes in {np.dtype(PETSc.ScalarType)}, not in real float64. In the "
-            f"official Docker image, run `source dolfinx-real-mode`. Otherwise: {_INSTALL}"
+            f"official Docker image, run `source dolfinx-real-mode`. Otherwise: {_REPLACE}"
         )
     from vsi_fenicsx.core.parallel import prepare_ranks
 
