@@ -11,6 +11,10 @@ if [[ ! -w ${HOME:-/nonexistent} ]]; then
     export HOME
 fi
 
+# An empty entry would let files in the mounted folder shadow imports.
+PYTHONPATH=$(tr -s : <<<":${PYTHONPATH:-}:" | sed 's/^://; s/:$//')
+export PYTHONPATH
+
 if [[ $# -eq 0 ]]; then
     set -- "$demos"/*.py
 elif [[ $# -eq 1 && -f $demos/${1%.py}.py ]]; then

@@ -19,7 +19,8 @@ jobs:
       - name: Run the demos into a mounted folder
         run: |
           mkdir mounted
-          docker run --rm --user "$(id -u):$(id -g)" --volume "$PWD/mounted:/work" vsi_fenicsx
+          docker run --rm --shm-size=1g --user "$(id -u):$(id -g)" \
+            --volume "$PWD/mounted:/work" vsi_fenicsx
           find mounted/output -type f -size +0 | grep .
       - uses: actions/upload-artifact@v4
         with:

@@ -12,7 +12,7 @@ from vsi_fenicsx import __version__
 from vsi_fenicsx.core.environment import require_dolfinx
 from vsi_fenicsx.core.errors import InstallationError, VsiError
 
-_COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade")
+_COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade", "doctor")
 
 
 def _is_first_rank() -> bool:
