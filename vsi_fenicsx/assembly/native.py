@@ -11,13 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.core.random_streams import generator, node_keys, noise_at
 from vsi_fenicsx.data.domain import Domain, grid_domain, mass_form, petsc_matrix, stiffness_form
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.measurement.coverage import filled
 from vsi_fenicsx.measurement.model import MeasurementModel
 
@@ -91,23 +91,45 @@ class WeakLaplacian:
         load.destroy()
 
 
-def step_rows(source: NativeFields, form: FusedForm, frames: Sequence[int]) -> Iterator[Array]:
-    """[Ξ | y of each field] at this rank's own nodes, for each step in turn. Collective."""
-    times, terms = source.data.times, len(form.terms)
-    progress, before = Progress("Assembling", len(frames)), None
-    for i, frame in enumerate(frames):
-        values = source.read(frame)
-        if form.domain.comm.allreduce(any(np.isnan(u).any() for u in values.values()), MPI.LOR):
-            raise InputError(
-                f"{source.data.source} has missing values at t = {times[frame]:g}, which nodal "
-                "test functions cannot avoid. Use the default method."
-            )
-        form.time.value = times[frame]
-        source.load(form, values)
-        rows = form.assemble_owned()
-        masses = rows[:, terms:].copy()
-        if before is not None:
-            rows[:, terms:] = (masses - before) / (times[frame] - times[frames[i - 1]])
-            yield rows
-        before = masses
-        progress.update(i + 1)
+class LagrangeBasis:
+    """A row for each node of the data's own elements. Collective.
+
+    Attributes:
+        points: The nodes that this rank owns.
+    """
+
+    def __init__(
+        self,
+        data: Snapshots,
+        comm: MPI.Comm,
+        names: Sequence[str],
+        terms: Sequence[Term],
+        radial: int = 0,
+    ) -> None:
+        self.data, self._source = data, NativeFields(data, comm, radial)
+        self._domain = self._source.domain
+        self._form = FusedForm(self._domain, names, terms)
+        self.points = self._domain.points[: self._domain.owned]
+
+    def touching(self, boundary: str) -> Mask:
+        """Which of this rank's nodes lie on a boundary."""
+        return np.isin(np.arange(len(self.points)), self._domain.boundary_nodes(boundary))
+
+    def columns(self, frame: int) -> Array:
+        """[Ξ | ∫ w u of each field] at this rank's nodes."""
+        values = self._source.read(frame)
+        require_no_gaps(values, self.data, frame, self._domain.comm)
+        self._form.time.value = self.data.times[frame]
+        self._source.load(self._form, values)
+        return self._form.assemble_owned()
+
+
+def require_no_gaps(
+    values: Mapping[str, Array], data: Snapshots, frame: int, comm: MPI.Comm
+) -> None:
+    """Refuse a frame with a missing value. Collective."""
+    if comm.allreduce(any(np.isnan(u).any() for u in values.values()), MPI.LOR):
+        raise InputError(
+            f"{data.source} has missing values at t = {data.times[frame]:g}, which the published "
+            "method's test functions cannot avoid. Use the default method."
+        )

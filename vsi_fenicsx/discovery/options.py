@@ -66,13 +66,16 @@ class WideMethod:
 
 @dataclass(frozen=True, kw_only=True)
 class PaperMethod:
-    """The published method: nodal test functions, backward Euler and stepwise elimination.
+    """The published method: a test for each basis function, backward Euler, stepwise elimination.
 
     Attributes:
         alpha: The F-test's thresholds, used in turn, or "cv" to cross-validate the last.
         epsilon: Terms whose coefficients are within this of the smallest are dropped together.
         regression: "ordinary", "ridge" or "lasso" replace the elimination, for comparison.
         penalty: λ of ridge or LASSO regression. By default it is cross-validated.
+        basis: "spline" is the paper's C¹ quadratic B-splines, for grids. "lagrange" is a mesh's
+            own elements, or degree 1 on a grid. "auto" takes splines for any grid data that
+            Lagrange elements do not fit to round-off.
     """
 
     alpha: Sequence[float] | str = (1.0, 10.0)

@@ -8,17 +8,17 @@ from mpi4py import MPI  # isort: skip  # noqa: F401
 import numpy as np
 from scipy.special import stdtrit
 
-from vsi_fenicsx.assembly.fused import FusedForm
-from vsi_fenicsx.assembly.native import NativeFields, step_rows
-from vsi_fenicsx.core.arrays import Array, Mask
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import gather_rows, on_root, together
 from vsi_fenicsx.discovery.options import PaperMethod
+from vsi_fenicsx.discovery.paper_rows import on_grids, second_derivative_term, step_rows
 from vsi_fenicsx.discovery.problem import Assumptions, Problem, Target
 from vsi_fenicsx.discovery.request import require_finite_columns
 from vsi_fenicsx.model.diagnostics import COLLINEAR, STEADY_STATE, Diagnostic, diagnostic
 from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import penalised
+from vsi_fenicsx.selection.fits import Priors
 from vsi_fenicsx.selection.stepwise import (
     Model,
     cross_validated,
@@ -30,6 +30,8 @@ from vsi_fenicsx.selection.triangular import column_sizes, merge_factors, triang
 
 _FOLDS = 10  # chequered in space and time, so that no fold holds a whole boundary
 _EXACT = 1e-12  # a relative loss above this is more than round-off
+_FAR_BETTER = 1e-4  # a ratio of losses that no two discretisations of the same smooth field reach
+_BASES = {"lagrange": "Lagrange elements", "spline": "C¹ quadratic B-splines"}
 
 
 @dataclass(frozen=True)
@@ -50,36 +52,43 @@ class RegressionSystem:
     points: Array
 
 
-def _experiments(problem: Problem) -> Iterator[tuple[NativeFields, FusedForm, Mask]]:
-    """Each experiment's fields and form, and which of this rank's own nodes give rows."""
-    if problem.time_order == 2:
-        raise InputError("The published method is of first order in time. Use the default one.")
-    for data in problem.experiments:
-        if data.is_scattered:
-            raise InputError(
-                f"{data.source} has scattered points and no mesh. Use the default method."
-            )
-        source = NativeFields(data, problem.comm, problem.radial)
-        domain = source.domain
-        with together(problem.comm):
-            used = problem.inside(domain.points).copy()
-        for name in domain.boundaries:
-            if problem.boundary[name] not in ("auto", "natural"):
-                used[domain.boundary_nodes(name)] = False
-        used = used[: domain.owned]
-        if problem.comm.allreduce(int(used.sum())) == 0:
-            raise InputError(f"The region holds no node of {data.source}. Widen it.")
-        yield source, FusedForm(domain, problem.fields, problem.terms_on(data)), used
+@dataclass(frozen=True)
+class _Reduced:
+    """[Ξ | y of each field] in one basis, as a triangular factor for each fold."""
+
+    basis: str
+    folds: Array
+    rows: int
+
+    def of(self, problem: Problem, target: Target) -> Array:
+        """The factors of one equation's free columns and its y."""
+        y = self.folds[..., len(problem.terms) + problem.fields.index(target.field)]
+        y = y - self.folds @ target.known_part(self.folds.shape[-1])
+        return np.dstack([self.folds[..., list(target.free)], y])
+
+    def losses(self, problem: Problem) -> Array:
+        """The least relative loss of each field that changes, with every term allowed."""
+        factor, count = _merged(self.folds), len(problem.terms)
+        own = (
+            factor[:, [*range(count), count + problem.fields.index(u)]] for u in problem.equations
+        )
+        return np.array(
+            [
+                ordinary(part, range(count), Priors()).loss / null
+                for part in own
+                if (null := np.sum(part[:, -1] ** 2))
+            ]
+        )
 
 
-def gather_system(problem: Problem) -> RegressionSystem | None:
+def gather_system(problem: Problem, basis: str = "lagrange") -> RegressionSystem | None:
     """The system on rank 0, and None on the other ranks. Collective."""
-    blocks = []
-    for i, (source, form, used) in enumerate(_experiments(problem)):
-        frames, points = problem.frames[i], source.domain.points[: len(used)][used]
-        for frame, rows in zip(frames[1:], step_rows(source, form, frames), strict=True):
-            labels = np.tile([i, source.data.times[frame]], (len(points), 1))
-            blocks.append(np.hstack([labels, points, rows[used]]))
+    blocks = [
+        np.hstack(
+            [np.tile([step.experiment, step.time], (len(step.rows), 1)), step.points, step.rows]
+        )
+        for step in step_rows(problem, basis)
+    ]
     table, first = gather_rows(np.vstack(blocks), problem.comm), 2 + problem.experiments[0].dim
     if table is None:
         return None
@@ -96,37 +105,59 @@ def identify_paper(problem: Problem, method: PaperMethod) -> tuple[Result, Probl
     """Identify as published. Rows are reduced to triangular factors as they are assembled."""
     if method.regression == "lasso" and problem.prior.bounds:
         raise InputError("LASSO takes no bounds. Use stepwise, ordinary or ridge regression.")
-    width = len(problem.terms) + len(problem.fields)
-    folds, count = np.zeros((_FOLDS, width, width)), 0
-    for i, (source, form, used) in enumerate(_experiments(problem)):
-        low, high = source.data.box
-        places = (source.domain.points[: len(used)] - low) / (high - low)
-        patches = np.floor(places * _FOLDS + 1e-6).astype(int).sum(axis=1)
-        for step, rows in enumerate(step_rows(source, form, problem.frames[i])):
-            with together(problem.comm):
-                require_finite_columns(rows[used], problem.names, source.data.source)
-            count += int(used.sum())
-            labels = np.where(used, (patches + step) % _FOLDS, -1)
-            folds = merge_factors(
-                folds, np.array([triangular(rows[labels == f]) for f in range(_FOLDS)])
-            )
-    count = problem.comm.allreduce(count)
-    merged: Any = problem.comm.reduce(folds, merge_factors)
-    result = on_root(lambda: _result(problem, method, merged, count), problem.comm)
+    system = _in_best_basis(problem) if method.basis == "auto" else _reduced(problem, method.basis)
+    result = on_root(lambda: _result(problem, method, system), problem.comm)
     return result, replace(
         problem, assumptions=[Assumptions(result.boundaries)] * len(problem.experiments)
     )
 
 
-def _result(problem: Problem, method: PaperMethod, folds: Array, rows: int) -> Result:
+def _in_best_basis(problem: Problem) -> _Reduced:
+    """Splines, unless the data is on a mesh or came from Lagrange elements on its grid."""
+    if not on_grids(problem):
+        return _reduced(problem, "lagrange")
+    if second_derivative_term(problem):
+        return _reduced(problem, "spline")
+    nodal = _reduced(problem, "lagrange")
+    losses = on_root(lambda: nodal.losses(problem), problem.comm)
+    if not losses.size or losses.min() <= _EXACT:
+        return nodal
+    splines = _reduced(problem, "spline")
+    # Such data shows its origin even after it was saved with fewer digits.
+    better = on_root(
+        lambda: losses.min() < _FAR_BETTER * splines.losses(problem).min(), problem.comm
+    )
+    return nodal if better else splines
+
+
+def _reduced(problem: Problem, basis: str) -> _Reduced:
+    """Collective. The factors are complete on rank 0 alone."""
+    width = len(problem.terms) + len(problem.fields)
+    folds, count = np.zeros((_FOLDS, width, width)), 0
+    for step in step_rows(problem, basis):
+        data = problem.experiments[step.experiment]
+        with together(problem.comm):
+            require_finite_columns(step.rows, problem.names, data.source)
+        low, high = data.box
+        patches = np.floor((step.points - low) / (high - low) * _FOLDS + 1e-6).astype(int)
+        labels = (patches.sum(axis=1) + step.number) % _FOLDS
+        parts = np.array([triangular(step.rows[labels == f]) for f in range(_FOLDS)])
+        folds, count = merge_factors(folds, parts), count + len(step.rows)
+    merged: Any = problem.comm.reduce(folds, merge_factors)
+    folds = folds if merged is None else merged[merged.any(axis=(1, 2))]
+    return _Reduced(basis, folds, problem.comm.allreduce(count))
+
+
+def _merged(folds: Array) -> Array:
+    return triangular(folds.reshape(-1, folds.shape[-1]))
+
+
+def _result(problem: Problem, method: PaperMethod, system: _Reduced) -> Result:
     equations, found, chosen = {}, list[Diagnostic](), {}
-    folds = folds[folds.any(axis=(1, 2))]
     for target in problem.targets:
-        y = folds[..., len(problem.terms) + problem.fields.index(target.field)]
-        y = y - folds @ target.known_part(folds.shape[-1])
-        own = np.dstack([folds[..., list(target.free)], y])
+        own = system.of(problem, target)
         history, chosen[target.field] = _regress(own, target, method)
-        model, null = history[-1], float(np.sum(y**2)) or 1.0
+        model, null = history[-1], float(np.sum(own[..., -1] ** 2)) or 1.0
         path = [
             Candidate(target.coefficients(problem.names, m.subset, m.coefficients), m.loss / null)
             for m in history
@@ -136,9 +167,10 @@ def _result(problem: Problem, method: PaperMethod, folds: Array, rows: int) -> R
         )
         equations[target.field] = Equation(terms, model.loss / null, path=tuple(path))
         names = [problem.names[j] for j in target.free]
-        found += _diagnostics(target.field, own, model, names, rows)
+        found += _diagnostics(target.field, own, model, names, system.rows)
     boundaries = {name: kind.replace("auto", "natural") for name, kind in problem.boundary.items()}
-    settings = {"method": "paper", **asdict(method), "chosen": chosen}
+    settings = {"method": "paper", **asdict(method), "basis": system.basis, "chosen": chosen}
+    settings["decisions"] = [f"Basis: {_BASES[system.basis]}."]
     return Result(equations, boundaries=boundaries, settings=settings, method="paper").diagnosed(
         found
     )
@@ -147,7 +179,7 @@ def _result(problem: Problem, method: PaperMethod, folds: Array, rows: int) -> R
 def _diagnostics(
     field: str, folds: Array, model: Model, names: Sequence[str], rows: int
 ) -> Iterator[Diagnostic]:
-    factor = triangular(folds.reshape(-1, folds.shape[-1]))
+    factor = _merged(folds)
     null = np.sum(factor[:, -1] ** 2)
     if null == 0:
         sentence = "it does not change in time, so no equation can be read from it."
@@ -181,7 +213,7 @@ def _regress(
     folds: Array, target: Target, method: PaperMethod
 ) -> tuple[list[Model], dict[str, object]]:
     """The model of each iteration, and the value of the regression's one free parameter."""
-    factor, priors = triangular(folds.reshape(-1, folds.shape[-1])), target.priors
+    factor, priors = _merged(folds), target.priors
     if method.regression == "ordinary" or not target.free:
         return [ordinary(factor, range(len(target.free)), priors)], {}
     if method.regression == "stepwise":
