@@ -33,6 +33,8 @@ from .library.terms import term as term
 from .library.terms import unknown as unknown
 from .measurement.options import Measurement as Measurement
 from .model.diagnostics import Diagnostic as Diagnostic
+from .model.functions import Function as Function
+from .model.functions import Parameter as Parameter
 from .model.request import Prior as Prior
 from .model.result import Equation as Equation
 from .model.result import Estimate as Estimate

@@ -12,10 +12,12 @@ from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.discovery.free_functions import with_free_function_test
+from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.regression import identify_wide
+from vsi_fenicsx.discovery.regression import make_plans
 from vsi_fenicsx.discovery.request import (
     make_problem,
     make_request,
@@ -67,7 +69,7 @@ def identify(
         library: The candidate terms. By default "patterns", and then wider ones if need be.
         method: "wide" or "paper", or one of them with settings.
         terms: Fit exactly these terms, for all equations or by field, with no selection. A
-            term may be any text.
+            term may be any text, and may hold parameters and unknown functions.
         equations: The fields that get an equation. By default, all but `inputs`.
         inputs: Known fields, which enter terms but get no equation.
         boundary: "natural", "periodic", "dirichlet" or "unknown", for all boundaries or by name
@@ -144,11 +146,18 @@ def _regression(
     problem, request = _problem(experiments, "patterns" if library is None else library, **options)
     require_varying_fields(problem)
     if isinstance(method, PaperMethod):
+        if problem.has_unknowns or problem.equalities:
+            raise InputError(
+                "The published method takes no unknowns or equalities. Use the default."
+            )
         result, problem = identify_paper(problem, method)
-    elif library is None and request.terms is None:
-        result, problem = identify_widening(problem, method, request)
     else:
-        result, problem = identify_wide(problem, method)
+        if library is None and request.terms is None:
+            found = identify_widening(problem, method, request)
+        else:
+            found = identify_jointly(problem, method, make_plans(problem, method))
+        found = with_free_function_test(found)
+        result, problem = found.result, found.problem
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
     asked = json_value(
         options | {"prior": request.prior, "candidates": len(problem.terms) - len(problem.reserve)}

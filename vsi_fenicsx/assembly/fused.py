@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
+from dataclasses import dataclass
+
 import basix.ufl
 import dolfinx
 import dolfinx.fem.petsc
@@ -11,11 +13,13 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from vsi_fenicsx.assembly.variations import NodalUnknown
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import Domain
-from vsi_fenicsx.library.terms import Auxiliary, Term, is_rate, rate_name, root_field
+from vsi_fenicsx.library.facts import facts_of
+from vsi_fenicsx.library.terms import Auxiliary, Term, Variation, is_rate, rate_name, root_field
 from vsi_fenicsx.library.weak_forms import variables_on, weak_form
 
 
@@ -24,6 +28,7 @@ class FusedForm:
 
     The columns are the terms, then ∫ w u for each field u. Set `fields`, `auxiliaries` and
     `time`, ghosts included, then call `assemble`. `separate` has each term's own form.
+    A `Variation` must come with the term that it is of.
     """
 
     def __init__(
@@ -38,15 +43,24 @@ class FusedForm:
         self.fields = {name: dolfinx.fem.Function(domain.space) for name in everything}
         self.auxiliaries: dict[Auxiliary, dolfinx.fem.Function] = {}
         self.time = dolfinx.fem.Constant(domain.mesh, 0.0)
-        masses = [Term(name, _mass(name)) for name in names]
-        self.width = len(terms) + len(masses)
-        columns = dolfinx.fem.functionspace(domain.mesh, _blocked(domain, self.width))
-        w, fused_w = ufl.TestFunction(domain.space), ufl.TestFunction(columns)
-        variables = variables_on(domain, w, self.fields, self.time, self._auxiliary)
-        forms = [weak_form(term, variables, domain, quadrature) for term in [*terms, *masses]]
-        self.separate = forms[: len(terms)]
+        values = {name: spline for term in terms for name, spline in term.values.items()}
+        self.unknowns = {name: NodalUnknown(domain, spline) for name, spline in values.items()}
+        everyone = [*terms, *(Term(name, _mass(name)) for name in names)]
+        self.width = len(everyone)
+        self._plain = [j for j, term in enumerate(everyone) if not isinstance(term, Variation)]
+        w = ufl.TestFunction(domain.space)
+        variables = variables_on(
+            domain, w, self.fields, self.time, self._auxiliary, lambda n, _: self.unknowns[n].field
+        )
+        forms = [weak_form(everyone[j], variables, domain, quadrature) for j in self._plain]
+        self.separate = forms[: len(forms) - len(names)]
+        self._varied = self._add_derivatives(forms, names)
+        self._assembled = len(forms)
+        columns = dolfinx.fem.functionspace(domain.mesh, _blocked(domain, len(forms)))
+        fused_w = ufl.TestFunction(columns)
         used = {f for form in forms for f in form.coefficients()}
         curved = {root_field(key) for key in self.auxiliaries}
+        curved |= {name for spline in values.values() for name in spline.of}
         self.fields = {n: f for n, f in self.fields.items() if f in used or n in curved}
         parts = [ufl.replace(form, {w: fused_w[j]}) for j, form in enumerate(forms)]
         fused = ufl.Form([integral for part in parts for integral in part.integrals()])
@@ -58,6 +72,25 @@ class FusedForm:
             raise self._blame(error) from None
         self._vector = dolfinx.fem.petsc.create_vector(columns)
         self._order = _node_order(domain.space, columns)
+
+    def _add_derivatives(self, forms: list[ufl.Form], fields: Sequence[str]) -> list["_Varied"]:
+        groups: dict[tuple[str, str], dict[int, Array]] = {}
+        for j, term in enumerate(self.terms):
+            if isinstance(term, Variation):
+                groups.setdefault((term.of, term.unknown), {})[j] = term.direction
+        names, found = [term.name for term in self.terms], []
+        for (of, name), members in groups.items():
+            j, first = names.index(of), len(forms)
+            uses = facts_of(self.terms[j], fields, self.domain.dim, self.domain.boundaries).unknowns
+            if name in uses:  # or else it lives on a boundary that this domain lacks
+                order, directions = uses[name].order, np.transpose([*members.values()])
+                forms += self.unknowns[name].derivatives(forms[self._plain.index(j)], order)
+                is_unit = np.array_equal(directions, np.eye(len(directions)))
+                columns = slice(first, len(forms))
+                found.append(
+                    _Varied(name, order, columns, [*members], None if is_unit else directions)
+                )
+        return found
 
     def _auxiliary(self, name: str | Auxiliary, axis: int | None) -> dolfinx.fem.Function:
         if (name, axis) not in self.auxiliaries:
@@ -76,7 +109,8 @@ class FusedForm:
     def _blame(self, error: Exception) -> Exception:
         """Find the term that does not compile. The constant term tells if nothing does."""
         plainest = ufl.TestFunction(self.domain.space) * ufl.dx
-        for term, form in zip((None, *self.terms), (plainest, *self.separate), strict=True):
+        plain = [term for term in self.terms if not isinstance(term, Variation)]
+        for term, form in zip((None, *plain), (plainest, *self.separate), strict=True):
             try:
                 compile_form(form, self.domain.comm)
             except Exception as cause:
@@ -90,6 +124,12 @@ class FusedForm:
 
     def assemble(self) -> Array:
         """What this rank's cells give each of its nodes, ghosts included. No communication."""
+        if self.unknowns:
+            at = {name: function.x.array for name, function in self.fields.items()}
+            at |= dict(zip("xyz", self.domain.points.T, strict=False))
+            at["t"] = np.full(len(self.domain.points), self.time.value)
+            for unknown in self.unknowns.values():
+                unknown.update(at)
         with self._vector.localForm() as local:
             local.set(0.0)
         dolfinx.fem.petsc.assemble_vector(self._vector, self._form)
@@ -103,7 +143,27 @@ class FusedForm:
 
     def _rows(self) -> Array:
         with self._vector.localForm() as local:
-            return local.array_r.reshape(-1, self.width)[self._order]
+            assembled = local.array_r.reshape(-1, self._assembled)[self._order]
+        if len(self._plain) == self.width:
+            return assembled
+        rows = np.zeros((len(assembled), self.width))
+        rows[:, self._plain] = assembled[:, : len(self._plain)]
+        for each in self._varied:
+            columns = self.unknowns[each.unknown].by_weight(assembled[:, each.columns], each.order)
+            moved = columns.toarray() if each.directions is None else columns @ each.directions
+            rows[:, each.places] = moved
+        return rows
+
+
+@dataclass(frozen=True)
+class _Varied:
+    """The variations of one term by one unknown. No `directions` means one for each weight."""
+
+    unknown: str
+    order: int
+    columns: slice
+    places: list[int]
+    directions: Array | None
 
 
 def _mass(name: str) -> Any:

@@ -7,7 +7,7 @@ the second derivative integrates exactly to the change in slope.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -53,6 +53,15 @@ class TimeTests:
     def avoiding(self, intervals: Sequence[int], count: int) -> "TimeTests":
         """At most `count` tests that vanish on these intervals."""
         return time_tests(self.times, count, len(self.times), intervals, self.steady, self.order)
+
+    def only_for(self, rule: str) -> "TimeTests":
+        """The same tests, with no larger a summary than one rule needs."""
+        count = len(self.difference)
+        if len(self.summary) <= 2 * count:
+            return self
+        summary = np.vstack([self.difference, self.integrals[rule]]) @ self.summary
+        difference, integral = np.split(np.eye(2 * count), 2)
+        return replace(self, summary=summary, difference=difference, integrals={rule: integral})
 
     def by_interval(self) -> "TimeTests":
         """A test for each interval. Unlike the waves, these rows share noise."""

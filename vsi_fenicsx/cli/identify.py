@@ -51,7 +51,7 @@ def register(commands: Any) -> None:
     add(
         "--method", "paper is the published algorithm", choices=tuple(_METHOD_FLAGS), default="wide"
     )
-    add("--terms NAMES", 'fit exactly these, such as "lap(u), u, exp(-t)*u"')
+    add("--terms NAMES", 'fit exactly these, such as "lap(u), u/(K+u)" or "div(D(u)*grad(u))"')
     add(
         "--time-order",
         "of the time derivative (default 1, or 2 if need be)",
@@ -78,8 +78,10 @@ def register(commands: Any) -> None:
     add("--protect NAMES…", "terms to keep")
     add("--exclude NAMES…", "terms to leave out")
     add("--conserved FIELDS", "fields with no source terms", default="")
-    add("--bound TERM=LOW:HIGH…", 'such as "lap(u)=0:"')
-    add("--fix TERM=VALUE…", "a known coefficient")
+    add("--bound NAME=LOW:HIGH…", 'of a coefficient or an unknown, such as "lap(u)=0:" or "D=0:"')
+    add("--fix NAME=VALUE…", "a known coefficient or parameter")
+    add("--equal A=B…", 'coefficients that are one, such as "u:u*v=-v:u*v"')
+    add("--guess NAME=VALUE…", "where to start a parameter inside a term")
     add(
         "--boundary --boundaries [NAME=]KIND…",
         "natural, periodic, dirichlet or unknown, for all boundaries, one, or an axis",
@@ -242,4 +244,6 @@ def _prior(options: argparse.Namespace) -> "Prior":
         conserved=entries([options.conserved]),
         bounds={name: flag_range(text, "--bound") for name, text in bounds},
         fixed=numbers_by_name(entries(options.fix), "--fix"),
+        equal=entries(options.equal),
+        guess=numbers_by_name(entries(options.guess), "--guess"),
     )

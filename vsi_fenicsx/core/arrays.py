@@ -40,6 +40,14 @@ def kron(matrices: Sequence[Array]) -> sparse.csr_array:
     return reduce(lambda a, b: sparse.kron(a, b, "csr"), map(sparse.csr_array, matrices))
 
 
+def dense_kron(matrices: Sequence[Array]) -> Array:
+    """The same as an array. With no matrices it is [[1]]."""
+    product: Array = np.ones((1, 1))
+    for matrix in matrices:
+        product = np.asarray(np.kron(product, matrix), dtype=float)
+    return product
+
+
 def grid_points(axes: Sequence[Array]) -> Array:
     """Every point of a grid, as (n, dim)."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))

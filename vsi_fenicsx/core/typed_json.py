@@ -72,7 +72,10 @@ def decoded(kind: Any, value: Any, where: str) -> Any:
         if needed or given.get(field.name) is not None:
             place = f"{where}.{field.name}".lstrip(".")
             found[field.name] = decoded(hints[field.name], given.get(field.name), place)
-    return kind(**found)  # type: ignore[operator]
+    try:
+        return kind(**found)  # type: ignore[operator]
+    except ValueError as error:
+        raise ValueError(f"{where} is faulty. {error}".removesuffix(".")) from None
 
 
 def checked_json[T](kind: type[T], value: Any, where: str) -> T:

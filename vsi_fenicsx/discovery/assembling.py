@@ -1,5 +1,6 @@
 """Assemble one experiment as planned."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from vsi_fenicsx.assembly.native import NativeFields
 from vsi_fenicsx.assembly.projected import DenoisedFields, ProjectedFields
 from vsi_fenicsx.assembly.series import Series, assemble_series
 from vsi_fenicsx.assembly.time_rules import TimeTests, time_tests
-from vsi_fenicsx.assembly.wide_tests import Restriction, box_tests, mesh_tests
+from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests, box_tests, mesh_tests
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.snapshots import AXES, side_names
@@ -45,22 +46,30 @@ def projected_fields(plan: Plan, problem: Problem) -> ProjectedFields:
     return ProjectedFields(plan.data, plan.bases, *mesh, at_nodes=not singular)
 
 
-def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Assembled:
-    """Assemble the experiment at `index` as planned. Collective."""
-    data, survey, tests, comm = plan.data, plan.survey, plan.tests, problem.comm
+@dataclass(frozen=True)
+class Tested:
+    """An experiment's fields on their mesh, with the tests. `seams` are its periodic sides."""
+
     source: NativeFields | ProjectedFields
-    noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
+    restriction: Restriction
+    space: SpaceTests
+    seams: Sequence[str]
+
+    def form(self, problem: Problem) -> FusedForm:
+        """The form of a problem's terms. Collective."""
+        terms = problem.terms_on(self.source.data, self.seams)
+        return FusedForm(self.source.domain, problem.fields, terms, self.source.quadrature)
+
+
+def tested(problem: Problem, plan: Plan) -> Tested:
+    """Make the planned mesh and tests. Collective."""
+    data, survey, tests = plan.data, plan.survey, plan.tests
+    source: NativeFields | ProjectedFields
     if plan.nodal and not data.is_scattered:
-        source = NativeFields(data, comm, problem.radial)
+        source = NativeFields(data, problem.comm, problem.radial)
     else:
         source = projected_fields(plan, problem)
-        if data.axes and all(n.is_white for n in plan.measurement.noise.values()):
-            sizes = zip(plan.bases, data.axes, strict=True)
-            noise *= np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
     seams = [side for j, side in enumerate(side_names(data.dim)) if survey.axes[j // 2].period]
-    form = FusedForm(
-        source.domain, problem.fields, problem.terms_on(data, seams), source.quadrature
-    )
     restriction = Restriction(source.domain, tests, source.lattice)
     if data.domain:
         space = mesh_tests(source.domain, tests, restriction, plan.blind)
@@ -73,8 +82,21 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
             f"{data.source}: no test function fits between the gaps or inside the region. The data "
             f"spans {extent}. Widen the region, or narrow the tests with a larger --test-intervals."
         )
+    return Tested(source, restriction, space, seams)
+
+
+def assemble(
+    problem: Problem, plan: Plan, method: WideMethod, index: int, time: TimeTests | None = None
+) -> Assembled:
+    """Assemble the experiment at `index` as planned, or with given tests in time. Collective."""
+    data, survey, comm, parts = plan.data, plan.survey, problem.comm, tested(problem, plan)
+    source, space, form = parts.source, parts.space, parts.form(problem)
+    noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
+    if not plan.nodal and data.axes and all(n.is_white for n in plan.measurement.noise.values()):
+        sizes = zip(plan.bases, data.axes, strict=True)
+        noise *= np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
     room = _MOST_KEPT * (_FOR_FRAME_EFFECTS if plan.measurement.suspects else 1)
-    time = time_tests(
+    time = time or time_tests(
         np.asarray(data.times)[list(survey.frames)],
         plan.time_tests,
         min(room // (space.usable.size * form.width), 500),
@@ -93,7 +115,7 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> As
     sums = assemble_series(
         denoised or source,
         form,
-        restriction,
+        parts.restriction,
         plan.measurement,
         survey.frames,
         data.times,

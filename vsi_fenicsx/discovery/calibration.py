@@ -27,7 +27,7 @@ from vsi_fenicsx.selection.rows import Rows
 
 type Models = Mapping[str, Mapping[str, float]]  # coefficients, by field and term
 
-type Key = tuple[int, str]  # an experiment, and the name of a part
+type Part = tuple[int, str]  # an experiment, and the name of a part
 
 # A generous size of each part: a share of the signal, pixels, and square pixels.
 _SCALES = {"gain": 0.05, "shift": 1.0, "blur": 3.0}
@@ -66,7 +66,7 @@ class Calibrator:
             for name, shape in _open_parts(part, method).items()
         }
         # The terms that each response was last assembled for, and on rank 0 that response.
-        self._known: dict[Key, tuple[Mapping[str, set[str]], Array | None]] = {}
+        self._known: dict[Part, tuple[Mapping[str, set[str]], Array | None]] = {}
 
     def step(self, assembled: Sequence[Assembled], analysis: Analysis | None) -> Step:
         """Improve the values once. `analysis` is on rank 0 alone."""
@@ -110,7 +110,7 @@ class Calibrator:
         self._values |= dict(zip(keys, found.values, strict=True))
         return Step([self._plan(i) for i in range(len(assembled))], variances, imitated)
 
-    def _distortion(self, experiment: int, values: Mapping[Key, Array]) -> Distortion:
+    def _distortion(self, experiment: int, values: Mapping[Part, Array]) -> Distortion:
         plan = self._given[experiment]
         given, frames = plan.measurement.distortion, list(plan.survey.frames)
         assert given is not None
@@ -143,7 +143,7 @@ class Calibrator:
         return replace(plan, measurement=model)
 
     def _responses(
-        self, part: Assembled, keys: Sequence[Key], models: Models
+        self, part: Assembled, keys: Sequence[Part], models: Models
     ) -> Sequence[Array | None]:
         """On rank 0: (kinds, summaries, tests, 2 × equations), right-hand sides before masses."""
         plan, variants, steps = part.plan.roughly(), [], []
@@ -180,7 +180,7 @@ class Calibrator:
     def _fitted(
         self,
         analysis: Analysis | None,
-        keys: Sequence[Key],
+        keys: Sequence[Part],
         responses: Sequence[Array | None],
         models: Models,
     ) -> Calibration:

@@ -1,23 +1,27 @@
 """The default method, weak-form errors-in-variables regression, from a problem to a result."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeTests
 from vsi_fenicsx.core.parallel import on_root, together
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.assembling import Assembled, assemble
+from vsi_fenicsx.discovery.boundary_choice import tests_within
 from vsi_fenicsx.discovery.calibration import Calibrator
-from vsi_fenicsx.discovery.modal_system import TimeRule
+from vsi_fenicsx.discovery.equation_fit import EquationFit
+from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan, make_plan
 from vsi_fenicsx.discovery.problem import Assumptions, Problem
 from vsi_fenicsx.discovery.results import selected_terms, wide_result
+from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.measurement.survey import fixed_sides
 from vsi_fenicsx.model.diagnostics import MISFITS
 from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.selection.fits import Priors, System
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
 _MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
@@ -29,16 +33,52 @@ _CALIBRATIONS = 4
 type Stage = tuple[list[Assembled], Analysis | None]  # the analysis is on rank 0 alone
 
 
-def identify_wide(
-    problem: Problem, method: WideMethod, plans: Sequence[Plan] = ()
-) -> tuple[Result, Problem]:
+@dataclass(frozen=True)
+class Regression:
+    """A result, with what gave it.
+
+    Attributes:
+        problem: With its assumptions, and the instrument's faults undone.
+        times: Each experiment's tests in time, and `walls` its boundaries whose rows were used.
+        fits: Of each equation, on rank 0 alone. `columns` names the terms that they index.
+    """
+
+    result: Result
+    problem: Problem
+    method: WideMethod
+    plans: Sequence[Plan]
+    rule: TimeRule
+    times: Sequence[TimeTests]
+    walls: Sequence[set[str]]
+    fits: Mapping[str, EquationFit]
+    columns: Sequence[Term]
+
+    def systems(self, other: Problem) -> dict[str, System]:
+        """Other terms under the same tests and weights, by field, on rank 0. Collective."""
+        views, systems = [], {}
+        for i, (plan, time, walls) in enumerate(
+            zip(self.plans, self.times, self.walls, strict=True)
+        ):
+            series = assemble(other, plan, self.method, i, time).series
+            with together(other.comm):
+                if series is not None:
+                    chosen = tests_within(series.space, walls)
+                    views.append(ModalSystem(series, chosen, other.fields, plan))
+            del series
+        with together(other.comm):
+            for target in other.targets if views else ():
+                weighting = self.fits[target.field].selection.weighting
+                scale = weighting.noise_scale * self.method.debias
+                rows = [view.rows(target, self.rule) for view in views]
+                systems[target.field] = replace(weighting, noise_scale=scale).system(rows, Priors())
+        return systems
+
+
+def identify_wide(problem: Problem, method: WideMethod, plans: Sequence[Plan] = ()) -> Regression:
     """Identify with wide test functions, choosing from the data what `method` leaves open.
 
     Args:
         plans: Those of the experiments, if they are made already.
-
-    Returns:
-        The result, and the problem with its assumptions and the instrument's faults undone.
     """
     comm = problem.comm
     plans = plans or make_plans(problem, method)
@@ -53,20 +93,25 @@ def identify_wide(
     plans = [part.plan for part in assembled]
     fixed = fixed_sides(plans[0].data, plans[0].survey)
 
-    def conclude() -> tuple[Result, list[dict[str, str]], TimeRule]:
-        assert analysis is not None
-        found = wide_result(problem, method, analysis, fixed, step)
-        for wider in _with_reserve(problem, found[0]):
-            other = wide_result(wider, method, Analysis(wider, assembled, method), fixed, step)
-            if (
-                not selected_terms(other[0]) & problem.reserve
-                or other[0].diagnostics[len(found[0].diagnostics) :]
-            ):
-                break
-            found = found if wider.reserve else other
-        return found
+    fits: dict[str, EquationFit] = {}
 
-    result, kinds, rule = on_root(conclude, comm)
+    def conclude() -> tuple[
+        Result, list[dict[str, str]], TimeRule, list[TimeTests], list[set[str]]
+    ]:
+        assert analysis is not None
+        best, found = analysis, wide_result(problem, method, analysis, fixed, step)
+        for wider in _with_reserve(problem, found[0]):
+            second = Analysis(wider, assembled, method)
+            other = wide_result(wider, method, second, fixed, step)
+            doubts = len(other[0].diagnostics) > len(found[0].diagnostics)
+            if doubts or not selected_terms(other[0]) & problem.reserve:
+                break
+            best, found = (best, found) if wider.reserve else (second, other)
+        fits.update({fit.target.field: fit for fit in found[2]})
+        times = [view.time.only_for(best.rule.name) for view in best.views]
+        return found[0], found[1], best.rule, times, best.walls
+
+    result, kinds, rule, times, walls = on_root(conclude, comm)
     lag = np.inf if rule.name == BACKWARD_EULER else rule.step
     assumptions = [
         Assumptions(
@@ -79,11 +124,11 @@ def identify_wide(
         for own, plan in zip(problem.frames, plans, strict=True)
     ]
     corrected = [plan.data for plan in plans]
+    reserve = frozenset() if selected_terms(result) & problem.reserve else problem.reserve
     problem = replace(
-        problem,
-        reserve=frozenset() if selected_terms(result) & problem.reserve else problem.reserve,
+        problem, experiments=corrected, frames=frames, assumptions=assumptions, reserve=reserve
     )
-    return result, replace(problem, experiments=corrected, frames=frames, assumptions=assumptions)
+    return Regression(result, problem, method, plans, rule, times, walls, fits, problem.terms)
 
 
 def make_plans(problem: Problem, method: WideMethod) -> list[Plan]:

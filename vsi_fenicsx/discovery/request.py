@@ -13,6 +13,7 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.unknowns import check_unknowns, split_prior
 from vsi_fenicsx.library.catalogue import Library, found_among, matching
 from vsi_fenicsx.library.facts import Facts, facts_of
 from vsi_fenicsx.library.terms import Layout, Term, rate_name
@@ -40,7 +41,8 @@ def make_request(
     """The options of `identify`, each in one spelling."""
     if not isinstance(prior := prior or Prior(), Prior):
         raise InputError(f'The prior is {prior!r}. Write vsi.Prior(fixed={{"u": -0.3}}), say.')
-    lists: Any = {k: tuple(listed(getattr(prior, k))) for k in ("protect", "exclude", "conserved")}
+    keys = "protect", "exclude", "conserved", "equal"
+    lists: Any = {key: tuple(listed(getattr(prior, key))) for key in keys}
     owners = terms if isinstance(terms, Mapping) else {}
     for name in [*listed(equations or ()), *listed(inputs), *lists["conserved"], *owners]:
         if name not in fields:
@@ -76,8 +78,12 @@ def make_problem(
     _check_region(region, first.dim)
     tags = {name: tag for data in experiments for name, tag in data.tags.items()}
     layout, fields = Layout(first.names, first.dim, tuple(tags)), first.names
-    candidates, wanted, named = _candidates(library, layout, request)
+    listing = library.terms(layout)
+    prior, unknown_prior = split_prior(prior, fields, [term.name for term in listing])
+    request = replace(request, prior=prior)
+    candidates, wanted, named = _candidates(listing, layout, request)
     facts = {term.name: facts_of(term, fields, first.dim, tags) for term in candidates}
+    check_unknowns(facts, unknown_prior)
     order = _time_order(request.time_order, facts)
     if order == 2:
         rates = found_among(candidates, layout, map(rate_name, wanted))
@@ -99,15 +105,16 @@ def make_problem(
         shared_ranks(experiments),
         time_order=order,
         radial=radial,
+        unknown_prior=unknown_prior,
     )
 
 
 def _candidates(
-    library: Library, layout: Layout, request: Request
+    listing: Sequence[Term], layout: Layout, request: Request
 ) -> tuple[list[Term], list[str], dict[str, set[str]] | None]:
     """The terms, the fields that get an equation, and the terms that are named for each."""
     fields, prior, named = layout.fields, request.prior, None
-    terms = {term.name: term for term in library.terms(layout)}
+    terms = {term.name: term for term in listing}
     wanted = [f for f in fields if f in (request.equations or fields) and f not in request.inputs]
 
     def found(entries: Iterable[str], field: str) -> set[str]:
@@ -124,12 +131,10 @@ def _candidates(
             )
         if not (wanted := [field for field in wanted if named[field]]):
             raise InputError('No terms are named. Give them as in --terms "lap(u),u".')
-    for field in wanted:
-        found([entry for entry in prior.required if "?" not in entry], field)
-    if named is not None and prior == Prior():
-        terms = {
-            name: term for name, term in terms.items() if any(name in n for n in named.values())
-        }
+    exact = [entry for entry in prior.required if "?" not in entry]
+    used = set[str]().union(*(found(exact, field) for field in wanted), *(named or {}).values())
+    if named is not None and exact == prior.required and not prior.exclude:
+        terms = {name: term for name, term in terms.items() if name in used}
     if not wanted or not terms:
         raise InputError("No equation or no term is left to fit. Check the inputs and the library.")
     beliefs = [*prior.required, *prior.exclude]
@@ -155,7 +160,7 @@ def _boundary_kinds(
     has_axis: object,
 ) -> dict[str, str]:
     """What is known of each boundary. To ask for a flux is to say that its boundary is a wall."""
-    entries = [*request.prior.protect, *request.prior.fixed]
+    entries = [*request.prior.protect, *request.prior.fixed, *request.prior.tied]
     asked = {name for group in (named or {}).values() for name in group}
     for field in layout.fields:
         asked |= matching([*facts], for_field(entries, field, layout.fields).values())

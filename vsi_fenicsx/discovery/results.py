@@ -12,7 +12,6 @@ from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.calibration import Step
 from vsi_fenicsx.discovery.checks import Evidence, diagnose
 from vsi_fenicsx.discovery.equation_fit import EquationFit
-from vsi_fenicsx.discovery.modal_system import TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
@@ -35,8 +34,8 @@ def wide_result(
     analysis: Analysis,
     fixed: Collection[str],
     calibration: Step,
-) -> tuple[Result, list[dict[str, str]], TimeRule]:
-    """The result, each experiment's kinds of boundary, and the rule in time.
+) -> tuple[Result, list[dict[str, str]], list[EquationFit]]:
+    """The result, each experiment's kinds of boundary, and each equation's fit.
 
     `fixed` names the first experiment's boundaries whose values never change.
     """
@@ -92,7 +91,7 @@ def wide_result(
         noise=plans[0].survey.noise,
         periods=plans[0].survey.periods,
     )
-    return result.diagnosed(found), kinds, analysis.rule
+    return result.diagnosed(found), kinds, findings
 
 
 def _equation(problem: Problem, finding: EquationFit) -> Equation:

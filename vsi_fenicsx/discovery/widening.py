@@ -5,9 +5,10 @@ from dataclasses import replace
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.regression import identify_wide, make_plans
+from vsi_fenicsx.discovery.regression import Regression, make_plans
 from vsi_fenicsx.discovery.request import make_problem, screened
 from vsi_fenicsx.discovery.results import selected_terms
 from vsi_fenicsx.library.facts import acts_on_boundary, facts_of
@@ -24,16 +25,14 @@ _MOST_TERMS = 400
 _GAIN = 2.0  # a wider law that does not fit either must leave this many times less
 
 
-def identify_widening(
-    first: Problem, method: WideMethod, request: Request
-) -> tuple[Result, Problem]:
+def identify_widening(first: Problem, method: WideMethod, request: Request) -> Regression:
     """The answer of the narrowest search that no wider one clearly betters. Collective."""
     first, order = _with_reserve(first), request.time_order
     plans, tried, progress = make_plans(first, method), list[str](), Progress("Widening", 1)
-    best = identify_wide(first, method, plans)
+    best = identify_jointly(first, method, plans)
     orders = [first.time_order] if order or first.time_order == 2 else [1, 2]
     for library, time_order in [(name, n) for n in orders for name in _LIBRARIES[n]][1:]:
-        codes = {each.code for each in best[0].diagnostics}
+        codes = {each.code for each in best.result.diagnostics}
         # Mere doubt is no reason to look for another kind of equation.
         if codes.isdisjoint(MISFITS + _DOUBTS * (time_order == first.time_order)):
             break
@@ -48,12 +47,12 @@ def identify_widening(
             problem = _with_reserve(screened(replace(problem, elsewhere=first.elsewhere)))
             if len(problem.terms) > _MOST_TERMS:
                 continue
-            other = identify_wide(problem, method, plans)
+            other = identify_jointly(problem, method, plans)
         except InputError:  # too many fields, too few frames, or a ratio that is not finite
             continue
         tried.append(label)
-        best = other if _is_better(*other, *best) else best
-    return _noted(*best, first, tried)
+        best = other if _is_better(other.result, other.problem, best.result, best.problem) else best
+    return _noted(best, first, tried)
 
 
 def _with_reserve(problem: Problem) -> Problem:
@@ -99,9 +98,8 @@ def _size(result: Result) -> int:
     return sum(len(equation.terms) for equation in result.equations.values())
 
 
-def _noted(
-    result: Result, problem: Problem, first: Problem, tried: list[str]
-) -> tuple[Result, Problem]:
+def _noted(found: Regression, first: Problem, tried: list[str]) -> Regression:
+    result, problem = found.result, found.problem
     new = sorted(selected_terms(result) - (set(first.names) - first.reserve))
     if problem.time_order > first.time_order:
         note = "No equation of first order in time explains the data, so these are of second order."
@@ -112,6 +110,6 @@ def _noted(
     elif tried:
         note = f"Wider searches found nothing clearly better: {', '.join(tried)}."
     else:
-        return result, problem
+        return found
     settings = {**result.settings, "decisions": [note, *result.settings["decisions"]]}
-    return replace(result, settings=settings), problem
+    return replace(found, result=replace(result, settings=settings), problem=problem)

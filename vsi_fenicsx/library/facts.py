@@ -1,7 +1,7 @@
 """What others need to know of a term, read from its form and never from its name."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import combinations
 from math import prod
@@ -27,8 +27,29 @@ from vsi_fenicsx.library.terms import (
 )
 from vsi_fenicsx.library.weak_forms import checked, variables_on, weak_form
 
+type _Unknowns = dict[tuple[str, tuple[str, ...]], Expression]
+
 _VARYING = classes.GeometricQuantity | classes.Constant | classes.Conditional | classes.Abs
+_LINEAR = classes.Sum | classes.Grad | classes.Indexed | classes.IndexSum | classes.Conj
+_LINEAR |= classes.ComponentTensor | classes.ListTensor
 _SHORT = 1e4  # a wavenumber at which only a term's highest derivatives count
+
+
+@dataclass(frozen=True)
+class Use:
+    """How a term uses one unknown.
+
+    Attributes:
+        of: Its arguments. A parameter has none.
+        order: How many derivatives act on it in the strong form.
+        linear: Whether the term is linear in it.
+        floats: Whether adding a constant to it changes nothing.
+    """
+
+    of: tuple[str, ...]
+    order: int
+    linear: bool
+    floats: bool
 
 
 @dataclass(frozen=True)
@@ -44,9 +65,11 @@ class Facts:
         fields: Those that it uses, and the rates of any.
         auxiliaries: The auxiliary fields that it asks for.
         divisors: The fields that it divides by.
-        uses_position: Whether it depends on x itself.
+        uses_position: Whether it depends on x itself, as `uses_time` says of t.
         growth: If it is linear in one field with a constant coefficient: the sign of the rate at
             which it makes short waves grow, in each of `directions`.
+        unknowns: Its parameters and functions.
+        products: The sets of them that multiply each other in its parts, but for nonlinear ones.
     """
 
     order: int
@@ -58,7 +81,16 @@ class Facts:
     auxiliaries: tuple[Auxiliary, ...]
     divisors: frozenset[str]
     uses_position: bool
+    uses_time: bool
     growth: tuple[float, ...] = ()
+    unknowns: Mapping[str, Use] = field(default_factory=dict)
+    products: frozenset[frozenset[str]] = frozenset()
+
+    @property
+    def has_own_scale(self) -> bool:
+        """Whether its unknowns take the place of a coefficient, which is then 1."""
+        functions = any(use.of for use in self.unknowns.values())
+        return functions or (bool(self.unknowns) and all(self.products))
 
     @property
     def rates(self) -> list[str]:
@@ -68,10 +100,11 @@ class Facts:
 
 def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]) -> Facts:
     """Write the term on one cell, which checks it. Rank-local; it compiles nothing."""
-    form, variables, asked = _written(term, fields, dim, tags)
+    form, variables, asked, unknowns = _written(term, fields, dim, tags)
     w, given = variables.w, dict(variables.fields)
     expanded, present = checked(term, form, tags), set(form.coefficients())
     used = {root_field(key) for key in asked} | {name for name, u in given.items() if u in present}
+    used |= {name for _, of in unknowns for name in of if name in given}
     inner = [2 * integral.integrand() for integral in expanded.integrals_by_type("cell")]
     nodes = [node for integrand in inner for node in unique_pre_traversal(integrand)]
     # It is conservative if the test function is only ever differentiated.
@@ -93,7 +126,10 @@ def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int
         tuple(asked),
         frozenset(name for name, u in given.items() if any(u is each for each in below)),
         any(isinstance(node, classes.SpatialCoordinate) for node in parts),
+        variables.t in form.constants(),
     )
+    if unknowns:
+        return _with_unknowns(facts, expanded, unknowns, w)
     varies = any(isinstance(node, _VARYING) for node in nodes)
     if degree != 1 or len(used) != 1 or not order or order % 2 or varies or not inner:
         return facts
@@ -118,7 +154,7 @@ def acts_on_boundary(term: Term, fields: Iterable[str], dim: int, tags: Mapping[
 
 def _written(
     term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]
-) -> tuple[ufl.Form, Variables, dict[Auxiliary, Expression]]:
+) -> tuple[ufl.Form, Variables, dict[Auxiliary, Expression], _Unknowns]:
     domain = replace(_cell(dim), boundaries=tags)
     names = [name for u in fields if not is_rate(u) for name in (u, rate_name(u))]
     given = {name: ufl.Coefficient(domain.space) for name in names}
@@ -129,9 +165,46 @@ def _written(
             raise InputError(f"the data has no axis {axis}")
         return asked.setdefault((name, axis), ufl.Coefficient(domain.space))
 
+    unknowns: _Unknowns = {}
+
+    def unknown(name: str, of: tuple[str, ...]) -> Expression:
+        if any(name == other and of != theirs for other, theirs in unknowns):
+            raise InputError(f"{name} must have the same arguments wherever it stands")
+        return unknowns.setdefault((name, of), ufl.Coefficient(domain.space))
+
     w, t = ufl.TestFunction(domain.space), ufl.Constant(domain.mesh)
-    variables = variables_on(domain, w, given, t, auxiliary)
-    return weak_form(term, variables, domain), variables, asked
+    variables = variables_on(domain, w, given, t, auxiliary, unknown)
+    return weak_form(term, variables, domain), variables, asked, unknowns
+
+
+def _with_unknowns(facts: Facts, expanded: ufl.Form, unknowns: _Unknowns, w: Expression) -> Facts:
+    integrands = [2 * integral.integrand() for integral in expanded.integrals()]
+    nodes = [node for integrand in integrands for node in unique_pre_traversal(integrand)]
+    names, nonlinear = {symbol: name for (name, _), symbol in unknowns.items()}, set[str]()
+
+    def products(node: Expression) -> set[frozenset[str]]:
+        parts = [products(o) for o in node.ufl_operands if not isinstance(o, classes.MultiIndex)]
+        if isinstance(node, classes.Product):
+            nonlinear.update(*(a & b for a in parts[0] for b in parts[1]))
+            return {a | b for a in parts[0] for b in parts[1]}
+        if isinstance(node, classes.Division):
+            nonlinear.update(*parts[1])
+            return parts[0]
+        if isinstance(node, classes.Conditional):
+            nonlinear.update(*parts.pop(0))
+        elif not isinstance(node, _LINEAR):
+            nonlinear.update(*(each for part in parts for each in part))
+        return set().union(*parts) or {frozenset([names[node]] if node in names else [])}
+
+    def differentiated(symbol: Expression) -> list[bool]:
+        return [isinstance(n, classes.Grad) for n in nodes if symbol in set(n.ufl_operands)]
+
+    found, uses = set().union(*map(products, integrands)), {}
+    for (name, of), symbol in unknowns.items():
+        order = any(differentiated(w)) + any(differentiated(symbol))
+        floats = bool(of) and all(differentiated(symbol))
+        uses[name] = Use(of, order, name not in nonlinear, floats)
+    return replace(facts, unknowns=uses, products=frozenset(each - nonlinear for each in found))
 
 
 def amplifying_term(field: str, terms: Mapping[str, tuple[Facts, float]]) -> str | None:

@@ -9,51 +9,23 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.core.errors import InputError
+
+if TYPE_CHECKING:
+    from vsi_fenicsx.library.splines import Spline
 
 type Expression = Any  # a UFL expression
 type Form = Any  # a UFL form
 # A field or another such key, and the axis of its curvature or None for all.
 type Auxiliary = tuple[str | Auxiliary, int | None]
 
-GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "pi",
-    "rho",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-    "Gamma",
-    "Delta",
-    "Theta",
-    "Lambda",
-    "Xi",
-    "Pi",
-    "Sigma",
-    "Upsilon",
-    "Phi",
-    "Psi",
-    "Omega",
-]
+GREEK = re.findall(
+    r"\w+",
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega",
+)
 
 
 @dataclass(frozen=True)
@@ -110,12 +82,14 @@ class Term:
         conservative: Whether it only moves material about. By default, a form is conservative
             if it uses only the gradient of w inside the domain.
         shipped: Whether it comes with the package. Any other is never left out in silence.
+        values: Of its unknowns, once they have any.
     """
 
     name: str
     form: Callable[[Variables], Form]
     conservative: bool | None = None
     shipped: bool = False
+    values: Mapping[str, "Spline"] = dataclasses.field(default_factory=dict, compare=False)
 
     def __call__(self, variables: Variables) -> Form:
         """The weak form in `variables`."""
@@ -124,6 +98,15 @@ class Term:
             return self.form(variables)
         finally:
             _CURRENT.reset(token)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variation(Term):
+    """How the term `of` changes as the weights of one of its unknowns move in a `direction`."""
+
+    of: str
+    unknown: str
+    direction: Any = dataclasses.field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -202,12 +185,17 @@ def unknown(name: str, *arguments: Expression) -> Expression:
     """
     variables = _current("unknown")
     axes = {axis: variables.x[i] for i, axis in enumerate("xyz"[: len(variables.x)])}
-    choices = {**variables.fields, **axes, "t": variables.t}
+    fields = {name: field for name, field in variables.fields.items() if not is_rate(name)}
+    choices = {**fields, **axes, "t": variables.t}
     names = [next((n for n, c in choices.items() if c is a or c == a), None) for a in arguments]
     if None in names or len(set(names)) < len(names):
         raise InputError(f"the arguments of {name} must be different fields, x[i] or t")
+    if len(names) > 3:
+        raise InputError(f"{name} can have at most three arguments")
     if not is_unknown_name(name) or name in choices or variables.unknown is None:
-        raise InputError(f"{name!r} cannot be an unknown here: it must be a free letter")
+        raise InputError(
+            f"{name!r} cannot name an unknown: take a letter that no field or axis has"
+        )
     return variables.unknown(name, tuple(map(str, names)))
 
 

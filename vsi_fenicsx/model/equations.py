@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.library.catalogue import Library
+from vsi_fenicsx.library.splines import Spline
 from vsi_fenicsx.library.terms import Layout, Term, is_rate, rate_name
 
 type Coefficients = dict[str, dict[str, float]]
@@ -19,6 +20,7 @@ class Equations:
         absent_libraries: Libraries that a result names, but that are not installed.
         notes: What was assumed, for the user.
         geometry: As in a result.
+        values: Of the unknowns in the terms.
     """
 
     coefficients: Coefficients
@@ -30,6 +32,7 @@ class Equations:
     absent_libraries: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     geometry: str = "cartesian"
+    values: Mapping[str, Spline] = field(default_factory=dict)
 
     @property
     def observed(self) -> tuple[str, ...]:

@@ -1,9 +1,12 @@
 """What a user asks of identification, and knows of the equations beforehand."""
 
+import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.typed_json import Bound
 from vsi_fenicsx.library.catalogue import split_names
 
@@ -23,8 +26,10 @@ class Prior:
         protect: Terms that selection must keep.
         exclude: Terms that it must not use.
         conserved: Fields whose total changes only through the boundary.
-        bounds: (lower, upper) for a coefficient. None leaves an end open.
-        fixed: Known coefficients.
+        bounds: (lower, upper) for a coefficient or an unknown. None leaves an end open.
+        fixed: Known coefficients and parameters.
+        equal: Coefficients that are one, as "u:lap(u) = v:lap(v)" or "u:u*v = -2*v:u*v".
+        guess: Where to start a parameter, or the level of a function.
     """
 
     protect: Sequence[str] = ()
@@ -32,11 +37,33 @@ class Prior:
     conserved: Sequence[str] = ()
     bounds: Mapping[str, tuple[Bound | None, Bound | None]] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
+    equal: Sequence[str] = ()
+    guess: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def required(self) -> list[str]:
         """The entries that need their term to be a candidate."""
-        return [*listed(self.protect), *self.bounds, *self.fixed]
+        return [*listed(self.protect), *self.bounds, *self.fixed, *self.tied]
+
+    @property
+    def tied(self) -> list[str]:
+        """The entries that the equalities name."""
+        return [entry for text in listed(self.equal) for _, entry in equality_sides(text)]
+
+
+def equality_sides(text: str) -> list[tuple[float, str]]:
+    """The factor and the entry on each side of an equality."""
+    number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+    sides = [
+        re.fullmatch(rf"\s*([-+−]?)\s*(?:({number})\s*\*)?(.*)", s, re.S) for s in text.split("=")
+    ]
+    found = [(float(m[2] or 1) * (1 if m[1] in "+" else -1), m[3].strip()) for m in sides if m]
+    if len(found) < 2 or not all(entry and 0 < abs(factor) < math.inf for factor, entry in found):
+        raise InputError(
+            f"Cannot read the equality {text!r}. Write it as u:lap(u)=v:lap(v), or with a factor "
+            "as u:u*v=-2*v:u*v."
+        )
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)

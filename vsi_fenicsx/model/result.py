@@ -12,6 +12,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike
 from vsi_fenicsx.core.typed_json import Bound
 from vsi_fenicsx.model.diagnostics import UNCLASSIFIED, Diagnostic
+from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.request import Request
 
 
@@ -93,6 +94,7 @@ class Result:
         periods: Along each axis, or None where it does not wrap around.
         request: The options that gave the result.
         geometry: "cartesian", or "cylindrical" or "spherical" with x as the radius.
+        parameters: The unknown numbers inside terms, by name. `functions` has the functions.
     """
 
     equations: Mapping[str, Equation]
@@ -109,6 +111,8 @@ class Result:
     periods: tuple[float | None, ...] = ()
     request: Request | None = None
     geometry: str = "cartesian"
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    functions: Mapping[str, Function] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.

@@ -71,6 +71,9 @@ def _encode(result: Result) -> str:
                 )
             if None in entry["interval"]:
                 del entry["interval"]
+    for entry in document["parameters"].values():
+        if None in entry["interval"]:
+            del entry["interval"]
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
@@ -100,6 +103,9 @@ def _result(document: Any, path: PathLike) -> Result:
         raise ValueError("fields must name each equation's field, and none twice")
     for name, equation in result.equations.items():
         _check(equation, f"equations.{name}")
+    for name, parameter in result.parameters.items():
+        if math.isnan(parameter.value) or name in result.functions:
+            raise ValueError(f"parameters.{name} needs a finite value, and a name of its own")
     if result.geometry not in GEOMETRIES:
         raise ValueError(f"geometry must be one of {', '.join(GEOMETRIES)}")
     if result.validation is not None:

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.library.terms import is_rate, rate_name
 from vsi_fenicsx.model.result import Result
-from vsi_fenicsx.refinement.discretisation import Coefficients, Key
+from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
 from vsi_fenicsx.selection.fits import Priors
 

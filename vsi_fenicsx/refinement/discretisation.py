@@ -14,6 +14,7 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import mass_form, stiffness_form
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.library.terms import Term, root_field
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.model.geometry import GEOMETRIES
@@ -25,7 +26,6 @@ from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.symbol import Symbol
 from vsi_fenicsx.simulation.system import System
 
-type Key = tuple[str, str]  # a field, and a term of its equation
 type Coefficients = Mapping[Key, float]
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.constraints import Constraints
-from vsi_fenicsx.refinement.discretisation import Coefficients, Key
+from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.variable_projection import Linearised

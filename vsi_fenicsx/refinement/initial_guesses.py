@@ -6,12 +6,11 @@ from dataclasses import replace
 
 from vsi_fenicsx.core.errors import VsiError
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.discovery.regression import identify_wide
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.diagnostics import STEADY_STATE
 from vsi_fenicsx.model.result import Equation, Result
-from vsi_fenicsx.refinement.discretisation import Key
 
 type Terms = Mapping[str, float]
 
@@ -77,7 +76,7 @@ def _bolder(result: Result, problem: Problem, names: Collection[str]) -> dict[st
     for method in blunt if problem.time_order == 1 else ():
         with suppress(VsiError):
             equations.append(
-                identify_wide(problem, replace(method, measurement=undone))[0].equations
+                identify_wide(problem, replace(method, measurement=undone)).result.equations
             )
             if all(equations[-1][name].terms for name in names):
                 break

@@ -7,8 +7,8 @@ from math import fsum
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.constraints import Constraints
-from vsi_fenicsx.refinement.discretisation import Key
 from vsi_fenicsx.refinement.gauss_newton import Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.variable_projection import whitening
 from vsi_fenicsx.selection.criterion import Criterion

@@ -8,11 +8,11 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.continuation import ROUGH, Continuation
-from vsi_fenicsx.refinement.discretisation import Coefficients, Key
+from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.initial_guesses import rival_models, starting_models

@@ -8,9 +8,10 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.controls import Controls, Regularisation
-from vsi_fenicsx.refinement.discretisation import Coefficients, Discretisation, Key
+from vsi_fenicsx.refinement.discretisation import Coefficients, Discretisation
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.observation_operator import Residuals
 from vsi_fenicsx.refinement.schedule import Schedule, make_schedule, shares

@@ -7,8 +7,9 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.algebra import Factors
-from vsi_fenicsx.refinement.discretisation import Coefficients, Columns, Key, StageEquation
+from vsi_fenicsx.refinement.discretisation import Coefficients, Columns, StageEquation
 from vsi_fenicsx.refinement.schedule import Combination, Schedule, interpolation
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError

@@ -11,7 +11,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.refinement.discretisation import Key
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.observation_operator import Residuals
 from vsi_fenicsx.refinement.trajectory import Derivatives

@@ -159,7 +159,7 @@ def _select(
     fit = canonical(system, fit)
     allowed = [
         fit,
-        *(f for f in allowed if f.subset != fit.subset and not system.is_equivalent(f, fit)),
+        *(f for f in allowed if f.subset != fit.subset and not system.can_express(f, fit)),
     ]
     scores = np.array(rule.scores(allowed))
     scores -= scores[[f.subset for f in allowed].index(fit.subset)]

@@ -33,9 +33,7 @@ def canonical(system: System, fit: Fit) -> Fit:
     """The same equation in the terms that come last in the library."""
     places = system.priors.places
     while places and fit.subset:
-        same = [
-            f for f in system.fit_all(swaps(system, fit.subset)) if system.is_equivalent(f, fit)
-        ]
+        same = [f for f in system.fit_all(swaps(system, fit.subset)) if system.can_express(f, fit)]
         best = max([fit, *same], key=lambda each: sum(places[j] for j in each.subset))
         if best is fit:
             break
@@ -73,7 +71,7 @@ def collinear_models(
         if other > 2 * one and fit.excess - least < min(_RECOVERED * gains[dropped], doubt):
             collinear[fit.subset] = fit
     collinear.pop(chosen.subset, None)
-    distinct = [fit for fit in collinear.values() if not system.is_equivalent(fit, chosen)]
+    distinct = [fit for fit in collinear.values() if not system.can_express(fit, chosen)]
     return sorted(distinct, key=lambda fit: (fit.complexity, fit.subset))
 
 
@@ -100,7 +98,7 @@ def larger_collinear_models(
         plain = [fit for fit in found if fit.complexity <= chosen.complexity + _MORE_COMPLEXITY]
         fits = system.fit_all(fit.subset for fit in plain if fit.excess < bar)
         close = [fit for fit in fits if _is_close(fit, chosen, rule, _NOISE_DOUBT)]
-        collinear += [fit for fit in close if not system.is_equivalent(fit, chosen)][:1]
+        collinear += [fit for fit in close if not system.can_express(fit, chosen)][:1]
     return collinear
 
 

@@ -132,15 +132,24 @@ class System:
         matrix, target, *_ = _corrected(self.signal.T[columns], self.noise.T[columns])
         return matrix[0], target[0]
 
-    def is_equivalent(self, one: Fit, other: Fit) -> bool:
-        """Whether two models are one equation in other terms, as lap(u) is dxx(u) + dyy(u).
+    def independent_rows(self, subset: Sequence[int]) -> Array:
+        """Rows [A | b], in the data's units, with the corrected solution and its scatter."""
+        columns = [[*subset, -1]]
+        matrix, target, _, shares = _corrected(self.signal.T[columns], self.noise.T[columns])
+        # Noise in the terms scatters the score, but adds nothing to its slope.
+        return np.sqrt(1 - shares.T) * np.c_[matrix[0], target[0]] * self.sizes[columns]
+
+    def can_express(self, one: Fit, other: Fit) -> bool:
+        """Whether one model's terms can write the other's equation, as dxx(u) + dyy(u) is lap(u).
 
         Terms that agree only on this data react differently to the noise that is added to it.
         """
-        vectors = [self.sizes * fit.vector(self.width) for fit in (one, other)]
-        sizes = [np.linalg.norm(part * vectors[0]) for part in (self.signal, self.noise)]
-        gaps = [np.linalg.norm(part @ np.subtract(*vectors)) for part in (self.signal, self.noise)]
-        return bool(gaps[0] < _EQUIVALENT**2 * sizes[0] and gaps[1] < _EQUIVALENT * sizes[1])
+        vector = self.sizes * other.vector(self.width)
+        vector[[*one.subset, -1]] = 0.0
+        parts = [(part[:, list(one.subset)], part @ vector) for part in (self.signal, self.noise)]
+        mixture = np.linalg.lstsq(*parts[0], rcond=_EQUIVALENT**2)[0]
+        gaps = [np.linalg.norm(a @ mixture - b) / (np.linalg.norm(b) or 1.0) for a, b in parts]
+        return bool(vector.any() and gaps[0] < _EQUIVALENT**2 and gaps[1] < _EQUIVALENT)
 
     def curvature(self, subset: Sequence[int]) -> Array:
         """The matrix T, in the data's units, for which the corrected loss has Hessian 2 TᵀT."""

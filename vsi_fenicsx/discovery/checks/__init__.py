@@ -8,8 +8,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 
+import numpy as np
+
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.equation_fit import EquationFit
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.library.terms import Variation
 from vsi_fenicsx.model.diagnostics import STEADY_STATE, Diagnostic, diagnostic
 from vsi_fenicsx.model.result import Estimate
 
@@ -49,7 +53,28 @@ class Evidence:
 
     def names(self, columns: Iterable[int]) -> list[str]:
         """The terms of some columns of the selection."""
-        return [self.problem.terms[self.fit.target.free[j]].name for j in columns]
+        terms = [self.problem.terms[self.fit.target.free[j]] for j in columns]
+        return [term.unknown if isinstance(term, Variation) else term.name for term in terms]
+
+    @property
+    def sizes(self) -> Array:
+        """Of the selected coefficients. A mode of an unknown counts as large as the unknown."""
+        best, target = self.fit.selection.fit, self.fit.target
+        values = target.coefficients(self.problem.names, best.subset, best.coefficients)
+        terms = [self.problem.terms[target.free[j]] for j in best.subset]
+
+        def size(term: Variation) -> float:
+            unknown = self.problem.unknowns[term.unknown]
+            modes = [
+                t
+                for t in terms
+                if isinstance(t, Variation) and (t.of, t.unknown) == (term.of, term.unknown)
+            ]
+            change = sum(values[mode.name] * mode.direction for mode in modes)
+            weights = values[term.of] * unknown.spline.weights.ravel() + change
+            return unknown.mean_size(unknown.spline.design(unknown.axes) @ weights)
+
+        return np.abs([size(t) if isinstance(t, Variation) else values[t.name] for t in terms])
 
 
 def diagnose(evidence: Evidence) -> Iterator[Diagnostic]:

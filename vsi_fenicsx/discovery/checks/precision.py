@@ -14,7 +14,7 @@ _HIDDEN_TERM = 1e-3  # if a term must gain more than this share, real ones go un
 def check(evidence: Evidence) -> Iterator[Diagnostic]:
     """Look at the parts of the intervals, and at the faintest term that would be selected."""
     field, fit, selection = evidence.field, evidence.fit, evidence.fit.selection
-    names, sizes = evidence.names(selection.fit.subset), np.abs(selection.fit.coefficients)
+    names, sizes = evidence.names(selection.fit.subset), evidence.sizes
     excess = fit.time_error > np.maximum(_TIME_ERROR * sizes, selection.half_widths / 2)
     if excess.any():
         shifts = np.where(excess, fit.time_error / (sizes + 1e-300), 0)

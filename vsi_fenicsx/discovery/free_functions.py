@@ -1,0 +1,245 @@
+"""Test whether a free function, or a coefficient that varies, betters the selected terms."""
+
+import re
+import shlex
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import on_root
+from vsi_fenicsx.data.snapshots import AXES
+from vsi_fenicsx.discovery.equation_fit import EquationFit
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.regression import Regression
+from vsi_fenicsx.discovery.unknowns import linearised, with_unknowns
+from vsi_fenicsx.library.facts import facts_of
+from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, unknown
+from vsi_fenicsx.library.text import text_term
+from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic, joined
+from vsi_fenicsx.selection.criterion import Criterion, unexplained
+from vsi_fenicsx.selection.fits import Fit, System
+
+_MODES = {1: 8, 2: 21, 3: 10}  # by the number of arguments
+_MODES_A_TERM = 4  # a function is as unlikely beforehand as a term for so many modes
+_SUSPECT = 1e-6  # a share of the time derivative's square that is not noise
+_CLEARLY = 2.0  # times what a term must gain
+_NOTICEABLE = 1e-5
+_VARIED = 3  # the most terms whose coefficient is tried as a function of place
+
+
+@dataclass(frozen=True)
+class _Freedom:
+    """Terms to try together, and how a user would type them, with {0} and {1} for new names."""
+
+    terms: tuple[str, ...]
+    typed: str
+    letters: tuple[str, ...]
+    meaning: str
+
+
+def with_free_function_test(found: Regression) -> Regression:
+    """With a warning, and the terms to fit instead, where the test fails. Collective."""
+    problem, result = found.problem, found.result
+    if problem.named is not None:
+        return found
+    suspects = on_root(
+        lambda: [u for u, f in found.fits.items() if _is_suspect(found, f)], problem.comm
+    )
+    if not suspects:
+        return found
+    builder = _Builder(problem)
+    ranked = on_root(lambda: {u: _by_effect(found, u) for u in suspects}, problem.comm)
+    freedoms = {u: [*builder.freedoms(u, ranked[u])] for u in suspects}
+    named = {
+        u: {
+            *result.equations[u].terms,
+            builder.add(f"lap({u})"),
+            *(t for f in freedoms[u] for t in f.terms),
+        }
+        for u in suspects
+    }
+    terms = [term for name, term in builder.terms.items() if any(name in n for n in named.values())]
+    wider = problem.only({u: result.equations[u].terms for u in suspects})
+    wider = replace(wider, terms=terms, facts=builder.facts, named=named)
+    try:
+        wider = linearised(with_unknowns(wider, problem.experiments, result.noise), _MODES)
+        systems = found.systems(wider)
+    except InputError:  # a field hardly varies, or a term is not finite
+        return found
+
+    def best() -> dict[str, tuple[list[_Freedom], list[str], float]]:
+        answers = {}
+        for target in wider.targets:
+            columns = [wider.terms[j] for j in target.free]
+            fit, own = found.fits[target.field], result.equations[target.field].terms
+            if answer := _best(systems[target.field], columns, own, freedoms[target.field], fit):
+                answers[target.field] = answer
+        return answers
+
+    answers, taken = on_root(best, problem.comm), {*problem.fields, *problem.unknowns}
+    entries = []
+    for field, equation in result.equations.items():
+        added, kept, _ = answers.get(field, ([], [*equation.terms], 0))
+        typed = [each.typed.format(*(_free(n, taken) for n in each.letters)) for each in added]
+        entries += [f"{field}:" * (len(problem.fields) > 1) + term for term in (*kept, *typed)]
+    line = f"--terms {shlex.quote(', '.join(entries))}" + " --time-order 2" * (
+        problem.time_order == 2
+    )
+    doubts = [
+        diagnostic(
+            "free-function",
+            field,
+            f"{joined([each.meaning for each in added])} explains clearly more than these terms, "
+            f"which may only approximate the law. Fit it with {line}",
+            entries,
+            share=share,
+        )
+        for field, (added, _, share) in answers.items()
+    ]
+    return replace(found, result=result.diagnosed([*result.diagnostics, *doubts]))
+
+
+def _is_suspect(found: Regression, fit: EquationFit) -> bool:
+    """Whether something is left, or a power series in one field has used up the library."""
+    field, facts = fit.target.field, found.problem.facts
+    codes = {each.code for each in found.result.diagnostics if each.field == field}
+    own = [facts[term] for term in found.result.equations[field].terms]
+    series = [
+        [f.complexity for f in own if f.order == n and f.fields == (field,)] for n in (0, 2, 4)
+    ]
+    full = any(len(degrees) > 2 for degrees in series)
+    left = fit.unexplained_share > _SUSPECT or not codes.isdisjoint(MISFITS)
+    return STEADY_STATE not in codes and (left or full)
+
+
+def _by_effect(found: Regression, field: str) -> list[str]:
+    """The selected terms inside the domain that hold no unknown, the weightiest first."""
+    fit, facts = found.fits[field], found.problem.facts
+    best = fit.selection.fit
+    effects = np.abs(best.coefficients) * fit.selection.system.sizes[list(best.subset)]
+    names = [found.columns[fit.target.free[best.subset[i]]].name for i in np.argsort(-effects)]
+    return [n for n in names if n in facts and not (facts[n].unknowns or facts[n].on_boundary)]
+
+
+def _free(letter: str, taken: set[str]) -> str:
+    """A name for an unknown that nothing else has, in any case. It is then taken."""
+    names = (f"{letter}{n or ''}" for n in range(len(taken) + 1))
+    taken.add(name := next(n for n in names if n.casefold() not in {t.casefold() for t in taken}))
+    return name
+
+
+class _Builder:
+    """Adds the terms to try to those of a problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._tags = {name: tag for data in problem.experiments for name, tag in data.tags.items()}
+        self._layout = Layout(problem.fields, problem.experiments[0].dim, tuple(self._tags))
+        self.terms, self.facts = {term.name: term for term in problem.terms}, dict(problem.facts)
+        self._taken, self._made = {*problem.fields, *problem.unknowns}, dict[str, str]()
+
+    def add(self, text: str, scaled: tuple[Term, Sequence[str]] | None = None) -> str:
+        """The name of a term in which {0} is a new function, or which such a function scales."""
+        if text not in self._made:
+            name = _free("q", self._taken)
+            if scaled:
+                term = Term(f"{name}*{scaled[0].name}", partial(_scaled, name, *scaled))
+            else:
+                term = text_term(text.format(name), self._layout)
+            if term.name not in self.terms:
+                self.terms[term.name] = term
+                self.facts[term.name] = facts_of(
+                    term, self._layout.fields, self._layout.dim, self._tags
+                )
+            self._made[text] = term.name
+        return self._made[text]
+
+    def freedoms(self, u: str, selected: Sequence[str]) -> Iterator[_Freedom]:
+        """What to try in the equation of the field u."""
+        axes = AXES[: self._layout.dim]
+        place, spreading = ",".join(axes), f"div({{0}}({u})*grad({u}))"
+        kinds = [
+            (f"{{0}}({u})", "f", f"a free function of {u}"),
+            *(
+                (f"{{0}}({','.join(sorted([u, v]))})", "g", f"a free function of {u} and {v}")
+                for v in self._layout.fields[:3]
+                if v != u
+            ),
+            (spreading, "D", f"a diffusivity that is a free function of {u}"),
+            (f"div({{0}}({place})*grad({u}))", "D", "a diffusivity that varies in place"),
+            (f"{{0}}({place})", "s", "a source that varies in place"),
+        ]
+        for text, letter, meaning in kinds:
+            yield _Freedom((self.add(text),), text, (letter,), meaning)
+        both = self.add(spreading), self.add(f"div({{0}}({u})*grad(lap({u})))")
+        typed = f"div({{0}}({u})*grad({{1}}({u})-lap({u})))"
+        yield _Freedom(both, typed, ("M", "mu"), "a free mobility with a free chemical potential")
+        local = [n for n in selected if self.facts[n].fields and self.facts[n].order < 2][:_VARIED]
+        for names, of, where in ((selected, ("t",), "time"), (local, axes, "place")):
+            for name in names:
+                factor = f"({name})" if re.search("[-+]", name) else name
+                text = f"{{0}}({','.join(of)})" + f"*{factor}".replace("{", "{{").replace(
+                    "}", "}}"
+                ) * (name != "1")
+                meaning = f"a coefficient of {name} that varies in {where}"
+                yield _Freedom((self.add(text, (self.terms[name], of)),), text, ("k",), meaning)
+
+
+def _scaled(name: str, term: Term, of: Sequence[str], v: Variables) -> Form:
+    factor = unknown(name, *(v.t if a == "t" else v.x[AXES.index(a)] for a in of))
+    return term(replace(v, w=factor * v.w))
+
+
+def _best(
+    system: System,
+    columns: Sequence[Term],
+    selected: Collection[str],
+    freedoms: Sequence[_Freedom],
+    found: EquationFit,
+) -> tuple[list[_Freedom], list[str], float] | None:
+    """The freedoms that explain clearly more, the terms still needed, and the share explained."""
+    owners = [term.of if isinstance(term, Variation) else term.name for term in columns]
+    rows = sum(weight.size for weight in found.selection.weighting.weights)
+
+    def fit(terms: Collection[str], added: Sequence[_Freedom]) -> Fit:
+        names = {*terms, *(term for each in added for term in each.terms)}
+        return system.fit(j for j in system.live if owners[j] in names)
+
+    before, base = fit(selected, []), {*selected, f"lap({found.target.field})"}
+    added: list[_Freedom] = []
+    best, rule = before, found.selection.criterion
+    for _ in range(2):
+        trials = [(fit(base, [*added, each]), each) for each in freedoms if each not in added]
+        trials = [trial for trial in trials if len(trial[0].subset) < rows / 3]
+        if not trials:
+            break
+        least = min((trial for trial, _ in trials), key=lambda trial: trial.excess)
+        left = unexplained(least, rows, found.selection.weighting.noise_scale)
+        rule = replace(rule, misfit=min(left, found.selection.unexplained))
+
+        def score(trial: Fit, rule: Criterion = rule, least: Fit = least) -> float:
+            price = rule.price(len(trial.subset) / _MODES_A_TERM, 0)
+            return float(rule.deviance(max(trial.excess - least.excess, 0)) + price)
+
+        trial, freedom = min(trials, key=lambda pair: round(score(pair[0]), 4))
+        if score(trial) > score(best):
+            break
+        added, best = [*added, freedom], trial
+    gain = before.excess - best.excess - float(rule.doubt(best.noise - before.noise))
+    chance = 2 * (len(best.subset) - len(before.subset)) * rule.variance
+    if not added or gain - chance < max(_CLEARLY * rule.threshold, _NOTICEABLE * rule.signal):
+        return None
+    needed = {
+        name
+        for name in base
+        if name not in owners or any(isinstance(t, Variation) and t.of == name for t in columns)
+    }
+    while spare := sorted(base - needed):
+        excess, name = min((fit(base - {name}, added).excess, name) for name in spare)
+        if excess - best.excess > rule.threshold:
+            break
+        base.remove(name)
+    kept = [name for name in dict.fromkeys([*selected, *owners]) if name in base]
+    return added, kept, float(np.sqrt(gain / rule.signal))
