@@ -29,6 +29,7 @@ from vsi_fenicsx.selection.reweighting import quick_selection
 from vsi_fenicsx.selection.rows import Rows
 
 _COARSE_SAMPLES = 20_000
+_FEW_TIME_TESTS = 8
 _SLIGHT = 0.002  # of a coefficient
 _FLUX_GAIN = 0.1  # a smaller share of the loss does not upset the weights
 # Shares of the time derivative's square.
@@ -57,8 +58,39 @@ class Analysis:
             unresolved_intervals(view, i, self.trials, self.rule) if view.time.keeps_frames else []
             for i, view in enumerate(self.views)
         ]
+        before, trials, misfit = [s.time.skipped for s in self._series], self.trials, self.misfit
         if self._avoid(unresolved):
+            self.trials = [self._trial(trial.target) for trial in trials]
+            # The errors of neighbouring intervals can cancel, which leaving some out undoes.
+            if self.misfit > misfit and sum(map(len, unresolved)) > sum(map(len, before)):
+                self._avoid(before)
+                self.trials = trials
+        if self.rule == SMOOTH and method.time_tests is None:
+            self._slow_down(before)
+
+    def _slow_down(self, skipped: Sequence[Sequence[int]]) -> None:
+        """Halve the tests in time while the misfit is all in the fast ones, where any rule errs."""
+        while self.misfit > _WORTH_EXPLAINING:
+            times = [view.time for view in self.views]
+            if not all(t.keeps_frames and len(t.frequency) >= 2 * _FEW_TIME_TESTS for t in times):
+                return
+            slower = [
+                t.avoiding(s, len(t.frequency) // 2) for t, s in zip(times, skipped, strict=True)
+            ]
+            views = [view.tested_by(time) for view, time in zip(self.views, slower, strict=True)]
+            for trial in self.trials:
+                rows = self.rows_of(views, trial.target, only=trial.fit.subset)
+                own = replace(trial.fit, subset=tuple(range(len(trial.fit.subset))))
+                if quick_selection(rows, Priors(own.subset), own).misfit > self.misfit / 4:
+                    return
+            self._series = [replace(s, time=t) for s, t in zip(self._series, slower, strict=True)]
+            self.views = views
             self.trials = [self._trial(trial.target) for trial in self.trials]
+
+    @property
+    def misfit(self) -> float:
+        """The largest share of a time derivative's square that is neither fitted nor noise."""
+        return max(trial.misfit for trial in self.trials)
 
     @property
     def skipped(self) -> list[tuple[float, float]]:

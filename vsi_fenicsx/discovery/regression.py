@@ -10,7 +10,7 @@ from vsi_fenicsx.core.parallel import on_root, together
 from vsi_fenicsx.discovery.analysis import Analysis
 from vsi_fenicsx.discovery.assembling import Assembled, assemble
 from vsi_fenicsx.discovery.boundary_choice import tests_within
-from vsi_fenicsx.discovery.calibration import Calibrator
+from vsi_fenicsx.discovery.calibration import Calibrator, Step
 from vsi_fenicsx.discovery.equation_fit import EquationFit
 from vsi_fenicsx.discovery.modal_system import ModalSystem, TimeRule
 from vsi_fenicsx.discovery.options import WideMethod
@@ -21,6 +21,7 @@ from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.measurement.survey import fixed_sides
 from vsi_fenicsx.model.diagnostics import MISFITS
 from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.selection.criterion import SMALL_ERROR
 from vsi_fenicsx.selection.fits import Priors, System
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
@@ -82,14 +83,7 @@ def identify_wide(problem: Problem, method: WideMethod, plans: Sequence[Plan] = 
     """
     comm = problem.comm
     plans = plans or make_plans(problem, method)
-    assembled, analysis = _represented(problem, plans, method)
-    calibrator = Calibrator(problem, method, assembled)
-    for _ in range(_CALIBRATIONS):
-        step = calibrator.step(assembled, analysis)
-        if step.plans is None:
-            break
-        del assembled, analysis
-        assembled, analysis = _analysed(problem, step.plans, method)
+    assembled, analysis, step = _calibrated(problem, plans, method)
     plans = [part.plan for part in assembled]
     fixed = fixed_sides(plans[0].data, plans[0].survey)
 
@@ -148,6 +142,27 @@ def _with_reserve(problem: Problem, result: Result) -> list[Problem]:
     return [
         replace(problem, reserve=frozenset(rest)) for rest in (inner - selected_terms(result), ())
     ]
+
+
+def _calibrated(
+    problem: Problem, plans: Sequence[Plan], method: WideMethod
+) -> tuple[list[Assembled], Analysis | None, Step]:
+    """With the gain, shift and blur fitted, unless the equations then fit worse."""
+    assembled, analysis = _represented(problem, plans, method)
+    calibrator, first = Calibrator(problem, method, assembled), analysis.misfit if analysis else 0.0
+    for _ in range(_CALIBRATIONS):
+        step = calibrator.step(assembled, analysis)
+        if step.plans is None:
+            break
+        del assembled, analysis
+        assembled, analysis = _analysed(problem, step.plans, method)
+    # A fast oscillation of the whole field looks like flicker, but only from frame to frame.
+    worse = problem.comm.bcast(analysis is not None and analysis.misfit > 2 * first + SMALL_ERROR)
+    if worse and any(plan.measurement.suspects for plan in plans):
+        del assembled, analysis
+        steady = [replace(p, measurement=replace(p.measurement, suspects=())) for p in plans]
+        return _calibrated(problem, steady, method)
+    return assembled, analysis, step
 
 
 def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:
