@@ -33,7 +33,7 @@ from vsi_fenicsx.selection.criterion import PRECISION
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.joint import joint_fit
 
-_MODES = {1: 9, 2: 36, 3: 20}  # by the number of arguments
+_MODES = {1: 10, 2: 36, 3: 20}  # by the number of arguments; each round adds as many
 _ROUNDS, _STEPS = 3, 10
 _STRIDE = 3.0  # one step changes a nonlinear parameter by at most this factor
 _SETTLED = 1.0  # half widths
@@ -52,13 +52,17 @@ def identify_jointly(problem: Problem, method: WideMethod, plans: Sequence[Plan]
         return _concluded(pilot, problem, posterior, doubts)
     noise = {name: max(plan.survey.noise[name] for plan in plans) for name in problem.fields}
     problem = with_starting_values(with_unknowns(problem, [p.data for p in plans], noise), plans)
-    for _ in range(_ROUNDS):
-        start, pilot = problem, identify_wide(linearised(problem, _MODES), method, plans)
+    before = np.inf
+    for round_ in range(1, _ROUNDS + 1):
+        modes = {arguments: round_ * count for arguments, count in _MODES.items()}
+        pilot = identify_wide(linearised(problem, modes), method, plans)
         problem, posterior, doubts = _iterated(pilot, problem)
-        # The weights are right unless the modes left something that the whole splines explain.
-        exact = problem.comm.bcast(not any(fit.unexplained_share for fit in pilot.fits.values()))
-        if exact or posterior.distance(start) < _SETTLED:
+        # What too few modes leave would pass for error, and so smooth the functions too much.
+        shares = [fit.unexplained_share for fit in pilot.fits.values()]
+        left = problem.comm.bcast(max(shares, default=0.0))
+        if left < PRECISION**2 or left > before / 2:
             break
+        before = left
     return _concluded(pilot, problem, posterior, doubts)
 
 

@@ -21,6 +21,8 @@ from vsi_fenicsx.model.result import Result
 WIDEST = "general"
 _LIBRARIES = {1: ("patterns", "transport", WIDEST), 2: ("patterns", WIDEST)}
 _DOUBTS = (COLLINEAR, "unstable-selection", "hidden-term")
+_FAILURES = ("no-terms", "residual", "ill-posed")
+_MOSTLY = 0.3  # a law of first order leaves more than this share of a wave's time derivative
 _MOST_TERMS = 400
 _GAIN = 2.0  # a wider law that does not fit either must leave this many times less
 
@@ -33,8 +35,12 @@ def identify_widening(first: Problem, method: WideMethod, request: Request) -> R
     orders = [first.time_order] if order or first.time_order == 2 else [1, 2]
     for library, time_order in [(name, n) for n in orders for name in _LIBRARIES[n]][1:]:
         codes = {each.code for each in best.result.diagnostics}
-        # Mere doubt is no reason to look for another kind of equation.
-        if codes.isdisjoint(MISFITS + _DOUBTS * (time_order == first.time_order)):
+        # Mere doubt is no reason to look for another kind of equation, nor is a small residual.
+        reasons = MISFITS + _DOUBTS if time_order == first.time_order else _FAILURES
+        if codes.isdisjoint(reasons):
+            break
+        costliest = library == WIDEST and time_order > best.problem.time_order
+        if costliest and (_misfit(best.result) or 0.0) < _MOSTLY:
             break
         label = library + " with second order in time" * (time_order > first.time_order)
         progress.update(0, f"trying {label}")
