@@ -134,16 +134,20 @@ def regression_system(
     terms: Names | None = None,
     region: Region | None = None,
     window: tuple[float, float] | None = None,
+    basis: str = "lagrange",
 ) -> RegressionSystem | None:
     """The paper's Ξ and y in full, on rank 0; None on the other ranks. Collective."""
-    return gather_system(_problem(data, library, terms=terms, region=region, window=window)[0])
+    require_choice("basis", basis, ("lagrange", "spline"))
+    problem, _ = _problem(data, library, True, terms=terms, region=region, window=window)
+    return gather_system(problem, basis)
 
 
 def _regression(
     data: Any, library: LibraryLike | None, method: str | Method, **options: Any
 ) -> tuple[Result, Problem]:
     method, experiments = _method(method), as_snapshots(data)
-    problem, request = _problem(experiments, "patterns" if library is None else library, **options)
+    offered = "patterns" if library is None else library
+    problem, request = _problem(experiments, offered, isinstance(method, PaperMethod), **options)
     require_varying_fields(problem)
     if isinstance(method, PaperMethod):
         if problem.has_unknowns or problem.equalities:
@@ -187,13 +191,16 @@ def _method(method: str | Method) -> Method:
     return _METHODS[method]()
 
 
-def _problem(data: Any, library: LibraryLike, **options: Any) -> tuple[Problem, Request]:
+def _problem(
+    data: Any, library: LibraryLike, smooth: bool, **options: Any
+) -> tuple[Problem, Request]:
     experiments = as_snapshots(data)
     for each in experiments:
         _ = each.box  # collective the first time, so not among the checks below
     with together(shared_ranks(experiments)):
         request = make_request(experiments[0].names, **options)
-        problem = make_problem(experiments, load_library(library), request, options.get("region"))
+        region = options.get("region")
+        problem = make_problem(experiments, load_library(library), request, region, smooth)
     return screened(problem), request
 
 

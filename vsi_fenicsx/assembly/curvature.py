@@ -59,7 +59,8 @@ def with_curvatures(term: Term, level: Spline, fitted: Spline) -> Term:
 
 def _flux(integrand: Expression, mu: Expression, auxiliaries: set[Expression]) -> Expression | None:
     """F, if the integrand holds ∇μ only as F·∇μ, and F is continuous between cells."""
-    if ufl.grad(mu) not in set(unique_pre_traversal(integrand)):
+    nodes = set(unique_pre_traversal(integrand))
+    if ufl.grad(mu) not in nodes or ufl.grad(ufl.grad(mu)) in nodes:
         return None
     slope = ufl.variable(ufl.grad(mu))
     marked = ufl.replace(integrand, {ufl.grad(mu): slope})

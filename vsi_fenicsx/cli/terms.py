@@ -29,6 +29,9 @@ def register(commands: Any) -> None:
     parser.add_argument("--dim", type=int, choices=(1, 2, 3), help="without DATA (default 2)")
     parser.add_argument("--only", metavar="NAMES", help="list only these; ? stands for any text")
     parser.add_argument("--exclude", metavar="NAMES", help="leave these out, such as 'flux(?)'")
+    parser.add_argument(
+        "--basis", choices=("spline", "lagrange"), help="spline allows plain second derivatives"
+    )
     add_reading_options(parser)
     parser.set_defaults(run=run)
 
@@ -49,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
         if options.exclude:
             library = library.without(*split_names(options.exclude))
         terms = library.terms(layout)
-        if found := [*_faults(terms, layout, tags)]:
+        if found := [*_faults(terms, layout, tags, options.basis == "spline")]:
             more = [f"So are {len(found) - 10} more."] if len(found) > 10 else []
             hint = [] if options.data else ["(With no DATA, --fields and --dim stand in for it.)"]
             raise InputError("\n".join(map(printable, [*found[:10], *more, *hint])))
@@ -81,11 +84,13 @@ def _layout(options: argparse.Namespace) -> "tuple[Layout, Mapping[str, int]]":
     return Layout(fields, dim, side_names(dim)), {n: i for i, n in enumerate(side_names(dim), 1)}
 
 
-def _faults(terms: "list[Term]", layout: "Layout", tags: Mapping[str, int]) -> Iterator[str]:
+def _faults(
+    terms: "list[Term]", layout: "Layout", tags: Mapping[str, int], smooth: bool
+) -> Iterator[str]:
     from vsi_fenicsx.library.facts import facts_of
 
     for term in terms:
         try:
-            facts_of(term, layout.fields, layout.dim, tags)
+            facts_of(term, layout.fields, layout.dim, tags, smooth)
         except InputError as error:
             yield str(error)

@@ -12,7 +12,6 @@ from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.library.facts import facts_of
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,8 @@ def on_grids(problem: Problem) -> bool:
 
 
 def second_derivative_term(problem: Problem) -> str | None:
-    """A term that only splines can assemble. It was checked before, but for that."""
-    tags = {name: tag for data in problem.experiments for name, tag in data.tags.items()}
-    for term in (term for term in problem.terms if not term.shipped):
-        try:
-            facts_of(term, problem.fields, problem.experiments[0].dim, tags)
-        except InputError:
-            return term.name
-    return None
+    """A term that only splines can assemble."""
+    return next((name for name in problem.names if problem.facts[name].needs_splines), None)
 
 
 def _check(problem: Problem, basis: str) -> None:

@@ -66,6 +66,7 @@ def make_problem(
     library: Library,
     request: Request,
     region: Region | None = None,
+    smooth: bool = False,
 ) -> Problem:
     """Check everything that can be checked without reading the samples."""
     first, prior, region = experiments[0], request.prior, region or request.region
@@ -82,7 +83,7 @@ def make_problem(
     prior, unknown_prior = split_prior(prior, fields, [term.name for term in listing])
     request = replace(request, prior=prior)
     candidates, wanted, named = _candidates(listing, layout, request)
-    facts = {term.name: facts_of(term, fields, first.dim, tags) for term in candidates}
+    facts = {term.name: facts_of(term, fields, first.dim, tags, smooth) for term in candidates}
     check_unknowns(facts, unknown_prior)
     order = _time_order(request.time_order, facts)
     if order == 2:

@@ -25,7 +25,7 @@ from vsi_fenicsx.library.terms import (
     rate_name,
     root_field,
 )
-from vsi_fenicsx.library.weak_forms import checked, variables_on, weak_form
+from vsi_fenicsx.library.weak_forms import checked, highest_derivative, variables_on, weak_form
 
 type _Unknowns = dict[tuple[str, tuple[str, ...]], Expression]
 
@@ -66,6 +66,7 @@ class Facts:
         auxiliaries: The auxiliary fields that it asks for.
         divisors: The fields that it divides by.
         uses_position: Whether it depends on x itself, as `uses_time` says of t.
+        needs_splines: Whether it takes a plain second derivative.
         growth: If it is linear in one field with a constant coefficient: the sign of the rate at
             which it makes short waves grow, in each of `directions`.
         unknowns: Its parameters and functions.
@@ -82,6 +83,7 @@ class Facts:
     divisors: frozenset[str]
     uses_position: bool
     uses_time: bool
+    needs_splines: bool = False
     growth: tuple[float, ...] = ()
     unknowns: Mapping[str, Use] = field(default_factory=dict)
     products: frozenset[frozenset[str]] = frozenset()
@@ -98,11 +100,13 @@ class Facts:
         return [*filter(is_rate, self.fields)]
 
 
-def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]) -> Facts:
+def facts_of(
+    term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int], smooth: bool = False
+) -> Facts:
     """Write the term on one cell, which checks it. Rank-local; it compiles nothing."""
     form, variables, asked, unknowns = _written(term, fields, dim, tags)
     w, given = variables.w, dict(variables.fields)
-    expanded, present = checked(term, form, tags), set(form.coefficients())
+    expanded, present = checked(term, form, tags, smooth), set(form.coefficients())
     used = {root_field(key) for key in asked} | {name for name, u in given.items() if u in present}
     used |= {name for _, of in unknowns for name in of if name in given}
     inner = [2 * integral.integrand() for integral in expanded.integrals_by_type("cell")]
@@ -127,6 +131,7 @@ def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int
         frozenset(name for name, u in given.items() if any(u is each for each in below)),
         any(isinstance(node, classes.SpatialCoordinate) for node in parts),
         variables.t in form.constants(),
+        smooth and highest_derivative(expanded) > 1,
     )
     if unknowns:
         return _with_unknowns(facts, expanded, unknowns, w)

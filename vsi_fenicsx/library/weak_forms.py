@@ -65,16 +65,23 @@ def weak_form(
     )
 
 
-def checked(term: Term, form: ufl.Form, tags: Mapping[str, int]) -> ufl.Form:
-    """The term's form with its derivatives expanded, unless it is faulty."""
+def checked(term: Term, form: ufl.Form, tags: Mapping[str, int], smooth: bool = False) -> ufl.Form:
+    """The term's form with its derivatives expanded, unless it is faulty. `smooth` means C¹."""
     with _blaming(term):
         if len(form.arguments()) != 1:
             raise InputError("it must contain the test function w, and no trial function")
         check_form_arity(expanded := expand_derivatives(form), form.arguments())
-        if _has_second_derivative(expanded):
+        # Cell by cell a derivative too many would assemble, but without the kinks between cells.
+        if smooth and highest_derivative(expanded) > 2:
+            raise InputError(
+                "it takes a third derivative, which quadratic splines lack. Integrate by parts, or "
+                "use auxiliary(u)"
+            )
+        if not smooth and highest_derivative(expanded) > 1:
             raise InputError(
                 "it takes a second derivative, which finite elements lack. Integrate by parts, as "
-                "in -dot(grad(u), grad(w)) * dx, or use auxiliary(u)"
+                "in -dot(grad(u), grad(w)) * dx, or use auxiliary(u). To identify it as it is on a "
+                "grid, add --method paper --basis spline"
             )
         for integral in form.integrals():
             kind, tag = integral.integral_type(), integral.subdomain_id()
@@ -100,10 +107,11 @@ def _blaming(term: Term) -> Iterator[None]:
         raise InputError(f"The term {term.name!r} is faulty: {describe(error)}.") from None
 
 
-def _has_second_derivative(expanded: ufl.Form) -> bool:
-    # Cell by cell it would assemble, but without the kinks between cells: on degree 1, as zero.
-    return any(
-        isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.classes.Grad)
-        for integral in expanded.integrals()
-        for node in unique_pre_traversal(integral.integrand())
-    )
+def highest_derivative(expanded: ufl.Form) -> int:
+    """The most derivatives that act on any one function."""
+
+    def depth(node: Expression) -> int:
+        return 1 + depth(node.ufl_operands[0]) if isinstance(node, ufl.classes.Grad) else 0
+
+    integrands = [integral.integrand() for integral in expanded.integrals()]
+    return max((depth(n) for each in integrands for n in unique_pre_traversal(each)), default=0)
