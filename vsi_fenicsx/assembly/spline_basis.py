@@ -1,44 +1,45 @@
 """The paper's basis on a grid: C¹ quadratic B-splines, as test and as trial functions.
 
-The knots lie halfway between the samples, where interpolation is stable. The splines lie inside
-the degree-2 Lagrange space on the mesh of knots, so DOLFINx assembles there, and a sparse Pᵀ turns
-its rows into theirs.
+They lie inside the degree-2 Lagrange space on the mesh of knots, so DOLFINx assembles there, and
+a sparse Pᵀ turns its rows into theirs. An auxiliary field μ = −∇²u is such a spline too. Then
+∫ ∇μ·∇w is, by parts, the paper's ∫ ∇²w ∇²u − ∮ (∇w·n) ∇²u.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 from mpi4py import MPI  # isort: skip
 import dolfinx
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import ufl
+from ufl.algorithms import expand_derivatives
 
-from vsi_fenicsx.assembly.curvature import with_curvatures
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import require_no_gaps
+from vsi_fenicsx.assembly.spline_axis import SplineAxis
 from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array, Mask, along_axes, midpoints
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Snapshots, side_names
-from vsi_fenicsx.library.terms import Auxiliary, Term
-from vsi_fenicsx.measurement.splines import Splines
+from vsi_fenicsx.library.terms import Auxiliary, Form, Term, Variables
+from vsi_fenicsx.library.weak_forms import highest_derivative
 
 # Three Gauss points an axis, the usual rule for quadratic splines, are exact for the linear terms.
 _QUADRATURE = {"quadrature_degree": 5}
 
-type Key = tuple[str | Auxiliary, bool]  # what a spline interpolates, and whether it is level
-
 
 class SplineBasis:
-    """A row for each B-spline, shared evenly among the ranks. Collective.
+    """A row for each test function, shared evenly among the ranks. Collective.
 
     Args:
-        walls: The sides with a natural condition. As with the auxiliary fields of Lagrange
-            elements, curvatures are those of the interpolant that is level there: ∇u·n = 0.
+        level: The sides at which the tests have ∇w·n = 0, and curvatures are taken with ∇u·n = 0.
+            That is the essential condition which the paper imposes by Nitsche's method.
+        control: Read the samples as control variables, rather than interpolate them.
 
     Attributes:
-        points: The Greville point of each of this rank's splines.
+        points: Where each of this rank's tests lies.
     """
 
     def __init__(
@@ -47,35 +48,40 @@ class SplineBasis:
         comm: MPI.Comm,
         names: Sequence[str],
         terms: Sequence[Term],
-        walls: Collection[str],
         radial: int = 0,
+        *,
+        level: Collection[str],
+        control: bool = False,
     ) -> None:
-        self.data, self.comm, self._radial = data, comm, radial
-        self._walls = np.isin(side_names(data.dim), list(walls)).reshape(-1, 2)
-        self._bases = [
-            Splines(np.r_[[x[0]] * 3, midpoints(x), [x[-1]] * 3], degree=2) for x in data.axes
-        ]
-        breaks = [basis.breaks for basis in self._bases]
+        self.data, self.comm, self._radial, self._control = data, comm, radial, control
+        ends = np.isin(side_names(data.dim), list(level)).reshape(-1, 2)
+        self._axes = [SplineAxis(x, pair) for x, pair in zip(data.axes, ends, strict=True)]
+        breaks = [axis.trial.breaks for axis in self._axes]
         lattice = [np.sort(np.r_[b, midpoints(b)]) for b in breaks]
         self._domain = replace(grid_domain(breaks, 2, comm), radial=radial)
         places = [np.unique(i, return_inverse=True) for i in self._domain.lattice_indices(lattice)]
         self._nodes = tuple(where for _, where in places)
         self._designs = [
-            basis.design(x[used])
-            for basis, x, (used, _) in zip(self._bases, lattice, places, strict=True)
+            axis.trial.design(x[used])
+            for axis, x, (used, _) in zip(self._axes, lattice, places, strict=True)
         ]
-        self._splines: dict[Key, dolfinx.fem.Function] = {}
-        level, fitted = (lambda key: self._spline(key, True)), lambda key: self._spline(key, False)
-        rewritten = [with_curvatures(term, level, fitted) for term in terms]
-        self._form = FusedForm(self._domain, names, rewritten, _QUADRATURE)
-        self._splines |= {(name, False): function for name, function in self._form.fields.items()}
-        self._restrict = Restriction(self._domain, self._bases, lattice)
+        self._levelled: dict[str, dolfinx.fem.Function] = {}
+        written = [replace(term, form=partial(self._with_level_curvatures, term)) for term in terms]
+        self._form = FusedForm(self._domain, names, written, _QUADRATURE)
+        self._restrict = Restriction(self._domain, [axis.tests for axis in self._axes], lattice)
         self._share_rows()
 
-    def _spline(self, key: str | Auxiliary, level: bool) -> dolfinx.fem.Function:
-        if (key, level) not in self._splines:
-            self._splines[key, level] = dolfinx.fem.Function(self._domain.space)
-        return self._splines[key, level]
+    def _with_level_curvatures(self, term: Term, variables: Variables) -> Form:
+        """The form, whose plain second derivatives have the conditions of `auxiliary`."""
+        form = term(variables)
+        if term.shipped or highest_derivative(expanded := expand_derivatives(form)) < 2:
+            return form
+        swaps = {}
+        for name, u in variables.fields.items():
+            if u in form.coefficients():
+                level = self._levelled.setdefault(name, dolfinx.fem.Function(self._domain.space))
+                swaps[ufl.grad(ufl.grad(u))] = ufl.grad(ufl.grad(level))
+        return ufl.replace(expanded, swaps)
 
     def _share_rows(self) -> None:
         shape, touched = self._restrict.shape, self._restrict.touched.astype(np.int64)
@@ -87,24 +93,31 @@ class SplineBasis:
         self._rows = dolfinx.la.vector(rows, self._form.width)
         self._slots = np.where(foreign, last - first + np.cumsum(foreign) - 1, touched - first)
         self._indices = np.unravel_index(np.arange(first, last), shape)
-        centres = [midpoints(basis.knots[1:-1]) for basis in self._bases]
+        centres = [axis.centres for axis in self._axes]
         self.points = np.column_stack([*map(np.take, centres, self._indices)])
 
     def touching(self, boundary: str) -> Mask:
-        """Which of this rank's splines have a value or a slope on a side."""
+        """Which of this rank's tests have a value or a slope on a side that is not level."""
         axis, upper = divmod(side_names(self.data.dim).index(boundary), 2)
         index = self._indices[axis]
-        return (self._bases[axis].size - 1 - index if upper else index) < 2
+        return (self._axes[axis].tests.size - 1 - index if upper else index) < 2
 
     def columns(self, frame: int) -> Array:
-        """[Ξ | ∫ w u of each field] for this rank's splines."""
+        """[Ξ | ∫ w u of each field] for this rank's tests."""
         with together(self.comm):
             samples = {name: self.data.read(name, frame) for name in self.data.names}
         require_no_gaps(samples, self.data, frame, self.comm)
-        for (key, level), function in self._splines.items():
-            weights = self._interpolant(self._sampled(key, samples), level)
-            if function.x.array.size:
-                function.x.array[:] = along_axes(self._designs, weights)[self._nodes]
+
+        @cache
+        def levelled(key: str | Auxiliary) -> Array:
+            if isinstance(key, str):
+                return self._weights(samples[key], level=True)
+            return self._curvature(levelled(key[0]), key[1])
+
+        for name, function in self._form.fields.items():
+            self._load(function, self._weights(samples[name], level=False))
+        for key, function in (*self._levelled.items(), *self._form.auxiliaries.items()):
+            self._load(function, levelled(key))
         self._form.time.value = self.data.times[frame]
         rows = self._rows.array.reshape(-1, self._form.width)
         rows[:] = 0
@@ -112,31 +125,24 @@ class SplineBasis:
         self._rows.scatter_reverse(dolfinx.la.InsertMode.add)
         return rows[: len(self.points)].copy()
 
-    def _interpolant(self, samples: Array, level: bool) -> Array:
-        """The weights of the spline through the samples. Its slopes at the ends are a cubic's."""
-        for x, basis, walls in zip(self.data.axes, self._bases, self._walls, strict=True):
-            cubic = make_interp_spline(x, samples, min(3, len(x) - 1), check_finite=False)
-            slopes = cubic(x[[0, -1]], 1)
-            slopes[walls & level] = 0
-            ends = [(1, slopes[0])], [(1, slopes[1])]
-            weights = make_interp_spline(x, samples, 2, basis.knots, ends, check_finite=False).c
-            samples = np.moveaxis(weights, 0, -1)
-        return samples
+    def _load(self, function: dolfinx.fem.Function, weights: Array) -> None:
+        if function.x.array.size:
+            function.x.array[:] = along_axes(self._designs, weights)[self._nodes]
 
-    def _sampled(self, key: str | Auxiliary, fields: dict[str, Array]) -> Array:
-        """A field or an auxiliary field at the grid's points."""
-        if isinstance(key, str):
-            return fields[key]
-        weights, axes = self._interpolant(self._sampled(key[0], fields), True), self.data.axes
+    def _weights(self, values: Array, level: bool) -> Array:
+        for i, axis in enumerate(self._axes):
+            values = _along(i, partial(axis.weights, control=self._control, level=level), values)
+        return values
 
-        def derivative(axis: int, order: int) -> Array:
-            pairs = enumerate(zip(self._bases, axes, strict=True))
-            return along_axes([b.design(x, order * (i == axis)) for i, (b, x) in pairs], weights)
+    def _curvature(self, weights: Array, only: int | None) -> Array:
+        if only is not None:
+            return _along(only, self._axes[only].curvature, weights)
+        parts = [
+            _along(i, partial(axis.curvature, radial=self._radial * (i == 0)), weights)
+            for i, axis in enumerate(self._axes)
+        ]
+        return np.sum(parts, axis=0)
 
-        if key[1] is not None:
-            return -derivative(key[1], 2)
-        total = np.sum([derivative(axis, 2) for axis in range(len(axes))], axis=0)
-        if self._radial:
-            r = axes[0].reshape(-1, *[1] * (len(axes) - 1))
-            total += self._radial * np.divide(derivative(0, 1), r, derivative(0, 2), where=r > 0)
-        return -total
+
+def _along(axis: int, function: Callable[[Array], Array], values: Array) -> Array:
+    return np.moveaxis(function(np.moveaxis(values, axis, 0)), 0, axis)

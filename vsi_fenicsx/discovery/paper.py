@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from math import ceil, prod
 from typing import Any
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
@@ -12,7 +13,12 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import gather_rows, on_root, together
 from vsi_fenicsx.discovery.options import PaperMethod
-from vsi_fenicsx.discovery.paper_rows import on_grids, second_derivative_term, step_rows
+from vsi_fenicsx.discovery.paper_rows import (
+    Discretisation,
+    on_grids,
+    second_derivative_term,
+    step_rows,
+)
 from vsi_fenicsx.discovery.problem import Assumptions, Problem, Target
 from vsi_fenicsx.discovery.request import require_finite_columns
 from vsi_fenicsx.model.diagnostics import COLLINEAR, STEADY_STATE, Diagnostic, diagnostic
@@ -20,7 +26,9 @@ from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import penalised
 from vsi_fenicsx.selection.fits import Priors
 from vsi_fenicsx.selection.stepwise import (
+    PUBLISHED,
     Model,
+    alphas_before_jump,
     cross_validated,
     cross_validated_alphas,
     ordinary,
@@ -31,7 +39,7 @@ from vsi_fenicsx.selection.triangular import column_sizes, merge_factors, triang
 _FOLDS = 10  # chequered in space and time, so that no fold holds a whole boundary
 _EXACT = 1e-12  # a relative loss above this is more than round-off
 _FAR_BETTER = 1e-4  # a ratio of losses that no two discretisations of the same smooth field reach
-_BASES = {"lagrange": "Lagrange elements", "spline": "C¹ quadratic B-splines"}
+_PILOT_ROWS = 20_000  # hundreds for each term, so that no fit is close by chance
 
 
 @dataclass(frozen=True)
@@ -56,7 +64,7 @@ class RegressionSystem:
 class _Reduced:
     """[Ξ | y of each field] in one basis, as a triangular factor for each fold."""
 
-    basis: str
+    space: Discretisation
     folds: Array
     rows: int
 
@@ -81,13 +89,13 @@ class _Reduced:
         )
 
 
-def gather_system(problem: Problem, basis: str = "lagrange") -> RegressionSystem | None:
+def gather_system(problem: Problem, basis: str) -> RegressionSystem | None:
     """The system on rank 0, and None on the other ranks. Collective."""
     blocks = [
         np.hstack(
             [np.tile([step.experiment, step.time], (len(step.rows), 1)), step.points, step.rows]
         )
-        for step in step_rows(problem, basis)
+        for step in step_rows(problem, Discretisation(basis))
     ]
     table, first = gather_rows(np.vstack(blocks), problem.comm), 2 + problem.experiments[0].dim
     if table is None:
@@ -105,36 +113,50 @@ def identify_paper(problem: Problem, method: PaperMethod) -> tuple[Result, Probl
     """Identify as published. Rows are reduced to triangular factors as they are assembled."""
     if method.regression == "lasso" and problem.prior.bounds:
         raise InputError("LASSO takes no bounds. Use stepwise, ordinary or ridge regression.")
-    system = _in_best_basis(problem) if method.basis == "auto" else _reduced(problem, method.basis)
+    system = _reduced(problem, _discretisation(problem, method))
     result = on_root(lambda: _result(problem, method, system), problem.comm)
     return result, replace(
         problem, assumptions=[Assumptions(result.boundaries)] * len(problem.experiments)
     )
 
 
-def _in_best_basis(problem: Problem) -> _Reduced:
-    """Splines, unless the data is on a mesh or came from Lagrange elements on its grid."""
-    if not on_grids(problem):
-        return _reduced(problem, "lagrange")
-    if second_derivative_term(problem):
-        return _reduced(problem, "spline")
-    nodal = _reduced(problem, "lagrange")
-    losses = on_root(lambda: nodal.losses(problem), problem.comm)
-    if not losses.size or losses.min() <= _EXACT:
+def _discretisation(problem: Problem, method: PaperMethod) -> Discretisation:
+    """The one that is asked for, or else the one that suits a few of the steps. Collective."""
+    nodal, pilot = Discretisation("lagrange"), _pilot(problem)
+    either = method.basis == "auto" and method.samples == "auto"
+    if method.basis == "lagrange" or (either and not on_grids(problem)):
         return nodal
-    splines = _reduced(problem, "spline")
-    # Such data shows its origin even after it was saved with fewer digits.
-    better = on_root(
-        lambda: losses.min() < _FAR_BETTER * splines.losses(problem).min(), problem.comm
-    )
-    return nodal if better else splines
+    if method.samples != "auto":
+        return Discretisation("spline", method.samples == "control")
+
+    def losses(space: Discretisation) -> Array:
+        system = _reduced(pilot, space)
+        return on_root(lambda: system.losses(problem), problem.comm)
+
+    least = losses(nodal).min(initial=1) if either and not second_derivative_term(problem) else 1
+    if least <= _EXACT:
+        return nodal
+    # Control variables damp noise, at the price of an error of second order in the spacing.
+    splines = {s: losses(s) for s in (Discretisation("spline"), Discretisation("spline", True))}
+    best = min(splines, key=lambda space: splines[space].max(initial=0))
+    # Data from Lagrange elements shows its origin even after it was saved with fewer digits.
+    return nodal if least < _FAR_BETTER * splines[best].min(initial=1) else best
 
 
-def _reduced(problem: Problem, basis: str) -> _Reduced:
+def _pilot(problem: Problem) -> Problem:
+    """With only as many steps, from the middle of each experiment, as give `_PILOT_ROWS` rows."""
+    kept = []
+    for data, frames in zip(problem.experiments, problem.frames, strict=True):
+        count = 1 + ceil(_PILOT_ROWS / prod(map(len, data.axes)))
+        kept.append(frames[max(len(frames) - count, 0) // 2 :][:count])
+    return problem if problem.region else replace(problem, frames=kept)
+
+
+def _reduced(problem: Problem, space: Discretisation) -> _Reduced:
     """Collective. The factors are complete on rank 0 alone."""
     width = len(problem.terms) + len(problem.fields)
     folds, count = np.zeros((_FOLDS, width, width)), 0
-    for step in step_rows(problem, basis):
+    for step in step_rows(problem, space):
         data = problem.experiments[step.experiment]
         with together(problem.comm):
             require_finite_columns(step.rows, problem.names, data.source)
@@ -145,7 +167,7 @@ def _reduced(problem: Problem, basis: str) -> _Reduced:
         folds, count = merge_factors(folds, parts), count + len(step.rows)
     merged: Any = problem.comm.reduce(folds, merge_factors)
     folds = folds if merged is None else merged[merged.any(axis=(1, 2))]
-    return _Reduced(basis, folds, problem.comm.allreduce(count))
+    return _Reduced(space, folds, problem.comm.allreduce(count))
 
 
 def _merged(folds: Array) -> Array:
@@ -156,7 +178,7 @@ def _result(problem: Problem, method: PaperMethod, system: _Reduced) -> Result:
     equations, found, chosen = {}, list[Diagnostic](), {}
     for target in problem.targets:
         own = system.of(problem, target)
-        history, chosen[target.field] = _regress(own, target, method)
+        history, chosen[target.field] = _regress(own, target, method, system.space)
         model, null = history[-1], float(np.sum(own[..., -1] ** 2)) or 1.0
         path = [
             Candidate(target.coefficients(problem.names, m.subset, m.coefficients), m.loss / null)
@@ -169,11 +191,19 @@ def _result(problem: Problem, method: PaperMethod, system: _Reduced) -> Result:
         names = [problem.names[j] for j in target.free]
         found += _diagnostics(target.field, own, model, names, system.rows)
     boundaries = {name: kind.replace("auto", "natural") for name, kind in problem.boundary.items()}
-    settings = {"method": "paper", **asdict(method), "basis": system.basis, "chosen": chosen}
-    settings["decisions"] = [f"Basis: {_BASES[system.basis]}."]
+    settings = {"method": "paper", **asdict(method), "basis": system.space.basis, "chosen": chosen}
+    if system.space.basis == "spline":
+        settings["samples"] = "control" if system.space.control else "values"
+    settings["decisions"] = [f"Basis: {system.space}.", *_raised_thresholds(method, chosen)]
     return Result(equations, boundaries=boundaries, settings=settings, method="paper").diagnosed(
         found
     )
+
+
+def _raised_thresholds(method: PaperMethod, chosen: Mapping[str, Any]) -> Iterator[str]:
+    for field, values in chosen.items():
+        if method.alpha == "auto" and len(alphas := values.get("alpha", ())) > len(PUBLISHED):
+            yield f"For {field}, the F-test's threshold was raised from 10 to {alphas[-1]:g}."
 
 
 def _diagnostics(
@@ -210,7 +240,7 @@ def _diagnostics(
 
 
 def _regress(
-    folds: Array, target: Target, method: PaperMethod
+    folds: Array, target: Target, method: PaperMethod, space: Discretisation
 ) -> tuple[list[Model], dict[str, object]]:
     """The model of each iteration, and the value of the regression's one free parameter."""
     factor, priors = _merged(folds), target.priors
@@ -218,7 +248,10 @@ def _regress(
         return [ordinary(factor, range(len(target.free)), priors)], {}
     if method.regression == "stepwise":
         alphas = method.alpha
-        if isinstance(alphas, str):
+        if alphas == "auto":
+            smooth = space.basis == "spline"
+            alphas = alphas_before_jump(factor, priors, method.epsilon) if smooth else PUBLISHED
+        elif isinstance(alphas, str):
             alphas = cross_validated_alphas(folds, priors, method.epsilon)
         return stepwise(factor, priors, alphas, method.epsilon), {"alpha": list(alphas)}
     solve = penalised.ridge if method.regression == "ridge" else penalised.lasso

@@ -13,6 +13,22 @@ from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.problem import Problem
 
+_HIGHER_ORDER = 2  # a boundary term with this many derivatives is more than a flux
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The "lagrange" or the "spline" basis, and whether samples are its `control` variables."""
+
+    basis: str
+    control: bool = False
+
+    def __str__(self) -> str:
+        if self.basis == "lagrange":
+            return "Lagrange elements"
+        how = "with the samples as control variables" if self.control else "through the samples"
+        return f"quadratic B-splines {how}"
+
 
 @dataclass(frozen=True)
 class Step:
@@ -30,13 +46,13 @@ class Step:
     rows: Array
 
 
-def step_rows(problem: Problem, basis: str) -> Iterator[Step]:
-    """Each step of each experiment, in the "spline" or the "lagrange" basis. Collective."""
-    _check(problem, basis)
+def step_rows(problem: Problem, space: Discretisation) -> Iterator[Step]:
+    """Each step of each experiment. Collective."""
+    _check(problem, space.basis)
     count = len(problem.terms)
     for i, (data, frames) in enumerate(zip(problem.experiments, problem.frames, strict=True)):
-        functions, used = _functions(problem, data, basis)
-        progress = Progress(f"Assembling in the {basis} basis", len(frames) - 1)
+        functions, used = _functions(problem, data, space)
+        progress = Progress("Assembling", len(frames) - 1)
         before = functions.columns(frames[0])[used, count:]
         for number, (earlier, frame) in enumerate(pairwise(frames)):
             rows = functions.columns(frame)[used]
@@ -72,15 +88,18 @@ def _check(problem: Problem, basis: str) -> None:
 
 
 def _functions(
-    problem: Problem, data: Snapshots, basis: str
+    problem: Problem, data: Snapshots, space: Discretisation
 ) -> tuple[LagrangeBasis | SplineBasis, Mask]:
     """An experiment's basis, and which of this rank's functions give rows."""
     walls = [name for name in data.boundaries if problem.boundary[name] in ("auto", "natural")]
-    given = data, problem.comm, problem.fields, problem.terms_on(data)
+    given = data, problem.comm, problem.fields, problem.terms_on(data), problem.radial
+    # To offer the boundary terms of ∇⁴u is to ask for the conditions that would remove them.
+    facts = [problem.facts[name] for name in problem.names]
+    free = any(each.on_boundary and each.order >= _HIGHER_ORDER for each in facts)
     functions = (
-        SplineBasis(*given, walls, problem.radial)
-        if basis == "spline"
-        else LagrangeBasis(*given, problem.radial)
+        SplineBasis(*given, level=() if free else walls, control=space.control)
+        if space.basis == "spline"
+        else LagrangeBasis(*given)
     )
     with together(problem.comm):
         used = problem.inside(functions.points).copy()

@@ -12,6 +12,9 @@ from vsi_fenicsx.selection.triangular import column_sizes, least_squares, triang
 # Below this share of ‖y‖², a loss is round-off, and the ratio of two of them means nothing.
 _LOSS_FLOOR = 1e-20
 _ALPHAS = (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)
+# With some 30 terms left out, no threshold here drops a term that lowers the loss 30-fold.
+_RAISED = (20.0, 50.0, 100.0, 200.0, 500.0, 1000.0)
+PUBLISHED = (1.0, 10.0)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def stepwise(factor: Array, priors: Priors, alphas: Sequence[float], epsilon: fl
     """The model of each iteration. The last is the answer."""
     candidates = factor.shape[1] - 1
     history = [ordinary(factor, range(candidates), priors)]
-    floor = float(_LOSS_FLOOR * np.sum(factor[:, -1] ** 2) + np.finfo(float).tiny)
+    floor = _floor(factor)
 
     def reduced(model: Model, alpha: float) -> Model | None:
         sizes = {
@@ -70,6 +73,29 @@ def stepwise(factor: Array, priors: Priors, alphas: Sequence[float], epsilon: fl
         while (smaller := reduced(history[-1], alpha)) is not None:
             history.append(smaller)
     return history
+
+
+def alphas_before_jump(factor: Array, priors: Priors, epsilon: float) -> tuple[float, ...]:
+    """The published thresholds, and a higher one if the loss jumps by more where that stops.
+
+    An error of discretisation, or noise in a column, is not scatter: one false term can take up
+    most of it. Such a term passes the F-test, but is worth far less than any true term.
+    """
+    floor = _floor(factor)
+
+    def jump(alphas: tuple[float, ...]) -> float:
+        model = stepwise(factor, priors, alphas, epsilon)[-1]
+        losses = [
+            ordinary(factor, (j for j in model.subset if j != dropped), priors).loss
+            for dropped in set(model.subset) - set(priors.kept)
+        ]
+        return min(losses, default=0.0) / max(model.loss, floor)
+
+    return max([PUBLISHED, *((*PUBLISHED, alpha) for alpha in _RAISED)], key=jump)
+
+
+def _floor(factor: Array) -> float:
+    return float(_LOSS_FLOOR * np.sum(factor[:, -1] ** 2) + np.finfo(float).tiny)
 
 
 def cross_validated(
