@@ -1,15 +1,18 @@
-"""Repeat the paper's study: 4 models, 4 samplings, clean and noisy, by both methods.
+"""Repeat the paper's study: 4 models, 4 samplings, clean and noisy, by each method.
 
 Simulations and trials are kept in --folder. Run it again after a kill, and it goes on.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from trials import Ledger, percent, table
 
 import vsi_fenicsx as vsi
+from vsi_fenicsx.core.parallel import on_root
 
+FACTORS = (1, 2, 4, 8)
 SIGMA = {1: 1e-4, 2: 1e-4, 3: 1e-5, 4: 1e-5}
 # Worst errors in % at 400², 200², 100² and 50², as Wang, Huan and Garikipati report them.
 PUBLISHED = {
@@ -22,33 +25,74 @@ PUBLISHED = {
     (3, True): ["✗ / ✗", "✗ / ✗", "30.2 / 30.3", "24.1* / 30.3"],
     (4, True): ["✗ / 1.065", "✗ / 1.066", "9.17 / 4.57", "20.7* / 14.7"],
 }
+# The paper protects this term, and only where it marks C1's error with *.
+PROTECTED = "C1:div(C2^2*grad(C1))"
+METHODS = {
+    "paper": ("`--method paper`", vsi.PaperMethod()),
+    "fixed": ("with `--alpha 1,10`", vsi.PaperMethod(alpha=(1, 10))),
+    "wide": ("Default", vsi.WideMethod()),
+}
+
+
+def parser(description):
+    """The options that decide the simulations."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--folder", type=Path, default=Path("output/paper_study"))
+    parser.add_argument("--cells", type=int, default=400, help="a side; a multiple of 8")
+    parser.add_argument("--seed", type=int, default=0, help="of the start and of the noise")
+    return parser
+
+
+def run_name(options, number):
+    return f"model{number}-{options.cells}-{options.seed}"
+
+
+def sampled(options, number, factor, sigma):
+    """Every `factor`-th node of a model's simulation, with noise added after that."""
+    path = options.folder / f"{run_name(options, number)}.npz"
+    if not on_root(path.exists):
+        on_root(lambda: options.folder.mkdir(parents=True, exist_ok=True))
+        steps = {"start": 10, "dt": 1, "steps": 10}
+        vsi.simulate(f"model{number}", cells=options.cells, seed=options.seed, out=path, **steps)
+    coarse = vsi.coarsen(vsi.load(path), factor)
+    return vsi.add_noise(coarse, sigma=sigma, seed=factor + 10 * options.seed)
+
+
+def identified(data, number, method, protected):
+    prior = vsi.Prior(protect=[PROTECTED] if protected and method != "wide" else [])
+    result = vsi.identify(data, method=METHODS[method][1], prior=prior)
+    return result, vsi.benchmark_model(f"model{number}")
 
 
 def rows(options):
-    ledger = Ledger(options.folder / "trials")
+    ledger, errors = Ledger(options.folder / "trials"), {name: [] for name in options.methods}
     for number in options.models:
-        name, path = f"model{number}", options.folder / f"model{number}.npz"
-        if not path.exists():
-            vsi.simulate(name, cells=400, start=10, dt=1, steps=10, out=path)
         for sigma in (0, SIGMA[number]):
-            for factor, published in zip((1, 2, 4, 8), PUBLISHED[number, sigma > 0], strict=True):
-                data = vsi.add_noise(vsi.coarsen(vsi.load(path), factor), sigma=sigma, seed=factor)
-                cells = [number, f"{sigma:g}", f"{400 // factor}²", published]
-                for method in ("paper", "wide"):
+            for factor, published in zip(FACTORS, PUBLISHED[number, sigma > 0], strict=True):
+                data = sampled(options, number, factor, sigma)
+                cells = [number, f"{sigma:g}", f"{options.cells // factor}²", published]
+                for method in options.methods:
                     verdicts = ledger.trial(
-                        f"{name}-{sigma:g}-{factor}-{method}",
-                        lambda data=data, method=method, name=name: (
-                            vsi.identify(data, method=method),
-                            vsi.benchmark_model(name),
-                        ),
+                        f"{run_name(options, number)}-{sigma:g}-{factor}-{method}",
+                        partial(identified, data, number, method, "*" in published),
                     )
-                    cells.append(" / ".join(percent(v["error"]) for v in verdicts.values()))
+                    errors[method] += [verdict["error"] for verdict in verdicts.values()]
+                    cells.append(" / ".join(map(percent, errors[method][-len(verdicts) :])))
                 yield cells
+    theirs = [
+        None if error == "✗" else error
+        for (number, _), cells in PUBLISHED.items()
+        for error in " / ".join(cells).split(" / ")
+        if number in options.models
+    ]
+    counts = [f"{len(e) - e.count(None)} of {len(e)}" for e in (theirs, *errors.values())]
+    yield ["Right", "", "", *counts]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", type=Path, default=Path("output/paper_study"))
-    parser.add_argument("--models", type=int, nargs="+", choices=SIGMA, default=list(SIGMA))
-    heading = ["Model", "σ", "Samples", "Published", "`--method paper`", "Default"]
-    table(heading, rows(parser.parse_args()))
+    flags = parser(__doc__)
+    flags.add_argument("--models", type=int, nargs="+", choices=SIGMA, default=list(SIGMA))
+    flags.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options = flags.parse_args()
+    labels = [METHODS[name][0] for name in options.methods]
+    table(["Model", "σ", "Samples", "Published", *labels], rows(options))
