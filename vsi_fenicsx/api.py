@@ -145,7 +145,9 @@ def _regression(
     method, experiments = _method(method), as_snapshots(data)
     problem, request = _problem(experiments, "patterns" if library is None else library, **options)
     require_varying_fields(problem)
-    if isinstance(method, PaperMethod):
+    if request.refine and isinstance(method, WideMethod) and (couple := _couple(problem)):
+        result, problem = couple
+    elif isinstance(method, PaperMethod):
         if problem.has_unknowns or problem.equalities:
             raise InputError(
                 "The published method takes no unknowns or equalities. Use the default."
@@ -172,6 +174,13 @@ def _regression(
         request=replace(request, method_options=json_value(method), time_order=problem.time_order),
         geometry=request.geometry,
     ), problem
+
+
+def _couple(problem: Problem) -> tuple[Result, Problem] | None:
+    from vsi_fenicsx.refinement.couple_fit import couples_of, fit_couples
+
+    couples = couples_of(problem) if problem.named is not None else []
+    return (fit_couples(problem, couples), problem) if couples else None
 
 
 def _refined(result: Result, problem: Problem) -> Result:

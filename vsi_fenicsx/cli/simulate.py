@@ -42,8 +42,8 @@ def register(commands: Any) -> None:
     add("--out FILE", ".npz or .h5 for a grid, .xdmf for ParaView", required=True)
     add(
         "--set NAME=VALUE…",
-        "a model's parameter (D1 D2 R10 R11 R13 R20 R21 jn; M1 M2 k1 k2 d s), or a "
-        "coefficient as FIELD:TERM=VALUE; may be repeated",
+        "a model's parameter (D1 D2 R10 R11 R13 R20 R21 jn; M1 M2 k1 k2 d s), one inside a "
+        "term, or a coefficient as FIELD:TERM=VALUE; may be repeated",
     )
     add("--library NAME_OR_FILE…", "holds your own terms")
     add("--time-order", "of the equations (default: as the result says)", type=int, choices=(1, 2))

@@ -66,13 +66,11 @@ class Posterior:
 
     Attributes:
         undetermined: The terms and unknowns that others can stand in for exactly.
-        penalty: As in `JointFit`, with a column for each of `values`.
     """
 
     values: Mapping[Key, float]
     roots: Mapping[Key, Array]
     undetermined: Sequence[str]
-    penalty: Array
 
     @classmethod
     def of(cls, problem: Problem, keys: Sequence[Key], fit: JointFit, rows: Array) -> Self:
@@ -87,7 +85,7 @@ class Posterior:
         widening = fit.errors * sizes
         loose = [name for name, each in zip(owners, widening, strict=True) if each > _UNDETERMINED]
         roots = dict(zip(keys, fit.root, strict=True))
-        return cls({key: known[key] for key in keys}, roots, [*dict.fromkeys(loose)], fit.penalty)
+        return cls({key: known[key] for key in keys}, roots, [*dict.fromkeys(loose)])
 
     def table(self, name: str, unknown: Unknown) -> tuple[Array, Array]:
         """An unknown's values on its axes, and their half widths."""

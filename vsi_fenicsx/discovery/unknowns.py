@@ -215,10 +215,15 @@ def linearised(problem: Problem, counts: Mapping[int, int] | None = None) -> Pro
     return replace(problem, terms=[*problem.terms, *varied], facts={**problem.facts, **facts})
 
 
+def weight_key(name: str, index: int) -> Key:
+    """The key of one weight of an unknown."""
+    return WEIGHT, f"{name}#{index:03}"
+
+
 def weight_keys(name: str, unknown: Unknown) -> list[Key]:
     """A key for each weight that is to be fitted."""
     count = 0 if unknown.held and not unknown.use.of else unknown.spline.weights.size
-    return [(WEIGHT, f"{name}#{k:03}") for k in range(count)]
+    return [weight_key(name, k) for k in range(count)]
 
 
 def weights_of(problem: Problem) -> dict[Key, float]:
@@ -234,10 +239,18 @@ def weights_of(problem: Problem) -> dict[Key, float]:
 
 def with_weights(problem: Problem, values: Mapping[Key, float]) -> Problem:
     """The problem with these weights for its unknowns."""
-    unknowns = dict(problem.unknowns)
-    for name, each in problem.unknowns.items():
-        if keys := weight_keys(name, each):
-            unknowns[name] = replace(
-                each, spline=each.spline.with_weights([values[k] for k in keys])
-            )
+    splines = reweighted({name: each.spline for name, each in problem.unknowns.items()}, values)
+    unknowns = {
+        name: replace(each, spline=splines[name]) for name, each in problem.unknowns.items()
+    }
     return replace(problem, unknowns=unknowns)
+
+
+def reweighted(splines: Mapping[str, Spline], values: Mapping[Key, float]) -> dict[str, Spline]:
+    """The splines with those of their weights that `values` has."""
+    return {
+        name: spline.with_weights(
+            [values.get(weight_key(name, k), old) for k, old in enumerate(spline.weights.flat)]
+        )
+        for name, spline in splines.items()
+    }

@@ -64,6 +64,7 @@ class Facts:
         boundaries: Those that it names.
         fields: Those that it uses, and the rates of any.
         auxiliaries: The auxiliary fields that it asks for.
+        differentiated: Those whose gradient it takes.
         divisors: The fields that it divides by.
         uses_position: Whether it depends on x itself, as `uses_time` says of t.
         growth: If it is linear in one field with a constant coefficient: the sign of the rate at
@@ -79,6 +80,7 @@ class Facts:
     boundaries: frozenset[str]
     fields: tuple[str, ...]
     auxiliaries: tuple[Auxiliary, ...]
+    differentiated: frozenset[str]
     divisors: frozenset[str]
     uses_position: bool
     uses_time: bool
@@ -116,6 +118,9 @@ def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int
     parts = [node for integrand in lowered for node in unique_pre_traversal(integrand)]
     below = [node.ufl_operands[1] for node in parts if isinstance(node, classes.Division)]
     order = max((_order(i.integrand(), orders) for i in expanded.integrals()), default=0)
+    slopes = {node.ufl_operands[0] for node in nodes if isinstance(node, classes.Grad)}
+    sloped = {name for name, u in given.items() if u in slopes}
+    sloped |= {n for (_, of), f in unknowns.items() if f in slopes for n in of if n in given}
     facts = Facts(
         order,
         max(degree - bool(inner), 0),
@@ -124,6 +129,7 @@ def facts_of(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int
         frozenset(n for n in tags if any(i.subdomain_id() == tags[n] for i in form.integrals())),
         tuple(name for name in given if name in used),
         tuple(asked),
+        frozenset(sloped),
         frozenset(name for name, u in given.items() if any(u is each for each in below)),
         any(isinstance(node, classes.SpatialCoordinate) for node in parts),
         variables.t in form.constants(),

@@ -1,17 +1,21 @@
 """Constraints on the terms and coefficients of all equations together."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
+from vsi_fenicsx.discovery.posterior import joint_prior, limits_of
 from vsi_fenicsx.discovery.problem import Key, Problem
-from vsi_fenicsx.library.terms import is_rate, rate_name
+from vsi_fenicsx.discovery.unknowns import weights_of
+from vsi_fenicsx.library.terms import rate_name
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
 from vsi_fenicsx.selection.fits import Priors
+from vsi_fenicsx.selection.joint import JointPrior
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Constraints:
         complexity: Of every coefficient that may be fitted.
         kept: Those of them that every model has.
         trusted: The terms of each equation that the regression found without a warning.
+        joint: Gives the prior of a fit with unknowns or equalities, which keeps its terms.
     """
 
     complexity: Mapping[Key, float]
@@ -29,6 +34,7 @@ class Constraints:
     bounds: Mapping[Key, tuple[float, float]]
     fixed: Coefficients
     trusted: Collection[Key]
+    joint: Callable[[Sequence[Key]], JointPrior] | None = None
 
     @classmethod
     def of(cls, problem: Problem, result: Result) -> Self:
@@ -41,11 +47,16 @@ class Constraints:
         seams = {name for name in names if problem.misses(name, sides)}
         found = flattened(result.coefficients)
         free = [(k, p, i) for k, p, i in free if k in found or not (k[0] in still or k[1] in seams)]
+        fixed = {(t.field, names[j]): value for t in targets for j, value in t.fixed.items()}
+        if problem.unknowns or problem.equalities:
+            keys = [*(key for key in found if key not in fixed), *weights_of(problem)]
+            joint = partial(joint_prior, problem)
+            return cls(dict.fromkeys(keys, 0.0), set(keys), limits_of(problem), fixed, (), joint)
         return cls(
             {key: priors.complexity[i] for key, priors, i in free},
             {key for key, priors, i in free if i in priors.kept},
             {key: priors.bounds[i] for key, priors, i in free if i in priors.bounds},
-            {(t.field, names[j]): value for t in targets for j, value in t.fixed.items()},
+            fixed,
             {key for key in found if all(each.field != key[0] for each in result.diagnostics)},
         )
 
@@ -56,7 +67,7 @@ class Constraints:
 
     def is_link(self, field: str) -> bool:
         """Whether a field's equation only says that its derivative is its rate."""
-        return any(is_rate(name) and name == rate_name(field) for name, _ in self.complexity)
+        return any(name == rate_name(field) for name, _ in (*self.complexity, *self.fixed))
 
     def adjustable(self, keys: Iterable[Key]) -> list[Key]:
         """Those of `keys` that may be fitted, in a fixed order."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
+from itertools import product
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
@@ -15,7 +16,8 @@ from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.form_cache import compile_form
 from vsi_fenicsx.data.domain import mass_form, stiffness_form
 from vsi_fenicsx.discovery.problem import Key
-from vsi_fenicsx.library.terms import Term, root_field
+from vsi_fenicsx.discovery.unknowns import WEIGHT, reweighted, weight_key
+from vsi_fenicsx.library.terms import Term, Variation, root_field
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.model.geometry import GEOMETRIES
 from vsi_fenicsx.refinement.algebra import Assembler, Factors
@@ -50,9 +52,8 @@ class Discretisation:
     ):
         self.ivp, self.equations, self.names = ivp, equations, tuple(equations.coefficients)
         self.domain = domain = replace(ivp.domain, radial=GEOMETRIES.index(equations.geometry))
-        assert isinstance(ivp.conditions.known, NodalData)
-        self.known = ivp.conditions.known
-        self.known.keep_all_frames()
+        if ivp.conditions.known:
+            self.known.keep_all_frames()
         self.space, self.rows, self.kept = block_space(domain, 1, ivp.conditions.periodic)
         self.exchange = Exchange(self.space)
         # Exact for linear terms, and ample for the rest.
@@ -71,6 +72,12 @@ class Discretisation:
         felt, self.fixed = self.exchange.spread(self.exchange.collect(marks)).T > 0
         self.edge = np.flatnonzero((felt & self.fixed)[: self.exchange.owned])
         self.driven = domain.comm.allreduce(len(self.edge)) > 0
+
+    @property
+    def known(self) -> NodalData:
+        """The smoothed data."""
+        assert isinstance(self.ivp.conditions.known, NodalData)
+        return self.ivp.conditions.known
 
     def start(self, frame: int) -> Array:
         """A smoothed frame, with a column for each field. Collective."""
@@ -155,9 +162,11 @@ class StageEquation:
         self.prescribed = lru_cache(8192)(self._prescribed)
 
     def set(self, coefficients: Coefficients) -> None:
-        """Set the coefficients."""
+        """Set the coefficients, and the weights of the unknowns."""
         for (field, term), value in coefficients.items():
-            self.system.coefficients[field][term].value = value
+            if field != WEIGHT:
+                self.system.coefficients[field][term].value = value
+        self.system.unknowns.set(reweighted(self.level.equations.values, coefficients))
 
     def place(self, values: Array, weight: float, time: float) -> None:
         """Say where `residual` and `jacobian` are evaluated."""
@@ -197,24 +206,34 @@ class StageEquation:
 
 
 class Columns:
-    """Assembles all terms in one pass. Collective.
-
-    Attributes:
-        places: The column of each term.
-    """
+    """Assembles all terms, and their variations in single weights, in one pass. Collective."""
 
     def __init__(self, level: Discretisation, terms: Sequence[Term]) -> None:
         self._level, count = level, len(level.rows)
         self.form = FusedForm(level.domain, level.equations.fields, terms, level.quadrature)
-        self.places = {term.name: i for i, term in enumerate(terms)}
         images = np.ones(count), (level.rows, np.arange(count))
         self._merge = csr_array(images, shape=(level.exchange.local, count))
+
+    def mixing(self, keys: Sequence[Key], coefficients: Coefficients) -> csr_array:
+        """The map from the columns to each equation's derivative by each key, flattened."""
+        names, places = self._level.names, {key: k for k, key in enumerate(keys)}
+        matrix = np.zeros((self.form.width, len(names), len(keys)))
+        for (j, term), (i, field) in product(enumerate(self.form.terms), enumerate(names)):
+            key, factor = (field, term.name), 1.0
+            if isinstance(term, Variation):
+                key = weight_key(term.unknown, int(np.argmax(term.direction)))
+                factor = coefficients.get((field, term.of), 0.0)
+            if key in places:
+                matrix[j, i, places[key]] = factor
+        return csr_array(matrix.reshape(len(matrix), -1))
 
     def __call__(self, model: StageEquation, values: Array, time: float, *, every: bool) -> Array:
         """∫ w · term at the model's `values`. Unless `every`, only the model's own are right."""
         level, form = self._level, self.form
         nodal = dict(zip(model.system.components, level.nodal(values).T, strict=True))
         form.time.value = time
+        for name, unknown in form.unknowns.items():
+            unknown.spline = model.system.unknowns.splines[name]
         for name, function in form.fields.items():
             function.x.array[:] = nodal[name] if name in nodal else level.known(name, time)
         for key, function in form.auxiliaries.items():

@@ -9,6 +9,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.unknowns import linearised
 from vsi_fenicsx.library.catalogue import Library
 from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.pooling import SampleNoise, observed
@@ -52,15 +53,15 @@ class Experiment:
         noises: Mapping[str, SampleNoise] = {}
         if known.measurement and data.axes:
             data, frames, noises = observed(data, frames, known.measurement, np.isfinite(self.lag))
-        terms = problem.terms_on(data)
         equations = Equations(
             {name: {} for name in names},
             problem.fields,
-            problem.library + Library(terms),
+            problem.library + Library(problem.terms_on(data)),
             known.boundaries,
             {name: noise.size for name, noise in noises.items()} or known.noise,
             known.periods,
             geometry=GEOMETRIES[problem.radial],
+            values={name: each.spline for name, each in problem.unknowns.items()},
         )
         self.comm, self.names, self._inside = problem.comm, names, problem.inside
         self.frames = _from_first_whole(data, frames)
@@ -90,7 +91,7 @@ class Experiment:
         )
         if (self.observer.counts.astype(bool).sum(axis=0) < 2).any():
             raise ComputationError("No whole cell with samples lies in the region. Widen it.")
-        self.columns = Columns(self.level, terms)
+        self.columns = Columns(self.level, linearised(problem).terms_on(data))
         self.noise = np.array([setting.observations.noise.get(name, np.nan) for name in names])
         self.shared_noise = np.array(
             [noises[name].shared if name in noises else 0.0 for name in names]

@@ -24,6 +24,10 @@ def as_first_order(result: Result, problem: Problem) -> tuple[Result, Problem]:
         *links,
         *(replace(t, field=rate_name(t.field)) for t in problem.targets),
     ]
+    vars(system)["equalities"] = [
+        [(factor, (rate_name(u), term)) for factor, (u, term) in sides]
+        for sides in problem.equalities
+    ]
     moved = _renamed(result, rate_name)
     equations = {u: Equation({rate_name(u): Estimate(1.0, (1.0, 1.0))}) for u in names}
     return replace(moved, equations={**equations, **moved.equations}), system

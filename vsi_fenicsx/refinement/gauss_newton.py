@@ -15,6 +15,7 @@ from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.variable_projection import Linearised
 from vsi_fenicsx.selection.fits import System
+from vsi_fenicsx.selection.joint import joint_fit, squares
 from vsi_fenicsx.selection.triangular import gram_root
 
 MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
@@ -153,14 +154,33 @@ class Quadratic:
         controls = [columns[:, rows] for columns in self.controls]
         return Quadratic(self.trial, keys, self.gram[np.ix_(rows, rows)], controls)
 
-    def system(self, constraints: Constraints) -> System:
-        """The same loss as a regression for the coefficients themselves."""
+    @cached_property
+    def rows(self) -> Array:
+        """The same loss as ‖Ax − b‖² in the coefficients themselves: the rows [A | b]."""
         n = len(self.keys)
         sizes = np.sqrt(np.maximum(np.diag(self.gram)[: n + 1], 0))
         scaled = self.gram[: n + 1, : n + 1] / np.outer(*[np.where(sizes, sizes, 1)] * 2)
         root = gram_root(scaled) * sizes
         root[:, n] = root[:, :n] @ self.values - root[:, n]
-        return System(root, np.zeros_like(root), constraints.priors(self.keys))
+        return root
+
+    def system(self, constraints: Constraints) -> System:
+        """The rows as a regression."""
+        return System(self.rows, np.zeros_like(self.rows), constraints.priors(self.keys))
+
+    def minimum(self, constraints: Constraints) -> tuple[Array, Array]:
+        """The best coefficients, and the rows [P | p] of the penalty that was added to the loss."""
+        if constraints.joint is None:
+            best = self.system(constraints).fit(range(len(self.keys)))
+            return best.coefficients, self.rows[:0]
+        spread = np.sqrt(max(experiment.inflation for experiment in self.trial.weights))
+        found = joint_fit(self.rows / spread, constraints.joint(self.keys))
+        return found.values, spread * found.penalty
+
+    def penalised(self, penalty: Array) -> "Quadratic":
+        """With the curvature of a penalty."""
+        matrix = np.pad(penalty[:, :-1], ((0, 0), (0, len(self.gram) - len(self.keys))))
+        return replace(self, gram=self.gram + matrix.T @ matrix)
 
     def step_to(self, model: Coefficients) -> Array:
         """The change of the coefficients that leads to another model."""
@@ -218,9 +238,10 @@ def fit(
         trial = trial.reweighted() if wins is None else trial
         enough = 0.05 + tolerance * trial.samples + share * trial.imprecision
         quadratic = expand(trial, linearise(trial), keys, 0.03 * enough)
-        best = quadratic.system(constraints).fit(range(len(keys)))
-        promised, before = trial.loss - best.loss, trial
-        trial = _line_search(quadratic, best.coefficients) or trial
+        best, penalty = quadratic.minimum(constraints)
+        rows, before = np.vstack([quadratic.rows, penalty]), trial
+        promised = squares(rows, quadratic.values) - squares(rows, best)
+        trial = _line_search(quadratic, best, penalty) or trial
         report()
         if promised < enough:
             return replace(trial, converged=True)
@@ -230,7 +251,7 @@ def fit(
     return replace(trial, converged=promised < 10 * enough)
 
 
-def _line_search(quadratic: Quadratic, values: Array) -> Iterate | None:
+def _line_search(quadratic: Quadratic, values: Array, penalty: Array) -> Iterate | None:
     trial, step = quadratic.trial, values - quadratic.values
     for share in 0.5 ** np.arange(_HALVINGS + 1):
         reached, controls = values - (1 - share) * step, quadratic.controls_after(step, share)
@@ -245,6 +266,6 @@ def _line_search(quadratic: Quadratic, values: Array) -> Iterate | None:
         except ComputationError:
             continue
         moved = replace(trial, coefficients=coefficients, segments=segments)
-        if moved.loss < trial.loss:
+        if moved.loss + squares(penalty, reached) < trial.loss + squares(penalty, quadratic.values):
             return moved
     return None

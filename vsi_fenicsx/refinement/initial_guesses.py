@@ -8,6 +8,7 @@ from vsi_fenicsx.core.errors import VsiError
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.discovery.regression import identify_wide
+from vsi_fenicsx.discovery.unknowns import weights_of
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.diagnostics import STEADY_STATE
 from vsi_fenicsx.model.result import Equation, Result
@@ -29,9 +30,10 @@ def still_fields(result: Result) -> list[str]:
 
 def starting_models(result: Result, problem: Problem) -> Iterator[tuple[dict[Key, float], bool]]:
     """Models to start from, each with whether the rest can be skipped if it runs. Collective."""
-    own, selected = result.coefficients, problem.named is None
+    own = result.coefficients
+    selected = problem.named is None and not (problem.unknowns or problem.equalities)
     empty = [name for name, terms in own.items() if not terms and name not in still_fields(result)]
-    seen = [flattened(own)]
+    seen = [flattened(own) | weights_of(problem)]
     yield seen[0], not empty
     if not selected:
         return

@@ -8,8 +8,13 @@ from scipy.special import ndtri, stdtrit
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.discovery.posterior import Posterior, joint_prior
+from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.unknowns import WEIGHT
+from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.gauss_newton import Quadratic, expand, linearise
 from vsi_fenicsx.refinement.variable_projection import Linearised, whitening
+from vsi_fenicsx.selection.joint import joint_fit
 from vsi_fenicsx.selection.uncertainty import leverage_corrected
 
 _BLOCKS = (8, 4, 3)  # along each axis, by dimension
@@ -35,13 +40,37 @@ def half_widths(quadratic: Quadratic, parts: Sequence[Linearised], false: Array)
     for table in _clusters(quadratic, parts, basis):
         table = table[np.trace(table, axis1=1, axis2=2) > 1e-9]
         if len(table) > 2:
-            # Only misfit that is not noise leaves so few clusters to comparison the scatter by.
+            # Only misfit that is not noise leaves so few clusters to judge the scatter by.
             factor = stdtrit(len(table) - 1 if trial.unexplained else np.inf, 0.975)
             scatter = np.maximum(scatter, factor * _spread(table, response))
     shifts = response @ basis.T @ quadratic.gram[:n, n + 1 :]
     # A coefficient that others can stand in for exactly is not determined at all.
     determined = np.diag(curvature @ basis @ basis.T) > 1 - 1e-3
     return np.where(determined, np.sqrt(scatter**2 + np.sum(shifts**2, axis=1)), np.inf)
+
+
+def joint_posterior(
+    quadratic: Quadratic,
+    parts: Sequence[Linearised],
+    false: Array,
+    problem: Problem,
+    constraints: Constraints,
+) -> Posterior:
+    """For a fit with unknowns or equalities, widened as `half_widths` are. Collective."""
+    keys, penalty = quadratic.keys, quadratic.minimum(constraints)[1]
+    found = joint_fit(quadratic.rows, joint_prior(problem, keys))
+    penalised = quadratic.penalised(penalty)
+    plain = np.linalg.norm(whitening(penalised.gram[: len(keys), : len(keys)]), axis=1)
+    widths = half_widths(penalised, parts, false) / ndtri(0.975)
+    ratios = np.divide(
+        widths, plain, out=np.ones(len(keys)), where=np.isfinite(widths) & (plain > 0)
+    )
+    # A function's weights are widened alike, which keeps their correlation.
+    owners = np.array([term.split("#")[0] * (field == WEIGHT) for field, term in keys])
+    for name in set(owners) - {""}:
+        ratios[owners == name] = np.sqrt(np.mean(ratios[owners == name] ** 2))
+    found = replace(found, values=quadratic.values, root=found.root * ratios[:, None])
+    return Posterior.of(problem, keys, found, quadratic.rows)
 
 
 def _spread(table: Array, response: Array) -> Array:

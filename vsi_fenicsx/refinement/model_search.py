@@ -8,6 +8,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.discovery.posterior import Posterior
 from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.constraints import Constraints
@@ -16,7 +17,7 @@ from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.initial_guesses import rival_models, starting_models
-from vsi_fenicsx.refinement.intervals import false_curvature, half_widths
+from vsi_fenicsx.refinement.intervals import false_curvature, half_widths, joint_posterior
 from vsi_fenicsx.refinement.model_comparison import ModelComparison, Proposal, collinear, proposals
 from vsi_fenicsx.refinement.multiple_shooting import shoot
 
@@ -47,6 +48,7 @@ class Refined:
         comparison: What weighed it last, if the terms were open to choice.
         collinear: Models that fit about as well.
         settled: Whether the fit converged, and the search found nothing more to try.
+        posterior: Of a fit with unknowns or equalities, in place of the half widths.
     """
 
     trial: Iterate
@@ -56,6 +58,7 @@ class Refined:
     comparison: ModelComparison | None
     collinear: Sequence[Coefficients]
     settled: bool
+    posterior: Posterior | None = None
 
 
 class ModelSearch:
@@ -90,6 +93,9 @@ class ModelSearch:
         quadratic = expand(trial, parts, pool, trial.negligible)
         continuation.report("the intervals")
         false, rows = false_curvature(quadratic, parts), [pool.index(key) for key in keys]
+        if constraints.joint:
+            posterior = joint_posterior(quadratic, parts, false, self._problem, constraints)
+            return Refined(trial, constraints, {}, [], None, [], trial.converged, posterior)
         widths = half_widths(quadratic.part(keys), parts, false[np.ix_(rows, rows)])
         even = self._collinear(quadratic, false, comparison) if comparison else []
         return Refined(

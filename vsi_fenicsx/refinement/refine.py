@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.core.errors import VsiError
+from vsi_fenicsx.discovery.posterior import with_posterior
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.model.diagnostics import (
     COARSE_FRAMES,
@@ -38,6 +39,8 @@ def refine_result(result: Result, problem: Problem) -> Result:
 
     If that cannot be done, the result comes back with a warning that says why.
     """
+    if not problem.assumptions:  # no regression ran: a couple is fitted by simulation at once
+        return result
     if _is_exact(result):
         return unrefined(result, "Refinement: not needed, as the regression fits exactly.")
     if len(still_fields(result)) == len(result.equations):
@@ -57,7 +60,7 @@ def refine_result(result: Result, problem: Problem) -> Result:
 
 
 def _is_exact(result: Result) -> bool:
-    return not result.warnings and all(
+    return not (result.warnings or result.functions or result.parameters) and all(
         np.ptp(estimate.interval) <= _EXACT * abs(estimate.coefficient)
         for equation in result.equations.values()
         for estimate in equation.terms.values()
@@ -81,7 +84,11 @@ def refined_result(result: Result, refined: Refined, problem: Problem) -> Result
         )
         if name in still or (refined.constraints.is_link(name) and misfits[name] < MISFIT):
             continue
-        if misfits[name] < MISFIT and _regression_stands(result, name, new):
+        if (
+            misfits[name] < MISFIT
+            and not refined.posterior
+            and _regression_stands(result, name, new)
+        ):
             continue
         changed.append(name)
         same = set(new) == set(old.terms)
@@ -104,7 +111,8 @@ def refined_result(result: Result, refined: Refined, problem: Problem) -> Result
     kept = [each for each in result.diagnostics if _outlasts(each, result, equations, changed)]
     record = _record(result, refined, changed, misfits)
     decision = _decision(result, equations, changed, refined)
-    return _recorded(result, equations, [*kept, *found], decision, record)
+    result = _recorded(result, equations, [*kept, *found], decision, record)
+    return with_posterior(result, problem, refined.posterior) if refined.posterior else result
 
 
 def _recorded(
@@ -207,8 +215,15 @@ def _outlasts(
 ) -> bool:
     """Whether one of the regression's diagnostics is about what the trajectories do not examine."""
     if found.field is None:
-        return len(changed) < len(equations) or found.code not in (TWO_FRAMES, COARSE_TESTS)
+        return len(changed) < len(equations) or found.code not in (
+            TWO_FRAMES,
+            COARSE_TESTS,
+            "undetermined",
+            "not-converged",
+        )
     same = set(result.equations[found.field].terms) == set(equations[found.field].terms)
+    if found.code in ("equality-contradicted", "free-function"):
+        return same
     larger_rival = found.code == COLLINEAR and found.figures.get("more_terms", 0) > 0
     return found.field not in changed or found.code == DISAGREEMENT or (same and larger_rival)
 

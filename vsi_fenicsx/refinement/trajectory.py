@@ -126,8 +126,8 @@ class Derivatives:
         values = {0: np.pad(start, ((0, 0), (0, model.width - fields), (0, 0)))}
         frames = np.zeros((len(schedule.times), *start.shape))
         _record(frames, schedule.outputs[0], start)
-        equations = [level.names.index(field) for field, _ in keys]
-        places = [self._columns.places[term] for _, term in keys]
+        mixing = self._columns.mixing(keys, self._run.coefficients)
+        model.set(self._run.coefficients)
         every = any(key not in self._run.coefficients for key in keys)
         for i, stage in enumerate(schedule.stages):
             guess = _combined(stage.guess, values)
@@ -142,7 +142,8 @@ class Derivatives:
             change[:, :fields] -= level.exchange.apply(level.volume_mass, history)
             if keys:
                 columns = self._columns(model, self._run.guesses[i], stage.time, every=every)
-                change[:, equations, range(len(keys))] -= stage.weight * columns[:, places]
+                forcing = (columns @ mixing).reshape(len(columns), fields, len(keys))
+                change[:, :fields, : len(keys)] -= stage.weight * forcing
             guess -= self._run.factors[i].solve(change)
             values = {j: v for j, v in values.items() if last_use[j] > i} | {i + 1: guess}
             _record(frames, schedule.outputs[i + 1], guess[:, :fields])

@@ -58,6 +58,11 @@ class JointFit:
         return np.linalg.norm(self.root, axis=1)
 
 
+def squares(rows: Array, values: Array) -> float:
+    """‖Ax − b‖², from the rows [A | b]."""
+    return float(np.sum((rows[:, :-1] @ values - rows[:, -1]) ** 2))
+
+
 def roughness(shape: Sequence[int], order: int = 3) -> list[Array]:
     """For each axis of some weights, the matrix of their differences along it."""
     eyes = [np.eye(count) for count in shape]

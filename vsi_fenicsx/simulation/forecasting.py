@@ -111,6 +111,7 @@ def forecast(
                 write_output(error.frames, out, ivp.domain.comm)
                 error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
             raise
+        ivp = replace(ivp, notes=(*ivp.notes, *system.unknowns.notes()))
         return _like_data(setting, ivp, names, frames), frames
 
     if data.domain:

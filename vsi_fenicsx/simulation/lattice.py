@@ -41,14 +41,15 @@ class Lattice:
 
     def on_grid(self, nodal: Array, axes: Sequence[Array]) -> Array:
         """One field on a grid, on every rank. Collective."""
-        return along_axes([self._design(i, x) for i, x in enumerate(axes)], self.gather(nodal))
+        return along_axes([self.design(i, x) for i, x in enumerate(axes)], self.gather(nodal))
 
     def at_points(self, nodal: Array, points: Array) -> Array:
         """One field at (n, dim) points, on every rank. Collective."""
-        design = row_products([self._design(i, x) for i, x in enumerate(points.T)])
+        design = row_products([self.design(i, x) for i, x in enumerate(points.T)])
         return design @ self.gather(nodal).ravel()
 
-    def _design(self, axis: int, x: Array) -> csr_array:
+    def design(self, axis: int, x: Array) -> csr_array:
+        """The matrix from the nodes along one axis to these places."""
         edges, unit = self.edges[axis], self._unit
         cell = np.clip(np.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
         local = (x - edges[cell]) / (edges[cell + 1] - edges[cell])

@@ -9,12 +9,15 @@ from numbers import Real
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.domain import RIM
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.catalogue import Library, resolve
 from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.loading import LibraryLike, installed_names, is_text, load_library
+from vsi_fenicsx.library.splines import Spline
 from vsi_fenicsx.model.equations import Coefficients, Equations
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.model.result_file import load_result
@@ -34,18 +37,13 @@ def as_equations(
 ) -> Equations:
     """The equations of `model`, with `library` added to the installed ones that it names.
 
-    A key of `parameters` is a benchmark model's parameter, or "FIELD:TERM" for a coefficient.
+    A key of `parameters` is the name of a parameter, or "FIELD:TERM" for a coefficient.
     Any field of `data` that a term uses becomes an input.
     """
     second = list[str]()
     named = {key: value for key, value in (parameters or {}).items() if ":" not in key}
     if isinstance(model, str) and model in PARAMETERS:
-        model = benchmark_model(model, **named)
-    elif named:
-        raise InputError(
-            f"Only model1 to model4 have named parameters such as {next(iter(named))!r}. Set a "
-            'coefficient as FIELD:TERM, for example "u:lap(u)".'
-        )
+        model, named = benchmark_model(model, **named), {}
     if isinstance(model, str | PathLike):
         model = _read(model)
     if isinstance(model, Result):
@@ -59,6 +57,7 @@ def as_equations(
             model.periods,
             tuple(name for name in model.libraries if name not in installed and not is_text(name)),
             geometry=model.geometry,
+            values=_values(model),
         )
         second = [name for name, equation in model.equations.items() if equation.time_order == 2]
         if equations.absent_libraries and library is None:
@@ -71,8 +70,14 @@ def as_equations(
         equations = Equations(_checked(model), tuple(model), _library([], library))
     changes = {key: value for key, value in (parameters or {}).items() if ":" in key}
     coefficients = _checked(_changed(equations.coefficients, changes))
+    for name, value in named.items():
+        if not isinstance(value, Real) or not isfinite(value):
+            raise InputError(f"The parameter {name} is {value!r}. Give a finite number.")
     equations = replace(
-        equations, coefficients=coefficients, geometry=geometry or equations.geometry
+        equations,
+        coefficients=coefficients,
+        geometry=geometry or equations.geometry,
+        values={**equations.values, **{name: Spline.constant(v) for name, v in named.items()}},
     )
     if time_order not in (None, 1, 2):
         raise InputError(f"The order in time is {time_order!r}, but must be 1 or 2.")
@@ -80,6 +85,13 @@ def as_equations(
         second = [*coefficients] if time_order == 2 else []
     equations = equations.first_order(second)
     return equations if data is None else _with_inputs(equations, data)
+
+
+def _values(result: Result) -> dict[str, Spline]:
+    return {name: Spline.constant(each.value) for name, each in result.parameters.items()} | {
+        name: Spline.through(each.of, [*map(np.array, each.axes)], np.array(each.values))
+        for name, each in result.functions.items()
+    }
 
 
 def _with_inputs(equations: Equations, data: Snapshots) -> Equations:

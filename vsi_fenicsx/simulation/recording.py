@@ -38,7 +38,11 @@ def frame_of(system: System, state: State) -> Frame:
     """The time, and at the domain's nodes a column for each field, then each input. Collective."""
     system.move_to(state.time)
     fields = system.unpack(state.values[:, : len(system.names)])
-    return state.time, np.column_stack([fields, *(f.x.array for f in system.inputs.values())])
+    columns = np.column_stack([fields, *(f.x.array for f in system.inputs.values())])
+    system.unknowns.watch(
+        state.time, dict(zip([*system.names, *system.inputs], columns.T, strict=True))
+    )
+    return state.time, columns
 
 
 def record(
@@ -67,7 +71,8 @@ def record(
                 ivp = replace(ivp, notes=(*ivp.notes, note))
 
         def finish() -> Snapshots | None:
-            data = ivp.snapshots([*system.names, *system.inputs], frames) if frames else None
+            noted = replace(ivp, notes=(*ivp.notes, *system.unknowns.notes()))
+            data = noted.snapshots([*system.names, *system.inputs], frames) if frames else None
             if journal and out is not None:
                 if data:
                     write_output(data, out, system.domain.comm)
@@ -128,6 +133,8 @@ def _identity(system: System, state: State, schedule: Schedule) -> tuple[dict[st
         },
         "periodic": system.conditions.periodic,
     }
+    if splines := system.unknowns.splines:
+        settings["unknowns"] = {n: [s.ranges, s.weights.tolist()] for n, s in splines.items()}
     if system.domain.radial:
         settings["geometry"] = system.equations.geometry
     if set(system.equations.library.names) - set(installed_names()):

@@ -67,7 +67,7 @@ def simulate(
         seed: Of the random start.
         seeding: "smooth", or "paper" for rough noise that Model 1 has run on briefly.
         initial: Snapshots or a file, to start from its first frame, on its grid or mesh.
-        parameters: A benchmark model's parameters, or coefficients as {"u:lap(u)": 2.0}.
+        parameters: Of a benchmark model or inside terms, or coefficients as {"u:lap(u)": 2.0}.
         library: Holds the model's terms that no installed library has.
         boundary: natural, periodic or dirichlet, for all or by boundary or axis. By default as
             the result says, or natural.

@@ -12,12 +12,14 @@ import ufl
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.domain import Domain, bounding_box
+from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.terms import Auxiliary, Term
 from vsi_fenicsx.library.weak_forms import exact_quadrature, variables_on, weak_form
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.model.geometry import radial_power
 from vsi_fenicsx.simulation.nodes import Exchange, block_space, smallest_cell
+from vsi_fenicsx.simulation.unknowns import KnownUnknowns
 
 type Component = str | Auxiliary
 
@@ -54,6 +56,7 @@ class System:
     Attributes:
         components: The fields that have equations, then the auxiliary fields that terms ask for.
         state: The unknown, with all components.
+        unknowns: The parameters and functions in the terms.
         coefficients: A `dolfinx.fem.Constant` by field and term. Changing one compiles nothing.
         columns: By field and term, the term's form: the derivative of `rate` by its coefficient.
         rate: ∫ w · f(u, time), summed over the equations.
@@ -87,6 +90,7 @@ class System:
         ]
         for name in sorted({rate for each in facts for rate in each.rates} - set(equations.fields)):
             raise InputError(f"A term with {name} needs second order in time. Give --time-order 2.")
+        self.unknowns = KnownUnknowns(domain, equations.values, facts)
         self.auxiliaries = tuple(dict.fromkeys(key for each in facts for key in each.auxiliaries))
         self.components: tuple[Component, ...] = (*self.names, *self.auxiliaries)
         self.space, self._rows, self._kept = block_space(
@@ -111,8 +115,14 @@ class System:
         w, u = ufl.TestFunction(self.space), self.state
         dx = ufl.Measure("dx", domain=self.domain.mesh, metadata=quadrature)
         fields = {name: u[i] for i, name in enumerate(self.names)} | self.inputs
+        at = fields | dict(zip(AXES, ufl.SpatialCoordinate(self.domain.mesh), strict=False))
         variables = variables_on(
-            self.domain, None, fields, self.time, lambda *key: u[self.components.index(key)]
+            self.domain,
+            None,
+            fields,
+            self.time,
+            lambda *key: u[self.components.index(key)],
+            lambda name, _: self.unknowns.expression(name, at | {"t": self.time}),
         )
 
         def column(i: int, term: Term) -> ufl.Form:
@@ -164,6 +174,7 @@ class System:
     def move_to(self, time: float) -> None:
         """Set the time, the input fields and the Dirichlet values. Collective."""
         self.time.value = time
+        self.unknowns.move_to(time)
         known = self.conditions.known
         if known is None:
             return
