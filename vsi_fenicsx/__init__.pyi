@@ -43,6 +43,7 @@ from .model.result_file import load_result as load_result
 from .report.page import write_report as write_report
 from .report.plots import plot_coefficients as plot_coefficients
 from .report.plots import plot_fields as plot_fields
+from .report.plots import plot_functions as plot_functions
 from .report.plots import plot_loss as plot_loss
 from .simulation.benchmark_models import benchmark_model as benchmark_model
 from .simulation.forecasting import forecast as forecast

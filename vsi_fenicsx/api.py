@@ -12,6 +12,7 @@ from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.discovery.couples import couples_of, diffusion_terms, with_couple_warning
 from vsi_fenicsx.discovery.free_functions import with_free_function_test
 from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
@@ -145,8 +146,14 @@ def _regression(
     method, experiments = _method(method), as_snapshots(data)
     problem, request = _problem(experiments, "patterns" if library is None else library, **options)
     require_varying_fields(problem)
-    if request.refine and isinstance(method, WideMethod) and (couple := _couple(problem)):
-        result, problem = couple
+    couples = couples_of(problem) if request.refine and isinstance(method, WideMethod) else []
+    if couples and library is None and request.terms is None:
+        terms = diffusion_terms(problem.fields)
+        return _regression(experiments, None, method, **options | {"terms": terms})
+    if couples and request.terms is not None:
+        from vsi_fenicsx.refinement.couple_fit import fit_couples
+
+        result = fit_couples(problem, couples)
     elif isinstance(method, PaperMethod):
         if problem.has_unknowns or problem.equalities:
             raise InputError(
@@ -159,7 +166,7 @@ def _regression(
         else:
             found = identify_jointly(problem, method, make_plans(problem, method))
         found = with_free_function_test(found)
-        result, problem = found.result, found.problem
+        result, problem = with_couple_warning(found.result, problem), found.problem
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
     asked = json_value(
         options | {"prior": request.prior, "candidates": len(problem.terms) - len(problem.reserve)}
@@ -174,13 +181,6 @@ def _regression(
         request=replace(request, method_options=json_value(method), time_order=problem.time_order),
         geometry=request.geometry,
     ), problem
-
-
-def _couple(problem: Problem) -> tuple[Result, Problem] | None:
-    from vsi_fenicsx.refinement.couple_fit import couples_of, fit_couples
-
-    couples = couples_of(problem) if problem.named is not None else []
-    return (fit_couples(problem, couples), problem) if couples else None
 
 
 def _refined(result: Result, problem: Problem) -> Result:

@@ -16,7 +16,7 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import Regression
 from vsi_fenicsx.discovery.unknowns import linearised, with_unknowns
 from vsi_fenicsx.library.facts import facts_of
-from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, unknown
+from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, free_name, unknown
 from vsi_fenicsx.library.text import text_term
 from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic, joined
 from vsi_fenicsx.selection.criterion import Criterion, unexplained
@@ -83,7 +83,7 @@ def with_free_function_test(found: Regression) -> Regression:
     entries = []
     for field, equation in result.equations.items():
         added, kept, _ = answers.get(field, ([], [*equation.terms], 0))
-        typed = [each.typed.format(*(_free(n, taken) for n in each.letters)) for each in added]
+        typed = [each.typed.format(*(free_name(n, taken) for n in each.letters)) for each in added]
         entries += [f"{field}:" * (len(problem.fields) > 1) + term for term in (*kept, *typed)]
     line = f"--terms {shlex.quote(', '.join(entries))}" + " --time-order 2" * (
         problem.time_order == 2
@@ -124,13 +124,6 @@ def _by_effect(found: Regression, field: str) -> list[str]:
     return [n for n in names if n in facts and not (facts[n].unknowns or facts[n].on_boundary)]
 
 
-def _free(letter: str, taken: set[str]) -> str:
-    """A name for an unknown that nothing else has, in any case. It is then taken."""
-    names = (f"{letter}{n or ''}" for n in range(len(taken) + 1))
-    taken.add(name := next(n for n in names if n.casefold() not in {t.casefold() for t in taken}))
-    return name
-
-
 class _Builder:
     """Adds the terms to try to those of a problem."""
 
@@ -143,7 +136,7 @@ class _Builder:
     def add(self, text: str, scaled: tuple[Term, Sequence[str]] | None = None) -> str:
         """The name of a term in which {0} is a new function, or which such a function scales."""
         if text not in self._made:
-            name = _free("q", self._taken)
+            name = free_name("q", self._taken)
             if scaled:
                 term = Term(f"{name}*{scaled[0].name}", partial(_scaled, name, *scaled))
             else:

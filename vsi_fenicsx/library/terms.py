@@ -204,6 +204,13 @@ def is_unknown_name(name: str) -> bool:
     return bool(re.fullmatch(rf"([^\W\d_]|{'|'.join(GREEK)})[0-9]*", name))
 
 
+def free_name(letter: str, taken: set[str]) -> str:
+    """A name for an unknown that nothing else has, in any case. It is then taken."""
+    names = (f"{letter}{n or ''}" for n in range(len(taken) + 1))
+    taken.add(name := next(n for n in names if n.casefold() not in {t.casefold() for t in taken}))
+    return name
+
+
 def rate_name(field: str) -> str:
     """The name under which a field's time derivative is a field too. No data can have it."""
     return f"dt({field})"

@@ -15,6 +15,8 @@ from vsi_fenicsx.model.diagnostics import UNCLASSIFIED, Diagnostic
 from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.request import Request
 
+_EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is more accurate
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -150,6 +152,15 @@ class Result:
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def is_exact(result: Result) -> bool:
+    """Whether no warning stands, and every coefficient is known to five digits."""
+    return not (result.warnings or result.functions or result.parameters) and all(
+        np.ptp(estimate.interval) <= _EXACT * abs(estimate.coefficient)
+        for equation in result.equations.values()
+        for estimate in equation.terms.values()
+    )
 
 
 def _rendered(result: Result, language: str) -> str:

@@ -12,14 +12,15 @@ from scipy.linalg import block_diag
 
 from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.core.parallel import on_root, together
+from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.discovery.couples import Couple
 from vsi_fenicsx.discovery.posterior import Posterior, joint_prior, with_posterior
 from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.discovery.unknowns import weight_keys, weights_of, with_unknowns
 from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic
 from vsi_fenicsx.model.result import Equation, Estimate, Result
-from vsi_fenicsx.refinement.couples import Anneal, Couple
+from vsi_fenicsx.refinement.anneal import Anneal
 from vsi_fenicsx.refinement.gauss_newton import MISFIT
 from vsi_fenicsx.refinement.trajectory import Trajectory
 from vsi_fenicsx.selection.joint import JointFit, JointPrior, joint_fit, squares
@@ -29,16 +30,6 @@ _STRIDE = 1.0  # the most that one step changes a logarithm
 _SETTLED = 0.05  # of χ²
 _PRECISION = 1e-4  # of the simulation, as a share of the step
 _JOINT = "@"  # stands for the field in the key of a joint's place
-
-
-def couples_of(problem: Problem) -> list[Couple]:
-    """Each experiment as a couple, or none unless all are. Collective."""
-    if problem.time_order != 1 or problem.equations != problem.fields:
-        return []
-    with together(problem.comm):
-        pairs = zip(problem.experiments, problem.frames, strict=True)
-        found = [Couple.of(data, frames, problem.fields) for data, frames in pairs]
-    return [each for each in found if each] if all(found) else []
 
 
 def fit_couples(problem: Problem, couples: Sequence[Couple]) -> Result:

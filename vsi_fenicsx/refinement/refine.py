@@ -21,14 +21,13 @@ from vsi_fenicsx.model.diagnostics import (
     joined,
     too_noisy,
 )
-from vsi_fenicsx.model.result import Equation, Estimate, Result
+from vsi_fenicsx.model.result import Equation, Estimate, Result, is_exact
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.first_order import as_first_order, as_second_order
 from vsi_fenicsx.refinement.gauss_newton import MISFIT
 from vsi_fenicsx.refinement.initial_guesses import still_fields
 from vsi_fenicsx.refinement.model_search import ModelSearch, Refined
 
-_EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is more accurate
 _FAINT_TERM = 0.03
 _SHARPER = 0.7  # the regression's numbers stand if its intervals are this much narrower
 _RIVALS_NAMED = 4
@@ -41,7 +40,7 @@ def refine_result(result: Result, problem: Problem) -> Result:
     """
     if not problem.assumptions:  # no regression ran: a couple is fitted by simulation at once
         return result
-    if _is_exact(result):
+    if is_exact(result):
         return unrefined(result, "Refinement: not needed, as the regression fits exactly.")
     if len(still_fields(result)) == len(result.equations):
         return unrefined(result, "Refinement: not done, as nothing changes in time.")
@@ -57,14 +56,6 @@ def refine_result(result: Result, problem: Problem) -> Result:
         return unrefined(result, "Refinement: failed.", warning)
     result = refined_result(start, refined, system)
     return as_second_order(result, problem) if problem.time_order == 2 else result
-
-
-def _is_exact(result: Result) -> bool:
-    return not (result.warnings or result.functions or result.parameters) and all(
-        np.ptp(estimate.interval) <= _EXACT * abs(estimate.coefficient)
-        for equation in result.equations.values()
-        for estimate in equation.terms.values()
-    )
 
 
 def unrefined(result: Result, decision: str, warning: str | None = None) -> Result:

@@ -7,6 +7,7 @@ from vsi_fenicsx.library.terms import GREEK
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.report.notation import UNICODE, Notation, printable
 from vsi_fenicsx.report.text import all_warnings
+from vsi_fenicsx.report.unknowns import bare_terms, function_line
 
 _LINE = 64  # characters of the same line in Unicode, which is about as wide
 _ESCAPES = {
@@ -33,6 +34,7 @@ _ESCAPES |= {
 class _Latex(Notation):
     minus, space, times, infinity = "-", r"\,", r"\times ", r"\infty"
     partial, dot, bars = r"\partial ", r"\cdot ", r"\lvert {}\rvert"
+    about = r"&\approx"
     operators = {
         "lap": r"\nabla^{2} ",
         "bilap": r"\nabla^{4} ",
@@ -75,12 +77,16 @@ def result_latex(result: Result) -> str:
     rows = []
     for field, equation in result.equations.items():
         rows.append(LATEX.rate(field, equation.time_order) + " &=")
-        width, terms = 0, equation.coefficients
-        for piece, plain in zip(LATEX.summands(terms), UNICODE.summands(terms), strict=True):
+        width, terms, bare = 0, equation.coefficients, bare_terms(result, equation)
+        for piece, plain in zip(
+            LATEX.summands(terms, bare), UNICODE.summands(terms, bare), strict=True
+        ):
             if width and width + len(plain) > _LINE:
                 rows.append(r"&\quad")
                 width = 0
             rows[-1] += " " + piece
             width += len(plain) + 1
+    rows += [f"{LATEX.symbol(n)} &= {LATEX.number(p.value)}" for n, p in result.parameters.items()]
+    rows += [function_line(n, f, LATEX) for n, f in result.functions.items() if f.formula]
     comments = "".join(f"% WARNING: {printable(text)}\n" for text in all_warnings(result))
     return comments + "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}\n"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from vsi_fenicsx.library.syntax import Node, parse
 from vsi_fenicsx.library.terms import is_unknown_name
@@ -17,6 +17,11 @@ def printable(text: object) -> str:
     return "".join(
         c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in str(text)
     )
+
+
+def literal(text: str) -> str:
+    """`text`, safe from being read as Matplotlib's mathematics."""
+    return printable(text).replace("$", r"\$")
 
 
 def decimal(value: float, digits: int = 4) -> str:
@@ -53,7 +58,7 @@ class Notation:
         "grad": "∇",
         "div": "∇·",
     }
-    plus, dot, bars = "+", "·", "|{}|"
+    plus, dot, bars, about = "+", "·", "|{}|", "≈"
 
     def verbatim(self, text: str) -> str:
         """Text that is not mathematics."""
@@ -95,20 +100,35 @@ class Notation:
         """The left-hand side."""
         return self._derivative(self.symbol(field), "t" * order)
 
-    def summands(self, coefficients: Mapping[str, float]) -> Iterator[str]:
-        """The right-hand side in pieces, between which a line may break."""
+    def summands(
+        self, coefficients: Mapping[str, float], bare: Collection[str] = ()
+    ) -> Iterator[str]:
+        """The right-hand side in pieces, between which a line may break. `bare` get no number."""
         if not coefficients:
             yield "0"
         for i, (name, value) in enumerate(coefficients.items()):
             sign = f"{self.minus if value < 0 else '+'} " if i else ""
             factor, binding = self._term(name)
+            if name in bare:
+                yield sign + (f"({factor})" if factor.startswith(self.minus) else factor)
+                continue
             factor = f"({factor})" if binding == _SUM else factor  # 2 (u − v) is not 2 u − v
             number = self.number(abs(value) if i else value)
             yield sign + number + ("" if name == "1" else self.space + factor)
 
-    def equation(self, field: str, coefficients: Mapping[str, float], order: int = 1) -> str:
+    def equation(
+        self,
+        field: str,
+        coefficients: Mapping[str, float],
+        order: int = 1,
+        bare: Collection[str] = (),
+    ) -> str:
         """A whole equation on one line."""
-        return f"{self.rate(field, order)} = {' '.join(self.summands(coefficients))}"
+        return f"{self.rate(field, order)} = {' '.join(self.summands(coefficients, bare))}"
+
+    def head(self, name: str, of: Sequence[str]) -> str:
+        """An unknown with its arguments."""
+        return self.symbol(name) + f"({', '.join(map(self.symbol, of))})" * bool(of)
 
     def _term(self, name: str) -> tuple[str, int]:
         try:

@@ -22,11 +22,12 @@ from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots
 from vsi_fenicsx.model.result import Equation, ResidualMap, Result
-from vsi_fenicsx.report import text
+from vsi_fenicsx.report import text, unknowns
 from vsi_fenicsx.report.film import Film, data_uri, make_film
+from vsi_fenicsx.report.function_plots import BLUE, function_charts
 from vsi_fenicsx.report.latex import result_latex
 from vsi_fenicsx.report.notation import UNICODE, digits_for, labels, printable
-from vsi_fenicsx.report.plots import BLUE, draw_image, draw_loss
+from vsi_fenicsx.report.plots import draw_image, draw_loss
 from vsi_fenicsx.report.raster import from_points, raster_for
 
 _MAX_ITEMS, _MAX_CHARACTERS = 40, 2000  # of one setting
@@ -38,7 +39,9 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals.update(notation=UNICODE, digits_for=digits_for, isnan=math.isnan)
+_TEMPLATES.globals.update(
+    notation=UNICODE, digits_for=digits_for, isnan=math.isnan, unknowns=unknowns
+)
 _TEMPLATES.filters.update(
     number=UNICODE.number, percent=text.percent, printable=printable, labels=labels
 )
@@ -84,6 +87,7 @@ def _page(result: Result, film: Film | None) -> str:
         _summary(result),
         film=film,
         charts={name: _charts(eq, by_iteration) for name, eq in result.equations.items()},
+        function_charts={caption: _chart(draw) for caption, draw in function_charts(result)},
         rejected={name: _rejected(eq) for name, eq in result.equations.items()},
         latex=result_latex(result),
         command=shlex.join(map(str, command)) if isinstance(command, list) else command,

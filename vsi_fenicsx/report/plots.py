@@ -20,10 +20,10 @@ from vsi_fenicsx.core.parallel import WORLD, together
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.model.result import Equation, Result
-from vsi_fenicsx.report.notation import UNICODE, labels, printable
+from vsi_fenicsx.report.function_plots import BLUE, ORANGE, RED, function_charts
+from vsi_fenicsx.report.notation import UNICODE, labels, literal
 from vsi_fenicsx.report.raster import Raster, pictures, raster_for, value_range
 
-BLUE, ORANGE, RED = "#1f5fa8", "#d9730d", "#b3261e"
 _MAX_PANELS = 200
 
 
@@ -71,6 +71,20 @@ def plot_loss(result: Result, *, path: PathLike | None = None) -> Figure | None:
     return _figure(draw, path)
 
 
+def plot_functions(result: Result, *, path: PathLike | None = None) -> Figure | None:
+    """Draw each learnt function with its band and its data, and any free energy. Collective."""
+    charts = [*function_charts(result)]
+    if not charts:
+        raise InputError('This result has no function. Fit one, as with terms="lap(u), f(u)".')
+
+    def draw(figure: Figure) -> None:
+        for axes, (caption, chart) in zip(_row(figure, len(charts)), charts, strict=True):
+            chart(axes)
+            axes.set_title(literal(caption), fontsize="medium")
+
+    return _figure(draw, path)
+
+
 def plot_coefficients(
     result: Result,
     known: Mapping[str, Mapping[str, float]] | Result,
@@ -102,11 +116,6 @@ def plot_coefficients(
         figure.set_size_inches(8, 0.3 * sum(rows) + 0.7 * len(rows) + 0.3)
 
     return _figure(draw, path)
-
-
-def literal(text: str) -> str:
-    """`text`, safe from being read as Matplotlib's mathematics."""
-    return printable(text).replace("$", r"\$")
 
 
 def draw_loss(axes: Axes, equation: Equation, by_iteration: bool) -> None:

@@ -2,12 +2,20 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from vsi_fenicsx.model.diagnostics import FORECAST_FAILED
 from vsi_fenicsx.model.result import Equation, Result
-from vsi_fenicsx.report.notation import UNICODE, decimal, digits_for, printable
+from vsi_fenicsx.report.notation import UNICODE, decimal, printable
+from vsi_fenicsx.report.unknowns import (
+    bare_terms,
+    function_line,
+    function_range,
+    function_table,
+    number_cells,
+    parameter_table,
+)
 
 _WIDTH = 100
 _RIVALS, _CLOSE = 2, 1.25  # how many are printed, and how many times the loss they may have
@@ -25,11 +33,12 @@ def result_text(result: Result) -> str:
     if warnings:
         count = "1 WARNING" if len(warnings) == 1 else f"{len(warnings)} WARNINGS"
         blocks.append(f"!! {count} below: read before you use these equations.")
+    blocks += [_equation(result, field) for field in result.equations]
+    blocks += [_aligned(table) for table in [parameter_table(result)] if table]
     blocks += [
-        UNICODE.equation(field, equation.coefficients, equation.time_order)
-        + f"\n{_aligned(term_table(equation))}"
-        + (_rivals(field, equation) if result.warnings else "")
-        for field, equation in result.equations.items()
+        _wrapped(f"{function_line(name, each)}, {function_range(each)}:")
+        + f"\n{_aligned(function_table(name, each))}"
+        for name, each in result.functions.items()
     ]
     blocks.append(_wrapped(" ".join(decisions(result))))
     blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
@@ -37,14 +46,18 @@ def result_text(result: Result) -> str:
     return "\n\n".join(filter(None, blocks))
 
 
-def _rivals(field: str, equation: Equation) -> str:
-    """The other models that come close, for a result that is in doubt."""
+def _equation(result: Result, field: str) -> str:
+    """With its table, and in a result that is in doubt, the other models that come close."""
+    equation = result.equations[field]
+    bare, order = bare_terms(result, equation), equation.time_order
+    lines = [UNICODE.equation(field, equation.coefficients, order, bare)]
+    if len(bare) < len(equation.terms) or not bare:
+        lines.append(_aligned(term_table(equation, bare)))
     limit = _CLOSE * (equation.loss or 0.0)
     close = [rival for rival in equation.rivals if rival.loss <= limit and rival.coefficients]
-    return "".join(
-        f"\n  Rival: {UNICODE.equation(field, rival.coefficients, equation.time_order)}"
-        for rival in close[:_RIVALS]
-    )
+    for rival in close[:_RIVALS] if result.warnings else ():
+        lines.append(f"  Rival: {UNICODE.equation(field, rival.coefficients, order, bare)}")
+    return "\n".join(lines)
 
 
 def all_warnings(result: Result) -> list[str]:
@@ -69,15 +82,15 @@ def decisions(result: Result) -> list[str]:
     ]
 
 
-def term_table(equation: Equation) -> list[list[str]]:
+def term_table(equation: Equation, bare: Collection[str] = ()) -> list[list[str]]:
     """A heading and a row for each selected term, without the columns that nothing fills."""
     rows = []
     for name, estimate in equation.terms.items():
-        digits = digits_for(*estimate.interval)
-        ends = ", ".join(decimal(end, digits) for end in estimate.interval)
-        interval = "" if any(map(math.isnan, estimate.interval)) else f"[{ends}]"
         share = percent(equation.frequencies[name]) if name in equation.frequencies else ""
-        rows.append([printable(name), decimal(estimate.coefficient, digits), interval, share])
+        if name not in bare:
+            rows.append(
+                [printable(name), *number_cells(estimate.coefficient, estimate.interval), share]
+            )
     heading = ["term", "coefficient", "95 % interval", "selected"]
     filled = [j for j in range(len(heading)) if any(row[j] for row in rows)]
     return [[row[j] for j in filled] for row in (heading, *rows)] if rows else []

@@ -1,16 +1,13 @@
-"""A diffusion couple: profiles that grew from a known step, and the simulation that follows it."""
+"""Simulate a diffusion couple from its step, with the derivatives that a fit needs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Self
 
 from mpi4py import MPI  # isort: skip
 import numpy as np
-from scipy.integrate import trapezoid
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.domain import grid_domain, stiffness_form
-from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.discovery.couples import Couple
 from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.discovery.unknowns import linearised
 from vsi_fenicsx.library.catalogue import Library
@@ -24,70 +21,10 @@ from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.system import Conditions
 
-_FEWEST_SAMPLES = 8
 _CELLS = 240
 _FIRST_TIME, _GROWTH = 1e-4, 1.25  # the first step's share of the anneal; each step over the last
 _SHARPNESS = 1.5  # the simulated step's half width, in cells
 _FAR = 12.0  # diffusion lengths; an open end is simulated as a wall that far away
-
-
-@dataclass(frozen=True)
-class Couple:
-    """One experiment.
-
-    Attributes:
-        levels: Each field's value left of the step, and right of it.
-        times: Of the profiles, counted from the step's.
-        points: Where each profile was measured.
-        profiles: For each, a column for each field. NaN is missing.
-    """
-
-    data: Snapshots
-    origin: float
-    levels: Array
-    joint: float
-    times: Array
-    points: Sequence[Array]
-    profiles: Sequence[Array]
-
-    @classmethod
-    def of(cls, data: Snapshots, frames: Sequence[int], names: Sequence[str]) -> Self | None:
-        """The couple, if the first frame is exactly a step, and the later ones are profiles."""
-        if data.dim != 1 or data.domain or len(frames) < 2:
-            return None
-        x, step = _profile(data, frames[0], names)
-        x, step = (part[np.isfinite(step).all(axis=1)] for part in (x, step))
-        jumps = np.flatnonzero(np.diff(step, axis=0).any(axis=1))
-        # One sample may lie on the joint itself.
-        if not len(jumps) or np.ptp(jumps) > 1 or np.array_equal(step[0], step[-1]):
-            return None
-        points, profiles = zip(*(_profile(data, i, names) for i in frames[1:]), strict=True)
-        if len(np.unique(profiles[-1][np.isfinite(profiles[-1])])) < _FEWEST_SAMPLES:
-            return None
-        times = np.asarray(data.times, dtype=float)[list(frames)]
-        joint = (x[jumps[0]] + x[jumps[-1] + 1]) / 2
-        return cls(data, times[0], step[[0, -1]], joint, times[1:] - times[0], points, profiles)
-
-    def moments(self) -> tuple[float, float]:
-        """The last profile's Matano plane, and its diffusion length √(Dt) for the mean D."""
-        jump, found = self.levels[1] - self.levels[0], []
-        for i in np.flatnonzero(jump):
-            seen = np.isfinite(self.profiles[-1][:, i])
-            x, share = (
-                self.points[-1][seen],
-                (self.profiles[-1][seen, i] - self.levels[0, i]) / jump[i],
-            )
-            if len(x) > 2:
-                plane = float(np.clip(x[-1] - trapezoid(share, x), x[1], x[-2]))
-                mixed = trapezoid(share * (1 - share), x)  # √(2Dt/π) for a constant D
-                found.append((plane, max(np.sqrt(np.pi / 2) * mixed, np.diff(x).mean())))
-        plane, length = np.mean(found, axis=0)
-        return float(plane), float(length)
-
-
-def _profile(data: Snapshots, frame: int, names: Sequence[str]) -> tuple[Array, Array]:
-    order = np.argsort(x := data.sites(frame)[:, 0], kind="stable")
-    return x[order], np.column_stack([data.read(name, frame).ravel()[order] for name in names])
 
 
 class Anneal:
