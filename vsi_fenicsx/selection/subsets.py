@@ -1,7 +1,7 @@
 """Beam search for the best subset of each size, by adding, dropping and swapping terms."""
 
-from collections.abc import Iterable, Sequence
-from heapq import nsmallest
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -29,33 +29,33 @@ def search(
     matrix, target = system.corrected(live)
     negligible = 1e-6 + 2 * len(live) * system.fit(live).loss / system.sizes[-1] ** 2 / rows
     top = min(len(live), len(kept) + largest)
-    found: dict[int, dict[Subset, float]] = {size: {} for size in range(len(kept), top + 1)}
+    # A subset is the bits of an integer, as millions are made and most are dropped at once.
+    found: dict[int, dict[int, float]] = {size: {} for size in range(len(kept), top + 1)}
     seeds = [tuple(live.index(j) for j in subset if j in live) for subset in starts]
-    pending = {tuple(sorted(kept)), *_elimination(matrix, target, kept), *seeds}
-    pending = {subset for subset in pending if len(subset) in found and kept <= set(subset)}
-    expanded: set[Subset] = set()
+    first = [kept, *_elimination(matrix, target, kept), *seeds]
+    pending = {sum(1 << i for i in s) for s in first if len(s) in found and kept <= set(s)}
+    expanded: set[int] = set()
     while pending:
-        for subset in sorted(pending):
-            for neighbour, loss in _neighbours(matrix, target, subset, kept):
-                if len(neighbour) in found:
-                    found[len(neighbour)][neighbour] = loss
-        expanded |= pending
-        # Once the remaining terms together gain no more than chance, a wide search is wasted.
-        best = {size: min(losses.values(), default=np.inf) for size, losses in found.items()}
-        pending = {
-            subset
-            for size, losses in found.items()
-            if size <= len(kept) + thorough
-            for subset in _best(losses, 1 if best[size] < negligible else _BEAM)
-        } - expanded
+        worst = np.full(len(live) + 2, -np.inf)  # by size, the loss that a subset must beat
+        for size, losses in found.items():
+            worst[size] = max(losses.values()) if len(losses) == _KEPT else np.inf
+        for bits, loss in _neighbours(matrix, target, sorted(pending), kept, worst):
+            found[bits.bit_count()].setdefault(bits, loss)
+        expanded, pending = expanded | pending, set()
+        for size, losses in found.items():
+            found[size] = dict(ranked := sorted(losses.items(), key=lambda item: item[1])[:_KEPT])
+            # Once the remaining terms together gain no more than chance, a wide search is wasted.
+            if ranked and size <= len(kept) + thorough:
+                pending |= {bits for bits, _ in ranked[: 1 if ranked[0][1] < negligible else _BEAM]}
+        pending -= expanded
         if len(expanded) > 60 * _BEAM * len(found):
             break
-    chosen = [subset for losses in found.values() for subset in _best(losses, _KEPT)]
-    return {tuple(live[i] for i in subset) for subset in chosen} | {tuple(live)}
+    chosen = [bits for losses in found.values() for bits in losses]
+    return {tuple(live[i] for i in _members(bits)) for bits in chosen} | {tuple(live)}
 
 
-def _best(losses: dict[Subset, float], count: int) -> list[Subset]:
-    return nsmallest(count, losses, key=losses.__getitem__)
+def _members(bits: int) -> list[int]:
+    return [i for i, digit in enumerate(reversed(bin(bits))) if digit == "1"]
 
 
 def _elimination(matrix: Array, target: Array, kept: frozenset[int]) -> list[Subset]:
@@ -74,38 +74,43 @@ def _elimination(matrix: Array, target: Array, kept: frozenset[int]) -> list[Sub
 
 
 def _neighbours(
-    matrix: Array, target: Array, subset: Subset, kept: frozenset[int]
-) -> list[tuple[Subset, float]]:
-    """The subset itself, and the best few with one term added, dropped or swapped."""
-    inside = list(subset)
-    basis, upper = np.linalg.qr(matrix[:, inside])
-    along, explained = basis.T @ matrix, basis.T @ target
-    across, residual = matrix - basis @ along, target - basis @ explained
-    loss = float(residual @ residual)
-    overlap, lengths = residual @ across, np.sum(across**2, axis=0)
-    lengths[inside] = np.inf
-    # Dropping term i frees the one direction that only it spans.
-    freed = np.linalg.inv(upper)
-    freed /= np.linalg.norm(freed, axis=1, keepdims=True)
-    lost, regained = freed @ explained, freed @ along
-    dropped = loss + lost**2
-    dropped[[i for i, j in enumerate(inside) if j in kept]] = np.inf
-    swapped = dropped[:, None] - (overlap + lost[:, None] * regained) ** 2 / (lengths + regained**2)
-    added = loss - overlap**2 / lengths
-    swapped[:, inside], added[inside] = np.inf, np.inf
+    matrix: Array, target: Array, subsets: Sequence[int], kept: frozenset[int], worst: Array
+) -> Iterator[tuple[int, float]]:
+    """Each subset, and those with one term added, dropped or swapped, if they beat `worst`."""
+    both, count = np.c_[matrix, target], matrix.shape[1]
+    is_kept = np.isin(range(count), [*kept])
+    for size, members in groupby(sorted(subsets, key=int.bit_count), int.bit_count):
+        group = [*members]
+        inside = np.array([*map(_members, group)], dtype=int)
+        basis, upper = np.linalg.qr(matrix.T[inside].mT)
+        along = basis.mT @ both
+        across = both - basis @ along
+        lengths = np.einsum("bij,bij->bj", across, across)
+        loss, overlap = lengths[:, -1:], across[:, None, :, -1] @ across
+        np.put_along_axis(lengths, inside, np.nan, axis=1)
+        # Dropping term i frees the one direction that only it spans.
+        freed = np.linalg.inv(upper)
+        regained = freed @ along / np.sqrt(np.einsum("bij,bij->bi", freed, freed))[..., None]
+        lost = regained[..., -1:]
+        dropped = np.where(is_kept[inside], np.nan, loss + lost[..., 0] ** 2)
+        gains = (overlap + lost * regained) ** 2 / (lengths[:, None] + regained**2)
+        swapped = (dropped[..., None] - gains)[..., :-1]
+        added = (loss - overlap[:, 0] ** 2 / lengths)[:, :-1]
+        terms = inside.tolist()
+        for (b, _), value in _least(loss, worst[size]):
+            yield group[b], value
+        for (b, j), value in _least(added, worst[size + 1]):
+            yield group[b] | 1 << j, value
+        for (b, i), value in _least(dropped, worst[size - 1]):
+            yield group[b] ^ 1 << terms[b][i], value
+        for (b, i, j), value in _least(swapped, worst[size]):
+            yield group[b] ^ 1 << terms[b][i] | 1 << j, value
 
-    def changed(drop: int | None, add: int | None) -> Subset:
-        others = [j for i, j in enumerate(inside) if i != drop]
-        return tuple(sorted(others if add is None else [*others, add]))
 
-    return [
-        (subset, loss),
-        *((changed(None, j), added[j]) for j in _least(added)),
-        *((changed(i, None), dropped[i]) for i in _least(dropped)),
-        *((changed(*divmod(n, len(added))), swapped.flat[n]) for n in _least(swapped.ravel())),
-    ]
-
-
-def _least(values: Array) -> Sequence[int]:
-    order = np.argsort(values)[:_KEPT]
-    return order[np.isfinite(values[order])].tolist()
+def _least(values: Array, limit: float) -> Iterable[tuple[list[int], float]]:
+    """The places and values of the least below `limit`. A subset may be there once for each row."""
+    places = np.nonzero(values < limit)
+    if not len(places[0]):
+        return ()
+    order = np.argsort(chosen := values[places], kind="stable")[: _KEPT * len(values)]
+    return zip(np.transpose(places)[order].tolist(), chosen[order].tolist(), strict=True)
