@@ -92,26 +92,28 @@ def _gain(
 def _regressions(pilot: Pilot) -> list[tuple[Array, Array]]:
     """For both orders of difference: the residuals, and each frame's sums of squares.
 
-    These are what a gain explains, what a shift adds, and the same for a scrambled frame.
+    These are what a gain explains, what a shift adds and what the frame's square and cube add,
+    and the same for a scrambled frame.
     """
-    found = []
+    found, centre = [], np.nanmean(pilot.values)
     for rough in pilot.rough_in_time:
         levels = pilot.level(len(pilot.values) - len(rough))
         left, sums = rough.copy(), []
         for i in np.unique(np.linspace(0, len(rough) - 1, 200).astype(int)):
             frame = levels[i]
             slopes = [np.gradient(frame, axis=axis) for axis in range(frame.ndim)]
-            design = np.stack([np.ones_like(frame), frame, *slopes], axis=-1)
+            z = (frame - centre) / (pilot.spread or 1.0)
+            design = np.stack([np.ones_like(frame), frame, *slopes, z * z, z * z * z], axis=-1)
             seen = np.isfinite(design.sum(axis=-1) + rough[i])
             if seen.sum() < 4 * design.shape[-1]:
                 continue
             basis, values = np.linalg.qr(design[seen])[0], rough[i][seen]
             along = values @ basis
-            left[i][seen] = rest = values - basis @ along
+            left[i][seen] = rest = values - basis[:, :-2] @ along[:-2]
             scrambled = [np.roll(rest, len(rest) * n // 7) @ basis for n in (2, 3, 5)]
             squares = np.array([along**2, np.mean(np.square(scrambled), axis=0)])
-            sums.append(np.c_[squares[:, :2].sum(axis=1), squares[:, 2:].sum(axis=1)])
-        found.append((left, np.reshape(sums, (-1, 2, 2))))
+            sums.append(np.add.reduceat(squares, [0, 2, len(along) - 2], axis=1))
+        found.append((left, np.reshape(sums, (-1, 2, 3))))
     return found
 
 
@@ -126,5 +128,6 @@ def unsteadiness(pilot: Pilot) -> tuple[bool, bool]:
         return False, False
     (high, chance), (low, _) = (np.median(sums, axis=0) for _, sums in _regressions(pilot))
     round_off = 1e-12 * pilot.values[0].size * pilot.spread**2
-    flicker, shake = (high > _OVER_CHANCE * chance + round_off) & (low < _AGREEMENT * high)
-    return bool(flicker), bool(shake)
+    flicker, shake, _ = (high > _OVER_CHANCE * chance + round_off) & (low < _AGREEMENT * high)
+    # A fast reaction also changes the whole frame from one to the next, but not linearly.
+    return bool(flicker and high[0] > high[2]), bool(shake)
