@@ -15,18 +15,23 @@ from vsi_fenicsx.discovery.equation_fit import EquationFit
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import Regression
 from vsi_fenicsx.discovery.unknowns import linearised, with_unknowns
-from vsi_fenicsx.library.facts import facts_of
+from vsi_fenicsx.library.facts import Facts, facts_of
 from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, free_name, unknown
 from vsi_fenicsx.library.text import text_term
-from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic, joined
+from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic
 from vsi_fenicsx.selection.criterion import Criterion, unexplained
-from vsi_fenicsx.selection.fits import Fit, System
+from vsi_fenicsx.selection.fits import Fit, Priors, System
+from vsi_fenicsx.selection.reweighting import signal_of
+from vsi_fenicsx.selection.rows import Rows, row_count
+from vsi_fenicsx.selection.uncertainty import block_factors, spread
+from vsi_fenicsx.selection.weighting import Weighting, settled_weighting
 
 _MODES = {1: 8, 2: 21, 3: 10}  # by the number of arguments
 _MODES_A_TERM = 4  # a function is as unlikely beforehand as a term for so many modes
 _SUSPECT = 1e-6  # a share of the time derivative's square that is not noise
 _CLEARLY = 2.0  # times what a term must gain
 _NOTICEABLE = 1e-5
+_MOST_FREEDOMS = 2  # in one equation
 _VARIED = 3  # the most terms whose coefficient is tried as a function of place
 
 
@@ -38,6 +43,7 @@ class _Freedom:
     typed: str
     letters: tuple[str, ...]
     meaning: str
+    fields: frozenset[str] = frozenset()  # if it is a plain function of these
 
 
 def with_free_function_test(found: Regression) -> Regression:
@@ -66,7 +72,7 @@ def with_free_function_test(found: Regression) -> Regression:
     wider = replace(wider, terms=terms, facts=builder.facts, named=named)
     try:
         wider = linearised(with_unknowns(wider, problem.experiments, result.noise), _MODES)
-        systems = found.systems(wider)
+        rows = found.rows(wider)
     except InputError:  # a field hardly varies, or a term is not finite
         return found
 
@@ -75,7 +81,7 @@ def with_free_function_test(found: Regression) -> Regression:
         for target in wider.targets:
             columns = [wider.terms[j] for j in target.free]
             fit, own = found.fits[target.field], result.equations[target.field].terms
-            if answer := _best(systems[target.field], columns, own, freedoms[target.field], fit):
+            if answer := _best(rows[target.field], columns, own, freedoms[target.field], fit):
                 answers[target.field] = answer
         return answers
 
@@ -83,6 +89,7 @@ def with_free_function_test(found: Regression) -> Regression:
     entries = []
     for field, equation in result.equations.items():
         added, kept, _ = answers.get(field, ([], [*equation.terms], 0))
+        kept = [t for t in kept if not any(_holds(each, builder.facts[t]) for each in added)]
         typed = [each.typed.format(*(free_name(n, taken) for n in each.letters)) for each in added]
         entries += [f"{field}:" * (len(problem.fields) > 1) + term for term in (*kept, *typed)]
     line = f"--terms {shlex.quote(', '.join(entries))}" + " --time-order 2" * (
@@ -92,14 +99,20 @@ def with_free_function_test(found: Regression) -> Regression:
         diagnostic(
             "free-function",
             field,
-            f"{joined([each.meaning for each in added])} explains clearly more than these terms, "
-            f"which may only approximate the law. Fit it with {line}",
+            f"{' together with '.join(each.meaning for each in added)} explains clearly more than "
+            f"these terms, which may only approximate the law. Fit it with {line}",
             entries,
             share=share,
         )
         for field, (added, _, share) in answers.items()
     ]
     return replace(found, result=result.diagnosed([*result.diagnostics, *doubts]))
+
+
+def _holds(freedom: _Freedom, facts: Facts) -> bool:
+    """Whether a free function can be a term exactly, which a few of its modes need not show."""
+    varies = facts.order or facts.on_boundary or facts.uses_position or facts.uses_time
+    return bool(freedom.fields) and not varies and set(facts.fields) <= freedom.fields
 
 
 def _is_suspect(found: Regression, fit: EquationFit) -> bool:
@@ -165,10 +178,15 @@ class _Builder:
             (f"{{0}}({place})", "s", "a source that varies in place"),
         ]
         for text, letter, meaning in kinds:
-            yield _Freedom((self.add(text),), text, (letter,), meaning)
+            facts = self.facts[self.add(text)]
+            fields = frozenset(facts.fields * (facts.order == 0))
+            yield _Freedom((self.add(text),), text, (letter,), meaning, fields)
         both = self.add(spreading), self.add(f"div({{0}}({u})*grad(lap({u})))")
         typed = f"div({{0}}({u})*grad({{1}}({u})-lap({u})))"
-        yield _Freedom(both, typed, ("M", "mu"), "a free mobility with a free chemical potential")
+        if all(self.facts[name].conservative for name in selected):
+            yield _Freedom(
+                both, typed, ("M", "mu"), "a free mobility with a free chemical potential"
+            )
         local = [n for n in selected if self.facts[n].fields and self.facts[n].order < 2][:_VARIED]
         for names, of, where in ((selected, ("t",), "time"), (local, axes, "place")):
             for name in names:
@@ -186,7 +204,7 @@ def _scaled(name: str, term: Term, of: Sequence[str], v: Variables) -> Form:
 
 
 def _best(
-    system: System,
+    experiments: Sequence[Rows],
     columns: Sequence[Term],
     selected: Collection[str],
     freedoms: Sequence[_Freedom],
@@ -194,29 +212,38 @@ def _best(
 ) -> tuple[list[_Freedom], list[str], float] | None:
     """The freedoms that explain clearly more, the terms still needed, and the share explained."""
     owners = [term.of if isinstance(term, Variation) else term.name for term in columns]
-    rows = sum(weight.size for weight in found.selection.weighting.weights)
+    rows, weighting = row_count(experiments), found.selection.weighting
+    system, base = (
+        weighting.system(experiments, Priors()),
+        {*selected, f"lap({found.target.field})"},
+    )
 
     def fit(terms: Collection[str], added: Sequence[_Freedom]) -> Fit:
         names = {*terms, *(term for each in added for term in each.terms)}
         return system.fit(j for j in system.live if owners[j] in names)
 
-    before, base = fit(selected, []), {*selected, f"lap({found.target.field})"}
+    def trials(added: Sequence[_Freedom]) -> list[tuple[Fit, _Freedom]]:
+        tried = [(fit(base, [*added, each]), each) for each in freedoms if each not in added]
+        return [trial for trial in tried if len(trial[0].subset) < rows / 3]
+
+    if not (first := trials([])):
+        return None
+    # The selected terms' misfit has passed for noise in their weights, so take the alternative's.
+    richest = min((trial for trial, _ in first), key=lambda trial: trial.excess)
+    weighting, richest = settled_weighting(experiments, richest, Priors())
+    system = weighting.system(experiments, Priors())
+    rule = _criterion(experiments, weighting, system, richest, found.selection.criterion)
+    before = best = fit(selected, [])
     added: list[_Freedom] = []
-    best, rule = before, found.selection.criterion
-    for _ in range(2):
-        trials = [(fit(base, [*added, each]), each) for each in freedoms if each not in added]
-        trials = [trial for trial in trials if len(trial[0].subset) < rows / 3]
-        if not trials:
-            break
-        least = min((trial for trial, _ in trials), key=lambda trial: trial.excess)
-        left = unexplained(least, rows, found.selection.weighting.noise_scale)
-        rule = replace(rule, misfit=min(left, found.selection.unexplained))
+    while len(added) < _MOST_FREEDOMS and (tried := trials(added)):
+        least = min((trial for trial, _ in tried), key=lambda trial: trial.excess)
+        rule = replace(rule, misfit=unexplained(least, rows, weighting.noise_scale))
 
         def score(trial: Fit, rule: Criterion = rule, least: Fit = least) -> float:
             price = rule.price(len(trial.subset) / _MODES_A_TERM, 0)
             return float(rule.deviance(max(trial.excess - least.excess, 0)) + price)
 
-        trial, freedom = min(trials, key=lambda pair: round(score(pair[0]), 4))
+        trial, freedom = min(tried, key=lambda pair: round(score(pair[0]), 4))
         if score(trial) > score(best):
             break
         added, best = [*added, freedom], trial
@@ -229,6 +256,8 @@ def _best(
         for name in base
         if name not in owners or any(isinstance(t, Variation) and t.of == name for t in columns)
     }
+    if all(each.fields for each in added):  # a reaction's misfit can hide a weak diffusion
+        needed.add(f"lap({found.target.field})")
     while spare := sorted(base - needed):
         excess, name = min((fit(base - {name}, added).excess, name) for name in spare)
         if excess - best.excess > rule.threshold:
@@ -236,3 +265,18 @@ def _best(
         base.remove(name)
     kept = [name for name in dict.fromkeys([*selected, *owners]) if name in base]
     return added, kept, float(np.sqrt(gain / rule.signal))
+
+
+def _criterion(
+    experiments: Sequence[Rows], weighting: Weighting, system: System, fit: Fit, old: Criterion
+) -> Criterion:
+    """The selection's criterion, for other weights and the scatter that `fit` leaves."""
+    own = [rows.of_terms(fit.subset) for rows in experiments]
+    local = replace(fit, subset=tuple(range(len(fit.subset))))
+    blocks = block_factors(own, weighting, local.vector(len(fit.subset) + 1))
+    variance = spread(blocks, blocks.system(Priors()), local, row_count(own)).row_variance
+    signal = signal_of(experiments, weighting, system.fit(()))
+    scale = signal / old.signal
+    return Criterion(
+        variance, 0.0, signal, old.candidates, scale * old.truncation, scale * old.grain
+    )

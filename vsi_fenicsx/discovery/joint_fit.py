@@ -91,13 +91,19 @@ def _iterated(pilot: Regression, problem: Problem) -> tuple[Problem, Posterior, 
 
     def stepped(problem: Problem) -> tuple[Posterior, list[Diagnostic]]:
         whole = linearised(problem.only(models))
-        found = pilot.systems(whole)
-        systems = {
-            t.field: (found[t.field], range(len(t.free)), [whole.terms[j] for j in t.free])
-            for t in whole.targets
-            if found
-        }
-        return on_root(lambda: _posterior(pilot, problem, systems, scales), problem.comm)
+        rows = pilot.rows(whole)
+
+        def systems() -> _Systems:
+            return {
+                t.field: (
+                    pilot.system(t.field, rows[t.field]),
+                    range(len(t.free)),
+                    [whole.terms[j] for j in t.free],
+                )
+                for t in whole.targets
+            }
+
+        return on_root(lambda: _posterior(pilot, problem, systems(), scales), problem.comm)
 
     for _ in range(_STEPS):
         posterior, doubts = stepped(problem)

@@ -23,6 +23,7 @@ from vsi_fenicsx.model.diagnostics import MISFITS
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.selection.criterion import SMALL_ERROR
 from vsi_fenicsx.selection.fits import Priors, System
+from vsi_fenicsx.selection.rows import Rows
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
 _MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
@@ -54,9 +55,9 @@ class Regression:
     fits: Mapping[str, EquationFit]
     columns: Sequence[Term]
 
-    def systems(self, other: Problem) -> dict[str, System]:
-        """Other terms under the same tests and weights, by field, on rank 0. Collective."""
-        views, systems = [], {}
+    def rows(self, other: Problem) -> dict[str, list[Rows]]:
+        """Other terms under the same tests, by field, on rank 0. Collective."""
+        views = []
         for i, (plan, time, walls) in enumerate(
             zip(self.plans, self.times, self.walls, strict=True)
         ):
@@ -67,12 +68,14 @@ class Regression:
                     views.append(ModalSystem(series, chosen, other.fields, plan))
             del series
         with together(other.comm):
-            for target in other.targets if views else ():
-                weighting = self.fits[target.field].selection.weighting
-                scale = weighting.noise_scale * self.method.debias
-                rows = [view.rows(target, self.rule) for view in views]
-                systems[target.field] = replace(weighting, noise_scale=scale).system(rows, Priors())
-        return systems
+            found = {t.field: [v.rows(t, self.rule) for v in views] for t in other.targets if views}
+        for rows in (rows for each in found.values() for rows in each if not self.method.debias):
+            rows.noise[:] = 0.0
+        return found
+
+    def system(self, field: str, rows: Sequence[Rows], priors: Priors | None = None) -> System:
+        """Such rows under the same weights."""
+        return self.fits[field].selection.weighting.system(rows, priors or Priors())
 
 
 def identify_wide(problem: Problem, method: WideMethod, plans: Sequence[Plan] = ()) -> Regression:

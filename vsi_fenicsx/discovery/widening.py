@@ -11,6 +11,7 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import Regression, make_plans
 from vsi_fenicsx.discovery.request import make_problem, screened
 from vsi_fenicsx.discovery.results import selected_terms
+from vsi_fenicsx.discovery.screening import promising
 from vsi_fenicsx.library.facts import acts_on_boundary, facts_of
 from vsi_fenicsx.library.loading import load_library
 from vsi_fenicsx.library.terms import Layout
@@ -31,7 +32,7 @@ def identify_widening(first: Problem, method: WideMethod, request: Request) -> R
     """The answer of the narrowest search that no wider one clearly betters. Collective."""
     first, order = _with_reserve(first), request.time_order
     plans, tried, progress = make_plans(first, method), list[str](), Progress("Widening", 1)
-    best = identify_jointly(first, method, plans)
+    best = last = identify_jointly(first, method, plans)
     orders = [first.time_order] if order or first.time_order == 2 else [1, 2]
     for library, time_order in [(name, n) for n in orders for name in _LIBRARIES[n]][1:]:
         codes = {each.code for each in best.result.diagnostics}
@@ -53,11 +54,15 @@ def identify_widening(first: Problem, method: WideMethod, request: Request) -> R
             problem = _with_reserve(screened(replace(problem, elsewhere=first.elsewhere)))
             if len(problem.terms) > _MOST_TERMS:
                 continue
-            other = identify_jointly(problem, method, plans)
+            same = time_order == last.problem.time_order
+            pooled = promising(last, problem) if same else problem
+            if pooled:
+                last = identify_jointly(pooled, method, plans)
         except InputError:  # too many fields, too few frames, or a ratio that is not finite
             continue
         tried.append(label)
-        best = other if _is_better(other.result, other.problem, best.result, best.problem) else best
+        if pooled and _is_better(last.result, last.problem, best.result, best.problem):
+            best = last
     return _noted(best, first, tried)
 
 

@@ -123,9 +123,9 @@ def _draw_energy(axes: Axes, function: Function) -> None:
     axes.fill_between(x, low - line, high - line, color=BLUE, alpha=0.25, linewidth=0)
     axes.plot(x, integral(values) - line, color=BLUE, linewidth=1.5)
     for a, b in spinodal(function):
-        axes.axvspan(
-            a, b, color=ORANGE, alpha=0.15, linewidth=0, label=f"spinodal: {a:.3g} to {b:.3g}"
-        )
+        left, right = "below " * bool(a == x[0]), "past " * bool(b == x[-1])
+        ends = f"{left}{a:.3g} to {right}{b:.3g}"
+        axes.axvspan(a, b, color=ORANGE, alpha=0.15, linewidth=0, label=f"spinodal: {ends}")
         axes.legend(frameon=False, fontsize="small")
     axes.set(xlabel=literal(function.of[0]), ylabel="free energy", xlim=x[[0, -1]])
     axes.grid(alpha=0.25)
