@@ -1,5 +1,6 @@
 """Each demo runs under mpirun, and recovers its equation."""
 
+import numpy as np
 import pytest
 from conftest import ROOT
 from equations import assert_equations
@@ -18,6 +19,7 @@ DEMOS = {
     "hole_flux": ("hole_flux", {"u": {"lap(u)": 0.8, "u": -0.15, "flux(well)": 0.5}}),
     "pattern_3d": ("pattern_3d", {"u": {"lap(u)": 0.5, "u": -2, "u^2": 6, "u^3": -4}}),
     "camera_faults": ("camera_faults", {"u": {"lap(u)": 0.4, "u": 0.7, "u^2": -0.7}}),
+    "free_energy": ("free_energy", {"u": {"div(M(u)*grad(mu(u)-lap(u)))": 1}}),
     "chemotaxis": ("chemotaxis", CHEMOTAXIS),
     "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
 }
@@ -33,3 +35,7 @@ def test_demo(demo, run_python, tmp_path):
     result = vsi.load_result(tmp_path / "output" / f"{name}.json")
     assert_equations(result, truth, 0.02)
     assert not result.warnings
+    if name == "free_energy":
+        u = np.linspace(0.2, 0.8, 7)
+        assert result.functions["M"](u) == pytest.approx(4 * u * (1 - u), rel=0.03)
+        assert np.ptp(result.functions["mu"](u) - np.log(u / (1 - u)) / 4 + 1.4 * u) < 0.002

@@ -70,6 +70,8 @@ def _slips(node: Node, layout: Layout) -> Iterator[tuple[Node, str]]:
         if words[0] not in layout.boundaries:
             yield node.parts[0], f"the boundaries are {', '.join(layout.boundaries)}."
         return
+    for part in node.parts:
+        yield from _slips(part, layout)
     if node.kind == "call" and (name in (*FUNCTIONS, *_OPERATORS) or DERIVATIVE.fullmatch(name)):
         inside = {each.text for part in node.parts for each in part.walk()}
         if len(words) != 1 + (name in _BINARY):
@@ -101,8 +103,6 @@ def _slips(node: Node, layout: Layout) -> Iterator[tuple[Node, str]]:
                 node,
                 f"the arguments of {name} must be among {', '.join([*fields, *axes])} and t.",
             )
-    for part in node.parts:
-        yield from _slips(part, layout)
 
 
 def _normalised(node: Node) -> Node:
