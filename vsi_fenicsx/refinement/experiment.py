@@ -11,6 +11,7 @@ from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.unknowns import linearised
 from vsi_fenicsx.library.catalogue import Library
+from vsi_fenicsx.library.terms import is_rate
 from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.pooling import SampleNoise, observed
 from vsi_fenicsx.measurement.rates import with_rates
@@ -41,6 +42,7 @@ class Experiment:
         frames: The data's frames that are fitted. Everything else counts frames within these.
         lag: As for `make_schedule`.
         level: Where trajectories are fitted.
+        measured: Which fields were measured. The others are rates, which only steady the fit.
         limits: The magnitude at which each field has blown up.
         spreads: Each field's standard deviation.
         noise: The standard deviation of each field's noise, as the regression saw it, or NaN.
@@ -64,6 +66,7 @@ class Experiment:
             values={name: each.spline for name, each in problem.unknowns.items()},
         )
         self.comm, self.names, self._inside = problem.comm, names, problem.inside
+        self.measured = np.array([not is_rate(name) for name in names])
         self.frames = _from_first_whole(data, frames)
         data = with_rates(data, problem.fields)
         self.times = np.asarray(data.times, dtype=float)[self.frames]

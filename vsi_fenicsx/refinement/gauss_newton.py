@@ -83,7 +83,7 @@ class Iterate:
             shared = experiment.observer.shared_variance(range(len(residuals)), residuals)
             shared = np.maximum(shared - _NOISE_DOUBT * experiment.shared_noise, 0)
             excess = np.fmax(shared, variance - _NOISE_DOUBT * experiment.noise**2)
-            sums[experiment] = excess * experiment.observer.counts.sum(axis=0)
+            sums[experiment] = experiment.measured * excess * experiment.observer.counts.sum(axis=0)
         return sums
 
     @property

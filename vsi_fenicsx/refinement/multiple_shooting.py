@@ -148,7 +148,9 @@ class Segment:
         gap = one if other is None else [a - b for a, b in zip(one, other, strict=True)]
         squares = experiment.observer.squares(experiment.observer.where_seen(window.frames, gap))
         floor = (0.01 * experiment.spreads) ** 2 * experiment.observer.counts[window.frames].sum(0)
-        return float(np.sqrt(np.max(squares.sum(axis=0) / (self.change + floor))))
+        return float(
+            np.sqrt(np.max(experiment.measured * squares.sum(axis=0) / (self.change + floor)))
+        )
 
 
 def shoot(

@@ -95,7 +95,7 @@ def _drifts(segment: Segment, limit: float) -> bool:
     # Squares per sample, in frames that have enough samples to tell.
     means = segment.squares / np.maximum(counts, 0.5 * counts[0] + 1)
     noise = np.fmax(1.2 * experiment.noise**2, means[0])
-    return bool(np.any(means - noise > (limit * experiment.spreads) ** 2))
+    return bool(np.any(experiment.measured & (means - noise > (limit * experiment.spreads) ** 2)))
 
 
 def _amplifies(segment: Segment) -> bool:
