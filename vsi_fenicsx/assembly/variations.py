@@ -19,6 +19,7 @@ from scipy import sparse
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.domain import Domain
+from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.library.splines import Spline
 
 type Powers = tuple[int, ...]
@@ -35,6 +36,7 @@ class NodalUnknown:
     def __init__(self, domain: Domain, spline: Spline) -> None:
         self.spline, self._domain = spline, domain
         self.field = dolfinx.fem.Function(domain.space)
+        self._settled: Spline | None = None  # a function of place alone needs one update
         self._monomials: dict[Powers, dolfinx.fem.Function] = {}
 
     def powers(self, order: int) -> list[Powers]:
@@ -51,6 +53,9 @@ class NodalUnknown:
     def update(self, arguments: Mapping[str, Array]) -> None:
         """Follow new values of the arguments at the nodes."""
         spline, count = self.spline, len(self.field.x.array)
+        if spline is self._settled:
+            return
+        self._settled = spline if set(spline.of) <= set(AXES) else None
         order = max(map(sum, self._monomials), default=0)
         local = [spline.local(i, arguments[name], order) for i, name in enumerate(spline.of)]
         self._shares = [spline.share(i, arguments[name]) - 0.5 for i, name in enumerate(spline.of)]

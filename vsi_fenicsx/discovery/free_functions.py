@@ -19,7 +19,7 @@ from vsi_fenicsx.library.facts import Facts, facts_of
 from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, free_name, unknown
 from vsi_fenicsx.library.text import text_term
 from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic
-from vsi_fenicsx.selection.criterion import Criterion, unexplained
+from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, unexplained
 from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.reweighting import signal_of
 from vsi_fenicsx.selection.rows import Rows, row_count
@@ -28,9 +28,8 @@ from vsi_fenicsx.selection.weighting import Weighting, settled_weighting
 
 _MODES = {1: 8, 2: 21, 3: 10}  # by the number of arguments
 _MODES_A_TERM = 4  # a function is as unlikely beforehand as a term for so many modes
-_SUSPECT = 1e-6  # a share of the time derivative's square that is not noise
 _CLEARLY = 2.0  # times what a term must gain
-_NOTICEABLE = 1e-5
+_NOTICEABLE = 1e-5  # a share of the time derivative's square
 _MOST_FREEDOMS = 2  # in one equation
 _VARIED = 3  # the most terms whose coefficient is tried as a function of place
 
@@ -52,13 +51,14 @@ def with_free_function_test(found: Regression) -> Regression:
     if problem.named is not None:
         return found
     suspects = on_root(
-        lambda: [u for u, f in found.fits.items() if _is_suspect(found, f)], problem.comm
+        lambda: {u: kinds for u, f in found.fits.items() if (kinds := _suspected(found, f))},
+        problem.comm,
     )
     if not suspects:
         return found
     builder = _Builder(problem)
     ranked = on_root(lambda: {u: _by_effect(found, u) for u in suspects}, problem.comm)
-    freedoms = {u: [*builder.freedoms(u, ranked[u])] for u in suspects}
+    freedoms = {u: [*builder.freedoms(u, ranked[u], suspects[u])] for u in suspects}
     named = {
         u: {
             *result.equations[u].terms,
@@ -115,17 +115,23 @@ def _holds(freedom: _Freedom, facts: Facts) -> bool:
     return bool(freedom.fields) and not varies and set(facts.fields) <= freedom.fields
 
 
-def _is_suspect(found: Regression, fit: EquationFit) -> bool:
-    """Whether something is left, or a power series in one field has used up the library."""
+def _suspected(found: Regression, fit: EquationFit) -> set[int | None]:
+    """The orders of the terms that may hold a function of the fields, and None for place or time.
+
+    Each costs a pass over the data. A function of the fields can hide behind a power series that
+    has used up the library, and then leaves no misfit that stands out from the noise.
+    """
     field, facts = fit.target.field, found.problem.facts
     codes = {each.code for each in found.result.diagnostics if each.field == field}
+    if STEADY_STATE in codes:
+        return set()
+    if fit.unexplained_share > SMALL_ERROR or not codes.isdisjoint(MISFITS):
+        return {0, 2, 4, None}
     own = [facts[term] for term in found.result.equations[field].terms]
-    series = [
-        [f.complexity for f in own if f.order == n and f.fields == (field,)] for n in (0, 2, 4)
-    ]
-    full = any(len(degrees) > 2 for degrees in series)
-    left = fit.unexplained_share > _SUSPECT or not codes.isdisjoint(MISFITS)
-    return STEADY_STATE not in codes and (left or full)
+    if fit.unexplained_share > _NOTICEABLE:
+        return {f.order for f in own if f.complexity} & {0, 2, 4}
+    orders = [f.order for f in own if f.fields == (field,)]
+    return {order for order in (0, 2, 4) if orders.count(order) > 2}
 
 
 def _by_effect(found: Regression, field: str) -> list[str]:
@@ -162,38 +168,42 @@ class _Builder:
             self._made[text] = term.name
         return self._made[text]
 
-    def freedoms(self, u: str, selected: Sequence[str]) -> Iterator[_Freedom]:
-        """What to try in the equation of the field u."""
+    def freedoms(
+        self, u: str, selected: Sequence[str], kinds: Collection[int | None]
+    ) -> Iterator[_Freedom]:
+        """What to try in the equation of the field u, with `kinds` as `_suspected` gives them."""
         axes = AXES[: self._layout.dim]
         place, spreading = ",".join(axes), f"div({{0}}({u})*grad({u}))"
-        kinds = [
-            (f"{{0}}({u})", "f", f"a free function of {u}"),
+        plain = [
+            (0, f"{{0}}({u})", "f", f"a free function of {u}"),
             *(
-                (f"{{0}}({','.join(sorted([u, v]))})", "g", f"a free function of {u} and {v}")
+                (0, f"{{0}}({','.join(sorted([u, v]))})", "g", f"a free function of {u} and {v}")
                 for v in self._layout.fields[:3]
                 if v != u
             ),
-            (spreading, "D", f"a diffusivity that is a free function of {u}"),
-            (f"div({{0}}({place})*grad({u}))", "D", "a diffusivity that varies in place"),
-            (f"{{0}}({place})", "s", "a source that varies in place"),
+            (2, spreading, "D", f"a diffusivity that is a free function of {u}"),
+            (None, f"div({{0}}({place})*grad({u}))", "D", "a diffusivity that varies in place"),
+            (None, f"{{0}}({place})", "s", "a source that varies in place"),
         ]
-        for text, letter, meaning in kinds:
-            facts = self.facts[self.add(text)]
-            fields = frozenset(facts.fields * (facts.order == 0))
-            yield _Freedom((self.add(text),), text, (letter,), meaning, fields)
-        both = self.add(spreading), self.add(f"div({{0}}({u})*grad(lap({u})))")
-        typed = f"div({{0}}({u})*grad({{1}}({u})-lap({u})))"
-        if all(self.facts[name].conservative for name in selected):
-            yield _Freedom(
-                both, typed, ("M", "mu"), "a free mobility with a free chemical potential"
-            )
+        for kind, text, letter, meaning in (each for each in plain if each[0] in kinds):
+            fields = frozenset(self.facts[name := self.add(text)].fields * (kind == 0))
+            yield _Freedom((name,), text, (letter,), meaning, fields)
+        facts = [self.facts[name] for name in selected]
+        separates = 4 in kinds or (2 in kinds and any(f.order == 4 for f in facts))
+        if separates and all(f.conservative for f in facts):
+            both = self.add(spreading), self.add(f"div({{0}}({u})*grad(lap({u})))")
+            typed = f"div({{0}}({u})*grad({{1}}({u})-lap({u})))"
+            yield _Freedom(both, typed, ("M", "mu"), "a free mobility and chemical potential")
+        if None in kinds:
+            yield from self._varying(selected, axes)
+
+    def _varying(self, selected: Sequence[str], axes: Sequence[str]) -> Iterator[_Freedom]:
         local = [n for n in selected if self.facts[n].fields and self.facts[n].order < 2][:_VARIED]
         for names, of, where in ((selected, ("t",), "time"), (local, axes, "place")):
             for name in names:
                 factor = f"({name})" if re.search("[-+]", name) else name
-                text = f"{{0}}({','.join(of)})" + f"*{factor}".replace("{", "{{").replace(
-                    "}", "}}"
-                ) * (name != "1")
+                factor = f"*{factor}".replace("{", "{{").replace("}", "}}") * (name != "1")
+                text = f"{{0}}({','.join(of)}){factor}"
                 meaning = f"a coefficient of {name} that varies in {where}"
                 yield _Freedom((self.add(text, (self.terms[name], of)),), text, ("k",), meaning)
 

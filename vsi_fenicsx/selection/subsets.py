@@ -86,8 +86,9 @@ def _neighbours(
         along = basis.mT @ both
         across = both - basis @ along
         lengths = np.einsum("bij,bij->bj", across, across)
-        loss, overlap = lengths[:, -1:], across[:, None, :, -1] @ across
+        loss, overlap = lengths[:, -1:].copy(), across[:, None, :, -1] @ across
         np.put_along_axis(lengths, inside, np.nan, axis=1)
+        lengths[:, -1] = np.nan
         # Dropping term i frees the one direction that only it spans.
         freed = np.linalg.inv(upper)
         regained = freed @ along / np.sqrt(np.einsum("bij,bij->bi", freed, freed))[..., None]
