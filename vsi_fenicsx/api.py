@@ -12,6 +12,7 @@ from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.discovery.couples import couples_of, diffusion_terms, with_couple_warning
 from vsi_fenicsx.discovery.free_functions import with_free_function_test
 from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
@@ -149,7 +150,15 @@ def _regression(
     offered = "patterns" if library is None else library
     problem, request = _problem(experiments, offered, isinstance(method, PaperMethod), **options)
     require_varying_fields(problem)
-    if isinstance(method, PaperMethod):
+    couples = couples_of(problem) if request.refine and isinstance(method, WideMethod) else []
+    if couples and library is None and request.terms is None:
+        terms = diffusion_terms(problem.fields)
+        return _regression(experiments, None, method, **options | {"terms": terms})
+    if couples and request.terms is not None:
+        from vsi_fenicsx.refinement.couple_fit import fit_couples
+
+        result = fit_couples(problem, couples)
+    elif isinstance(method, PaperMethod):
         if problem.has_unknowns or problem.equalities:
             raise InputError(
                 "The published method takes no unknowns or equalities. Use the default."
@@ -161,7 +170,7 @@ def _regression(
         else:
             found = identify_jointly(problem, method, make_plans(problem, method))
         found = with_free_function_test(found)
-        result, problem = found.result, found.problem
+        result, problem = with_couple_warning(found.result, problem), found.problem
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
     asked = json_value(
         options | {"prior": request.prior, "candidates": len(problem.terms) - len(problem.reserve)}
