@@ -55,14 +55,12 @@ def draw_losses(figure, runs):
 def draw_terms(figure, runs):
     """The size of each coefficient at each iteration. An eliminated term is blank."""
     figure.set_size_inches(15, 8.5)
+    size, _ = next(iter(runs))
     panels = iter(figure.subplots(1, 2 * len(runs), sharey=True))
-    for (size, number), (result, _) in runs.items():
+    for (_, number), (result, _) in runs.items():
         for field, equation in result.equations.items():
-            axes, names, last = (
-                next(panels),
-                list(equation.path[0].coefficients),
-                len(equation.path),
-            )
+            axes, names = next(panels), list(equation.path[0].coefficients)
+            last = len(equation.path)
             sizes = np.abs([[m.coefficients.get(n, np.nan) for m in equation.path] for n in names])
             extent = (0.5, last + 0.5, len(names) - 0.5, -0.5)
             image = axes.imshow(sizes, norm=LogNorm(1e-4, 1e2), aspect="auto", extent=extent)

@@ -38,7 +38,7 @@ from vsi_fenicsx.selection.triangular import column_sizes, merge_factors, triang
 
 _FOLDS = 10  # chequered in space and time, so that no fold holds a whole boundary
 _EXACT = 1e-12  # a relative loss above this is more than round-off
-_FAR_BETTER = 1e-4  # a ratio of losses that no two discretisations of the same smooth field reach
+_FAR_BETTER = 0.1  # splines are of higher order, so other data is not fitted this much better
 _PILOT_ROWS = 20_000  # hundreds for each term, so that no fit is close by chance
 
 

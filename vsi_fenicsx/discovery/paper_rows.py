@@ -79,7 +79,9 @@ def _check(problem: Problem, basis: str) -> None:
     for data in (data for data in problem.experiments if data.is_scattered):
         raise InputError(f"{data.source} has scattered points and no mesh. Use the default method.")
     if basis == "spline" and not on_grids(problem):
-        raise InputError("Splines need data on a grid, and this is on a mesh. Leave out --basis.")
+        raise InputError(
+            "Splines need data on a grid, and this is on a mesh. Use --basis lagrange."
+        )
     if basis != "spline" and (name := second_derivative_term(problem)):
         raise InputError(
             f"The term {name!r} takes a second derivative, which Lagrange elements lack. Use "
