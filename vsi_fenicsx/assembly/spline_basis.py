@@ -54,7 +54,7 @@ class SplineBasis:
         control: bool = False,
     ) -> None:
         self.data, self.comm, self._radial, self._control = data, comm, radial, control
-        ends = np.isin(side_names(data.dim), list(level)).reshape(-1, 2)
+        ends = np.isin(side_names(data.dim), list(level)).reshape(-1, 2).tolist()
         self._axes = [SplineAxis(x, pair) for x, pair in zip(data.axes, ends, strict=True)]
         breaks = [axis.trial.breaks for axis in self._axes]
         lattice = [np.sort(np.r_[b, midpoints(b)]) for b in breaks]
