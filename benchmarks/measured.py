@@ -17,6 +17,7 @@ SCRATCH = {
     18000: (760, 0.054),
     20000: (1030, 0.064),
 }
+TISSUE = {"D": "1300 ± 67", "k1": 0.612, "k2": 0.457, "K1": 4965, "K2": 5435}
 
 
 def with_interval(estimate):
@@ -40,6 +41,37 @@ def drift_and_cable(folder):
         terms = vsi.identify(folder / f"{name}.npz", **options).equations["u"].terms
         found = ", ".join(f"`{term}` {with_interval(value)}" for term, value in terms.items())
         yield [name, ", ".join(options) or "none", found, known]
+
+
+def beam(folder):
+    for options in ({"terms": "bilap(u)"}, {}):
+        result = vsi.identify(folder / "beam.npz", time_order=2, **options)
+        terms = result.equations["u"].terms
+        found = ", ".join(f"`{term}` {with_interval(value)}" for term, value in terms.items())
+        yield [", ".join(options) or "none", found, len(result.warnings)]
+
+
+def tissue(folder):
+    """The regression does not fit this model, so the trajectories start from round numbers."""
+    first, second = (f"g{i}*max(0,1-(g1+g2)/K{i})" for i in (1, 2))
+    rough = {
+        "g1": {"lap(g1)": 500, first: -0.3, second: 0.6},
+        "g2": {"lap(g2)": 500, first: 0.3, second: -0.3},
+    }
+    start = vsi.Result(
+        {u: vsi.Equation({t: vsi.Estimate(c) for t, c in own.items()}) for u, own in rough.items()},
+        parameters=dict.fromkeys(("K1", "K2"), vsi.Parameter(7000)),
+        geometry="cylindrical",
+    )
+    equal = ["g1:lap(g1)=g2:lap(g2)", f"g1:{first}=-g2:{first}", f"g1:{second}=-2*g2:{second}"]
+    result = vsi.refine(start, folder / "tissue_radial.npz", prior=vsi.Prior(equal=equal))
+    terms = result.equations["g2"].terms
+    leaving = vsi.Estimate(-terms[second].coefficient, [-x for x in terms[second].interval[::-1]])
+    found = {"D": terms["lap(g2)"], "k1": terms[first], "k2": leaving}
+    found |= {name: vsi.Estimate(p.value, p.interval) for name, p in result.parameters.items()}
+    for name, published in TISSUE.items():
+        yield [name, with_interval(found[name]), published]
+    yield ["Misfit", str(result.settings["refinement"]["misfit"]), ""]
 
 
 def replicates(folder, seeding):
@@ -76,3 +108,5 @@ if __name__ == "__main__":
     table(["Series", "Selected", "D, µm²/s", "Measured"], photobleaching(public))
     heading = ["Seeding", "D, µm²/h", "Published", "λ, 1/h", "Published", "Free selection"]
     table([*heading, "Warnings"], scratch(public))
+    table(["Options", "Terms", "Warnings"], beam(public))
+    table(["", "Refined", "Published"], tissue(public))

@@ -26,6 +26,7 @@ from vsi_fenicsx.discovery.request import (
     screened,
     shared_ranks,
 )
+from vsi_fenicsx.discovery.unknowns import with_values
 from vsi_fenicsx.discovery.widening import identify_widening
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.library.loading import (
@@ -112,7 +113,8 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
     }
     kept = [each for each in found.diagnostics if each.field not in start]
     kept += [each for each in result.diagnostics if each.field in start]
-    return _refined(replace(found, equations={**found.equations, **start}).diagnosed(kept), problem)
+    found = replace(found, equations={**found.equations, **start}).diagnosed(kept)
+    return _refined(found, with_values(problem, result))
 
 
 def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapshots | None]:

@@ -95,8 +95,8 @@ def test_a_cooled_end_keeps_its_term(terms):
 @pytest.mark.slow
 def test_a_named_term_on_a_boundary_that_is_left_out_draws_a_word():
     data = line(3 * T, X, u=cooled(3 * T[:, None], X))
-    result = vsi.identify(data, terms="lap(u), u*flux(xmax)", boundary="unknown")
-    assert any("u*flux(xmax)" in each.terms for each in result.diagnostics)
+    with pytest.raises(vsi.InputError, match="acts on xmax"):
+        vsi.identify(data, terms="lap(u), u*flux(xmax)", boundary="unknown")
 
 
 @pytest.mark.slow
@@ -105,7 +105,7 @@ def test_the_search_widens_by_itself_and_its_answer_forecasts(name):
     law = WIDER[name]
     clean = law.solve(points=160, dim=1)
     data = vsi.add_noise(clean, relative=0.005, seed=2)
-    result = vsi.identify(data)
+    result = vsi.identify(data, boundary="periodic")
     assert_equations(result, law.truth, 0.03)
     assert "widened to general" in " ".join(result.settings["decisions"])
     (truth,), (ahead,) = (arrays(d).values() for d in (clean, vsi.forecast(result, data)))

@@ -73,9 +73,8 @@ class Calibrator:
         comm, names = self._problem.comm, self._problem.names
         models = on_root(lambda: _models(analysis, names) if analysis else {}, comm)
         # Linear terms commute with a blur, so they neither show one nor suffer from it.
-        nonlinear = any(
-            self._problem.facts[t].complexity for terms in models.values() for t in terms
-        )
+        facts = [self._problem.facts[term] for terms in models.values() for term in terms]
+        nonlinear = any(each.complexity and not each.on_boundary for each in facts)
         keys = [key for key in self._values if key[1] != "blur"]
         # Blur is faint beside flicker or shake, so it waits until those are undone.
         waits = not set(keys) <= set(self._known)

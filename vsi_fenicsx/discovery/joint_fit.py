@@ -21,6 +21,7 @@ from vsi_fenicsx.discovery.regression import Regression, identify_wide
 from vsi_fenicsx.discovery.starting_values import with_starting_values
 from vsi_fenicsx.discovery.unknowns import (
     linearised,
+    nonlinear_keys,
     weight_keys,
     weights_of,
     with_unknowns,
@@ -31,11 +32,10 @@ from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic, joined
 from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection.criterion import PRECISION
 from vsi_fenicsx.selection.fits import System
-from vsi_fenicsx.selection.joint import joint_fit
+from vsi_fenicsx.selection.joint import joint_fit, safe_share
 
 _MODES = {1: 10, 2: 36, 3: 20}  # by the number of arguments; each round adds as many
 _ROUNDS, _STEPS = 3, 10
-_STRIDE = 3.0  # one step changes a nonlinear parameter by at most this factor
 _SETTLED = 1.0  # half widths
 _CONTRADICTED = 3.0  # standard errors
 
@@ -109,13 +109,8 @@ def _iterated(pilot: Regression, problem: Problem) -> tuple[Problem, Posterior, 
         posterior, doubts = stepped(problem)
         if is_linear or posterior.distance(problem) < _SETTLED:
             return with_weights(problem, posterior.values), posterior, doubts
-        old, share = weights_of(problem), 1.0
-        for name, each in problem.unknowns.items():
-            for key in weight_keys(name, each) if not (each.use.linear or each.use.of) else ():
-                ratio = posterior.values[key] / old[key] if old[key] else 1.0
-                if ratio != (allowed := float(np.clip(ratio, 1 / _STRIDE, _STRIDE))):
-                    share = min(share, (allowed - 1) / (ratio - 1))
-        old |= scales
+        old, keys = weights_of(problem) | scales, nonlinear_keys(problem)
+        share = safe_share(*(np.array([each[k] for k in keys]) for each in (old, posterior.values)))
         new = {
             key: old[key] + share * (value - old[key]) for key, value in posterior.values.items()
         }

@@ -170,5 +170,6 @@ def _held_notes(problem: Problem) -> Iterator[str]:
                 f"{'the mean of ' * bool(each.use.of)}{name} is set to {level:g}."
             )
     for sides in problem.equalities:
-        texts = [f"{'' if f == 1 else '−' if f == -1 else f'{f:g}*'}{u}:{t}" for f, (u, t) in sides]
+        factors = {1.0: "", -1.0: "-"}
+        texts = [f"{factors.get(f, f'{f:g}*')}{u}:{t}" for f, (u, t) in sides]
         yield f"Held equal: {' = '.join(texts)}."

@@ -19,7 +19,9 @@ from vsi_fenicsx.library.splines import Spline
 from vsi_fenicsx.library.terms import Variation, is_unknown_name
 from vsi_fenicsx.measurement.survey import pilot_frames
 from vsi_fenicsx.model.request import Prior
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.selection.joint import roughness
+from vsi_fenicsx.selection.triangular import least_squares
 
 WEIGHT = ""  # stands for the field in the key of an unknown's weight
 _TABLE = {1: 201, 2: 41, 3: 16}  # points along each axis, by the number of arguments
@@ -206,7 +208,9 @@ def linearised(problem: Problem, counts: Mapping[int, int] | None = None) -> Pro
         for name, u in problem.unknowns.items()
     }
     varied = [
-        Variation(f"{t.name}#{name}#{k:03}", t.form, of=t.name, unknown=name, direction=direction)
+        Variation(
+            f"{t.name}#{name}#{k:03}", t.form, of=t.name, unknown=name, direction=direction, mode=k
+        )
         for t in problem.terms
         for name in problem.facts[t.name].unknowns
         for k, direction in enumerate(directions[name])
@@ -244,6 +248,28 @@ def with_weights(problem: Problem, values: Mapping[Key, float]) -> Problem:
         name: replace(each, spline=splines[name]) for name, each in problem.unknowns.items()
     }
     return replace(problem, unknowns=unknowns)
+
+
+def with_values(problem: Problem, result: Result) -> Problem:
+    """The problem with those of its unknowns that a result has, and that are free, as there."""
+    values = dict[Key, float]()
+    for name, each in problem.unknowns.items():
+        if name in result.parameters:
+            values[weight_key(name, 0)] = result.parameters[name].value
+        elif (function := result.functions.get(name)) and function.of == each.use.of:
+            table = Spline.through(
+                function.of, [*map(np.array, function.axes)], np.array(function.values)
+            )
+            wanted = table.design(each.axes) @ table.weights.ravel()
+            weights = least_squares(each.spline.design(each.axes), wanted)
+            values |= dict(zip(weight_keys(name, each), weights.tolist(), strict=True))
+    return with_weights(problem, {key: values[key] for key in weights_of(problem) if key in values})
+
+
+def nonlinear_keys(problem: Problem) -> list[Key]:
+    """Those of the parameters that a term is not linear in."""
+    unknowns = problem.unknowns.items()
+    return [k for n, u in unknowns if not (u.use.linear or u.use.of) for k in weight_keys(n, u)]
 
 
 def reweighted(splines: Mapping[str, Spline], values: Mapping[Key, float]) -> dict[str, Spline]:

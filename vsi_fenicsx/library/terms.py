@@ -102,11 +102,15 @@ class Term:
 
 @dataclass(frozen=True, kw_only=True)
 class Variation(Term):
-    """How the term `of` changes as the weights of one of its unknowns move in a `direction`."""
+    """How the term `of` changes as the weights of one of its unknowns move in a `direction`.
+
+    `mode` counts the directions of that unknown.
+    """
 
     of: str
     unknown: str
     direction: Any = dataclasses.field(compare=False)
+    mode: int
 
 
 @dataclass(frozen=True)

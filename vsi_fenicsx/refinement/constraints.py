@@ -9,7 +9,7 @@ import numpy as np
 
 from vsi_fenicsx.discovery.posterior import joint_prior, limits_of
 from vsi_fenicsx.discovery.problem import Key, Problem
-from vsi_fenicsx.discovery.unknowns import weights_of
+from vsi_fenicsx.discovery.unknowns import nonlinear_keys, weights_of
 from vsi_fenicsx.library.terms import rate_name
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.discretisation import Coefficients
@@ -27,6 +27,7 @@ class Constraints:
         kept: Those of them that every model has.
         trusted: The terms of each equation that the regression found without a warning.
         joint: Gives the prior of a fit with unknowns or equalities, which keeps its terms.
+        nonlinear: The parameters that may only change so fast.
     """
 
     complexity: Mapping[Key, float]
@@ -35,6 +36,7 @@ class Constraints:
     fixed: Coefficients
     trusted: Collection[Key]
     joint: Callable[[Sequence[Key]], JointPrior] | None = None
+    nonlinear: Collection[Key] = ()
 
     @classmethod
     def of(cls, problem: Problem, result: Result) -> Self:
@@ -51,7 +53,15 @@ class Constraints:
         if problem.unknowns or problem.equalities:
             keys = [*(key for key in found if key not in fixed), *weights_of(problem)]
             joint = partial(joint_prior, problem)
-            return cls(dict.fromkeys(keys, 0.0), set(keys), limits_of(problem), fixed, (), joint)
+            return cls(
+                dict.fromkeys(keys, 0.0),
+                set(keys),
+                limits_of(problem),
+                fixed,
+                (),
+                joint,
+                nonlinear_keys(problem),
+            )
         return cls(
             {key: priors.complexity[i] for key, priors, i in free},
             {key for key, priors, i in free if i in priors.kept},

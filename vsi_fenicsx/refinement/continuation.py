@@ -67,14 +67,19 @@ class Continuation:
             experiments = [_sharp_enough(e, trial.of(e)) for e in trial.weights]
             if experiments != list(trial.weights):
                 return self.roughly(self.begin(trial.coefficients, experiments), finish=True)
+        trial = self._longest(trial)
+        for _ in range(3):
+            trial = self.fit(self._calibrated(trial), iterations=15)
+            before, trial = trial, self._longest(trial)  # a better fit can follow the data further
+            if trial is before and not _is_stale(trial):
+                break
+        return replace(trial.reweighted(), finished=True)
+
+    def _longest(self, trial: Iterate) -> Iterate:
         while len(segments := _lengthened(trial)) < len(trial.segments):
             trial = self._calibrated(replace(trial, segments=segments))
             trial = self.fit(trial, share=ROUGH, iterations=6)
-        for _ in range(3):
-            trial = self.fit(self._calibrated(trial), iterations=15)
-            if not _is_stale(trial):
-                break
-        return replace(trial.reweighted(), finished=True)
+        return trial
 
     def _calibrated(self, trial: Iterate) -> Iterate:
         if not _is_stale(trial):

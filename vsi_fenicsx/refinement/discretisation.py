@@ -221,7 +221,7 @@ class Columns:
         for (j, term), (i, field) in product(enumerate(self.form.terms), enumerate(names)):
             key, factor = (field, term.name), 1.0
             if isinstance(term, Variation):
-                key = weight_key(term.unknown, int(np.argmax(term.direction)))
+                key = weight_key(term.unknown, term.mode)
                 factor = coefficients.get((field, term.of), 0.0)
             if key in places:
                 matrix[j, i, places[key]] = factor

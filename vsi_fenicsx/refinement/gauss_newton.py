@@ -15,7 +15,7 @@ from vsi_fenicsx.refinement.experiment import Experiment
 from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.variable_projection import Linearised
 from vsi_fenicsx.selection.fits import System
-from vsi_fenicsx.selection.joint import joint_fit, squares
+from vsi_fenicsx.selection.joint import joint_fit, safe_share, squares
 from vsi_fenicsx.selection.triangular import gram_root
 
 MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
@@ -241,7 +241,9 @@ def fit(
         best, penalty = quadratic.minimum(constraints)
         rows, before = np.vstack([quadratic.rows, penalty]), trial
         promised = squares(rows, quadratic.values) - squares(rows, best)
-        trial = _line_search(quadratic, best, penalty) or trial
+        slow = np.isin(range(len(keys)), [*map(keys.index, constraints.nonlinear)])
+        first = safe_share(quadratic.values[slow], best[slow])
+        trial = _line_search(quadratic, best, penalty, first) or trial
         report()
         if promised < enough:
             return replace(trial, converged=True)
@@ -251,9 +253,11 @@ def fit(
     return replace(trial, converged=promised < 10 * enough)
 
 
-def _line_search(quadratic: Quadratic, values: Array, penalty: Array) -> Iterate | None:
+def _line_search(
+    quadratic: Quadratic, values: Array, penalty: Array, first: float
+) -> Iterate | None:
     trial, step = quadratic.trial, values - quadratic.values
-    for share in 0.5 ** np.arange(_HALVINGS + 1):
+    for share in first * 0.5 ** np.arange(_HALVINGS + 1):
         reached, controls = values - (1 - share) * step, quadratic.controls_after(step, share)
         coefficients = {
             **trial.coefficients,

@@ -102,6 +102,7 @@ def refined_result(result: Result, refined: Refined, problem: Problem) -> Result
     kept = [each for each in result.diagnostics if _outlasts(each, result, equations, changed)]
     record = _record(result, refined, changed, misfits)
     decision = _decision(result, equations, changed, refined)
+    found = [each for each in found if not (refined.posterior and each.code == "too-noisy")]
     result = _recorded(result, equations, [*kept, *found], decision, record)
     return with_posterior(result, problem, refined.posterior) if refined.posterior else result
 

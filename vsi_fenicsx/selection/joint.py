@@ -19,6 +19,7 @@ _STIFF = 1e3  # a constraint weighs as much as this many times the data on its c
 _VAGUE = 1e-9  # a ridge that leaves what nothing determines with a huge, finite variance
 _LOG_STRENGTHS = np.arange(-24.0, 13.0, 3.0)  # relative to the data on an average weight
 _SWEEPS = 3
+_STRIDE = 3.0
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,14 @@ class JointFit:
 def squares(rows: Array, values: Array) -> float:
     """‖Ax − b‖², from the rows [A | b]."""
     return float(np.sum((rows[:, :-1] @ values - rows[:, -1]) ** 2))
+
+
+def safe_share(old: Array, new: Array) -> float:
+    """The share of a step that changes no nonlinear parameter by more than a set factor."""
+    ratios = np.divide(new, old, out=np.ones(len(old)), where=old != 0)
+    allowed = np.clip(ratios, 1 / _STRIDE, _STRIDE)
+    far = ratios != allowed
+    return float(np.min((allowed[far] - 1) / (ratios[far] - 1), initial=1.0))
 
 
 def roughness(shape: Sequence[int], order: int = 3) -> list[Array]:

@@ -8,6 +8,7 @@ from vsi_fenicsx.discovery.checks import Evidence
 from vsi_fenicsx.model.diagnostics import Diagnostic, coarse_frames, diagnostic, too_noisy
 
 _TIME_ERROR = 0.02
+_SMOOTH = 2  # modes of a function that count as terms
 _HIDDEN_TERM = 1e-3  # if a term must gain more than this share, real ones go unseen
 
 
@@ -22,7 +23,14 @@ def check(evidence: Evidence) -> Iterator[Diagnostic]:
     yield from too_noisy(
         field, dict(zip(names, zip(sizes, fit.half_widths, strict=True), strict=True))
     )
-    if selection.fit.freedom > len(names) + 2:
+    # A function's finest modes are always mostly noise, and its smoothing sees to them.
+    terms = [evidence.problem.terms[fit.target.free[j]] for j in selection.fit.subset]
+    plain = [
+        j
+        for j, t in zip(selection.fit.subset, terms, strict=True)
+        if getattr(t, "mode", 0) < _SMOOTH
+    ]
+    if selection.system.fit(plain).freedom > len(plain) + 2:
         yield diagnostic(
             "noisy-terms",
             field,
