@@ -54,12 +54,31 @@ def strictly(path):
 @given(results)
 def test_a_result_survives_the_file_exactly(path, result):
     result.save(path)
-    assert strictly(path)["format_version"] == 1
+    assert strictly(path)["format_version"] == 2
     loaded = vsi.load_result(path)
     assert loaded == result
     assert [list(terms) for terms in loaded.coefficients.values()] == [
         list(terms) for terms in result.coefficients.values()
     ]
+
+
+def within(old, new):
+    """Whether `new` has all that `old` has."""
+    if isinstance(old, dict):
+        return all(key in new and within(value, new[key]) for key, value in old.items())
+    return old == new
+
+
+def test_the_version_2_sample_opens_runs_and_loses_nothing_when_written_back(path):
+    sample = SAMPLE.with_name("result_v2.json")
+    result = vsi.load_result(sample)
+    assert result.functions["D"](0.75) == 3
+    assert result.functions["D"].band(0.5) == (1.9, 2.1)
+    assert str(result).count("∂²u/∂t² = ∇·(D(u) ∇u) − 0.2000 ") == 1
+    result.save(path)
+    assert within(strictly(sample), strictly(path))
+    run = vsi.simulate(sample, cells=(20,), size=10, start=0, steps=2)
+    assert 0 < np.abs(run.read("u", 2) - run.read("u", 0)).max() < 0.2
 
 
 def test_the_version_1_sample_opens_and_loses_nothing_when_written_back(path):
@@ -68,7 +87,7 @@ def test_the_version_1_sample_opens_and_loses_nothing_when_written_back(path):
     assert result.fields == ("C1", "C2")
     result.save(path)
     before = {key: value for key, value in strictly(SAMPLE).items() if key != "format_version"}
-    assert before.items() <= strictly(path).items()
+    assert within(before, strictly(path))
     assert [each.code for each in result.diagnostics] == ["unclassified"]
 
 
