@@ -29,7 +29,7 @@ PUBLISHED = {
 PROTECTED = "C1:div(C2^2*grad(C1))"
 METHODS = {
     "paper": ("`--method paper`", vsi.PaperMethod()),
-    "fixed": ("with `--alpha 1,10`", vsi.PaperMethod(alpha=(1, 10))),
+    "fixed": ("with `--stop threshold`", vsi.PaperMethod(stop="threshold")),
     "wide": ("Default", vsi.WideMethod()),
 }
 

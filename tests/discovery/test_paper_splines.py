@@ -113,3 +113,15 @@ def test_what_splines_cannot_do_is_refused():
         vsi.identify(waves(9), method="paper", library=third)
     with pytest.raises(vsi.InputError, match="Only splines"):
         vsi.PaperMethod(basis="lagrange", samples="control")
+
+
+@pytest.mark.slow
+def test_the_threshold_is_raised_only_where_that_is_wanted():
+    def fit(**settings):
+        data = vsi.coarsen(simulated("model4"), 2)
+        return vsi.identify(data, method=vsi.PaperMethod(**settings), equations="C2")
+
+    raised, published = fit(), fit(stop="threshold")
+    assert "threshold was raised" in str(raised) and "raised" not in str(published)
+    assert set(raised.coefficients["C2"]) < set(published.coefficients["C2"])
+    assert fit(alpha=(1, 5)).settings["chosen"]["C2"]["alpha"] == [1, 5]

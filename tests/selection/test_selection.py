@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from vsi_fenicsx.selection.fits import Priors, System
 from vsi_fenicsx.selection.penalised import lasso, ridge
-from vsi_fenicsx.selection.stepwise import PUBLISHED, alphas_before_jump, stepwise
+from vsi_fenicsx.selection.stepwise import alphas_before_jump, stepwise
 from vsi_fenicsx.selection.subsets import search
 from vsi_fenicsx.selection.triangular import triangular
 
@@ -113,7 +113,7 @@ def test_a_raised_threshold_drops_only_a_term_that_is_worth_little(gain, kept):
     # Of 36 orthonormal columns, 0 and 1 make y. Column 2 lowers the loss (1 + gain²)-fold.
     factor = np.eye(37)
     factor[:3, -1] = 3000, 2000, gain
-    assert stepwise(factor, Priors(), PUBLISHED, 1e-5)[-1].subset == (0, 1, 2)
-    alphas = alphas_before_jump(factor, Priors(), 1e-5)
+    assert stepwise(factor, Priors(), (1, 10), 1e-5)[-1].subset == (0, 1, 2)
+    alphas = alphas_before_jump(factor, Priors(), (1, 10), 1e-5)
     assert stepwise(factor, Priors(), alphas, 1e-5)[-1].subset == (0, 1, 2)[: 2 + kept]
-    assert (alphas == PUBLISHED) == kept
+    assert (alphas == (1, 10)) == kept

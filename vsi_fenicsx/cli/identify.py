@@ -30,7 +30,7 @@ _WIDE = (
 )
 _METHOD_FLAGS = {
     "wide": (*_WIDE.split(), "blur", "measurement"),
-    "paper": ("alpha", "epsilon", "regression", "penalty", "samples"),
+    "paper": ("alpha", "epsilon", "regression", "penalty", "samples", "stop"),
 }
 
 
@@ -111,7 +111,8 @@ def register(commands: Any) -> None:
     add("--seed S", "of the resampling (default 0)", type=int)
 
     add = adder(parser.add_argument_group("--method paper"))
-    add("--alpha A[,A]|cv", "the F-test's thresholds (default 1,10, and higher in splines)")
+    add("--alpha A[,A]|cv", "the F-test's thresholds (default 1,10)")
+    add("--stop", "at the last of these, or before the loss's jump", choices=("threshold", "jump"))
     add("--samples", "what they are to splines (default: chosen)", choices=("values", "control"))
     add("--epsilon E", "drop coefficients this close together (default 1e-5)", type=float)
     add("--regression KIND", "stepwise (default), ordinary, ridge or lasso")
@@ -188,7 +189,7 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
                 spelt = flag.replace("_", "-").replace("debias", "no-debias")
                 raise InputError(f"--{spelt} belongs to --method {method}. Leave one of them out.")
             given[flag] = getattr(options, flag)
-    if given.get("alpha", "cv") not in ("auto", "cv"):
+    if given.get("alpha", "cv") != "cv":
         given["alpha"] = [flag_number(text, "--alpha") for text in given["alpha"].split(",")]
     if "%" in given.get("noise", ""):
         raise InputError("--noise is in the field's own units, not %. Left out, it is measured.")

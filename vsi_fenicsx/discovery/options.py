@@ -70,8 +70,6 @@ class PaperMethod:
 
     Attributes:
         alpha: The F-test's thresholds, used in turn, or "cv" to cross-validate the last.
-            "auto" is the published 1 and 10. In splines it adds a higher one, if the loss then
-            stops before a steeper jump.
         epsilon: Terms whose coefficients are within this of the smallest are dropped together.
         regression: "ordinary", "ridge" or "lasso" replace the elimination, for comparison.
         penalty: λ of ridge or LASSO regression. By default it is cross-validated.
@@ -80,23 +78,27 @@ class PaperMethod:
             Lagrange elements do not fit to round-off.
         samples: Splines pass through them as "values", or have them as "control" variables as in
             the paper, which damps noise. "auto" takes the reading with the lower loss.
+        stop: "threshold" ends the elimination at the last `alpha`. "jump" adds a higher one, if
+            the loss jumps by more after that. "auto" is "jump" in splines with the default `alpha`.
     """
 
-    alpha: Sequence[float] | str = "auto"
+    alpha: Sequence[float] | str = (1.0, 10.0)
     epsilon: float = 1e-5
     regression: str = "stepwise"
     penalty: float | None = None
     basis: str = "auto"
     samples: str = "auto"
+    stop: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("basis", self.basis, BASES)
         require_choice("samples", self.samples, ("auto", "values", "control"))
+        require_choice("stop", self.stop, ("auto", "threshold", "jump"))
         if self.basis == "lagrange" and self.samples != "auto":
             raise InputError("Only splines can read samples in two ways. Leave out --samples.")
         require_choice("regression", self.regression, REGRESSIONS)
         if isinstance(self.alpha, str):
-            require_choice("alpha, if not a list of numbers,", self.alpha, ("auto", "cv"))
+            require_choice("alpha, if not a list of numbers,", self.alpha, ("cv",))
         else:
             object.__setattr__(self, "alpha", tuple(np.atleast_1d(self.alpha).tolist()))
             for alpha in self.alpha or [np.nan]:

@@ -26,7 +26,6 @@ from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import penalised
 from vsi_fenicsx.selection.fits import Priors
 from vsi_fenicsx.selection.stepwise import (
-    PUBLISHED,
     Model,
     alphas_before_jump,
     cross_validated,
@@ -201,9 +200,10 @@ def _result(problem: Problem, method: PaperMethod, system: _Reduced) -> Result:
 
 
 def _raised_thresholds(method: PaperMethod, chosen: Mapping[str, Any]) -> Iterator[str]:
+    given = 2 if method.alpha == "cv" else len(method.alpha)
     for field, values in chosen.items():
-        if method.alpha == "auto" and len(alphas := values.get("alpha", ())) > len(PUBLISHED):
-            yield f"For {field}, the F-test's threshold was raised from 10 to {alphas[-1]:g}."
+        for alpha in values.get("alpha", ())[given:]:
+            yield f"For {field}, the F-test's threshold was raised to {alpha:g}."
 
 
 def _diagnostics(
@@ -248,11 +248,11 @@ def _regress(
         return [ordinary(factor, range(len(target.free)), priors)], {}
     if method.regression == "stepwise":
         alphas = method.alpha
-        if alphas == "auto":
-            smooth = space.basis == "spline"
-            alphas = alphas_before_jump(factor, priors, method.epsilon) if smooth else PUBLISHED
-        elif isinstance(alphas, str):
+        if isinstance(alphas, str):
             alphas = cross_validated_alphas(folds, priors, method.epsilon)
+        usual = space.basis == "spline" and method.alpha == PaperMethod.alpha
+        if method.stop == "jump" or (method.stop == "auto" and usual):
+            alphas = alphas_before_jump(factor, priors, alphas, method.epsilon)
         return stepwise(factor, priors, alphas, method.epsilon), {"alpha": list(alphas)}
     solve = penalised.ridge if method.regression == "ridge" else penalised.lasso
     penalty = method.penalty

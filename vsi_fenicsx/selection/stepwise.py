@@ -14,7 +14,6 @@ _LOSS_FLOOR = 1e-20
 _ALPHAS = (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)
 # With some 30 terms left out, no threshold here drops a term that lowers the loss 30-fold.
 _RAISED = (20.0, 50.0, 100.0, 200.0, 500.0, 1000.0)
-PUBLISHED = (1.0, 10.0)
 
 
 @dataclass(frozen=True)
@@ -75,15 +74,17 @@ def stepwise(factor: Array, priors: Priors, alphas: Sequence[float], epsilon: fl
     return history
 
 
-def alphas_before_jump(factor: Array, priors: Priors, epsilon: float) -> tuple[float, ...]:
-    """The published thresholds, and a higher one if the loss jumps by more where that stops.
+def alphas_before_jump(
+    factor: Array, priors: Priors, given: Sequence[float], epsilon: float
+) -> Sequence[float]:
+    """The given thresholds, and a higher one if the loss jumps by more where that stops.
 
     An error of discretisation, or noise in a column, is not scatter: one false term can take up
     most of it. Such a term passes the F-test, but is worth far less than any true term.
     """
     floor = _floor(factor)
 
-    def jump(alphas: tuple[float, ...]) -> float:
+    def jump(alphas: Sequence[float]) -> float:
         model = stepwise(factor, priors, alphas, epsilon)[-1]
         losses = [
             ordinary(factor, (j for j in model.subset if j != dropped), priors).loss
@@ -91,7 +92,7 @@ def alphas_before_jump(factor: Array, priors: Priors, epsilon: float) -> tuple[f
         ]
         return min(losses, default=0.0) / max(model.loss, floor)
 
-    return max([PUBLISHED, *((*PUBLISHED, alpha) for alpha in _RAISED)], key=jump)
+    return max([given, *((*given, alpha) for alpha in _RAISED)], key=jump)
 
 
 def _floor(factor: Array) -> float:
