@@ -17,10 +17,10 @@ def _humps(x, rng):
     return np.sum(heights * np.exp(-((x[:, None] - places) ** 2) / widths), axis=1)
 
 
-def sensors(count, seed):
+def sensors(count, seed, frames=1000):
     """Ångström's method: heat waves from a square-wave heater pass sensors along a long rod."""
     rng = np.random.default_rng(seed)
-    diffusivity, t = rng.uniform(0.9e-4, 1.3e-4), np.arange(0, 2000, 2.0)
+    diffusivity, t = rng.uniform(0.9e-4, 1.3e-4), 2.0 * np.arange(frames)
     x, orders = np.linspace(0.03, 0.21, count), np.arange(1, 40, 2)[:, None, None]
     omega = orders * 2 * np.pi / 400
     k = np.sqrt(1j * omega / diffusivity)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import rods
 import spectral
 from scipy import fft
 
@@ -27,6 +28,15 @@ def model1(folder, points, frames, suffix=".h5"):
     path = folder / f"model1_{points}x{frames}{suffix}"
     if not path.exists():
         _write(path, spectral.schnakenberg(times=np.linspace(10, 20, frames))[0], points)
+    return path
+
+
+def thin_series(folder, frames=4000, points=12):
+    """A long log of a few sensors on a rod that is heated in turns, with 0.2 % noise."""
+    path = folder / f"sensors_{frames}x{points}.npz"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        vsi.save(rods.sensors(points, 0, frames)[0], path)
     return path
 
 
