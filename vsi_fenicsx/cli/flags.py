@@ -16,6 +16,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "spacing": {"metavar": "DX[,DY[,DZ]]", "help": "distance between samples or pixels"},
     "frame_interval": {"metavar": "DT", "help": "time between frames"},
     "missing": {"metavar": "VALUES", "help": "values that mean 'not measured', such as -9999"},
+    "mask": {"metavar": "FILE", "help": "picture or .npy file that is 0 outside the region to use"},
     "where": {
         "metavar": "CONDITION",
         "action": "append",

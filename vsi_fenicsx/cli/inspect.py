@@ -10,7 +10,7 @@ def register(commands: Any) -> None:
     """Add the command."""
     summary = "show what was understood of a data file"
     parser = commands.add_parser("inspect", help=summary, description=f"{summary.capitalize()}.")
-    parser.add_argument("data", nargs="+", metavar="FILE", help="data in any supported format")
+    parser.add_argument("data", nargs="+", metavar="DATA", help="files, or folders of frames")
     add_reading_options(parser)
     parser.set_defaults(run=_run)
 

@@ -1,6 +1,7 @@
 """Turn coordinates and arrays into grid snapshots. Every grid is checked here."""
 
 from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 from itertools import permutations
 from typing import Any
 
@@ -11,9 +12,12 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.frames import ComputedFrames, StoredFrames
 from vsi_fenicsx.data.limits import check_size
-from vsi_fenicsx.data.naming import choose_fields
+from vsi_fenicsx.data.masks import masked
+from vsi_fenicsx.data.naming import choose_fields, split_unit
 from vsi_fenicsx.data.options import axis_letters
 from vsi_fenicsx.data.snapshots import AXES, Frames, GridSnapshots
+from vsi_fenicsx.data.units import delivered
+from vsi_fenicsx.data.views import unmasked
 
 _NEGLIGIBLE_IMAGINARY = 1e-5
 
@@ -28,6 +32,8 @@ def from_arrays(
     axis_order: str | Mapping[str, str] | None = None,
     source: str = "the data",
     notes: Sequence[str] = (),
+    units: Mapping[str, str] | None = None,
+    mask: Any = None,
 ) -> GridSnapshots:
     """Snapshots on a grid. The arrays are not copied. Give every rank the same ones.
 
@@ -41,6 +47,8 @@ def from_arrays(
         axis_order: The order of the fields' axes, such as "tyx", for all or for each by name.
         source: What to call the data in messages.
         notes: Remarks to keep with the data.
+        units: Of t, x, y, z and the fields, by name.
+        mask: The region to keep, as for `load_experiments`.
     """
     remarks = list(notes)
     given = {name: v for name, v in zip("txyz", (t, x, y, z), strict=True) if v is not None}
@@ -59,11 +67,13 @@ def from_arrays(
     check_size(kept["t"], [kept[name] for name in space], len(fields), source)
 
     frames: dict[str, Frames] = {}
-    for name, key in choose_fields(fields, None, source, remarks).items():
+    chosen, layouts = choose_fields(fields, None, source, remarks), []
+    for name, key in chosen.items():
         label = f"{source}: field {name!r}"
         stored = numeric(fields[key], label)
         stated = axis_order.get(key) if isinstance(axis_order, Mapping) else axis_order
         order = _order(tuple(stored.shape), lengths, stated, label)
+        layouts.append([axis for axis in order if axis in space])
         if not _in_order(order):
             remarks.append(f"{name} is stored as ({', '.join(order.replace('.', ''))}).")
         frames[name] = StoredFrames(stored, order, kept, flipped, source)
@@ -71,18 +81,26 @@ def from_arrays(
             frames[name] = _real_part(frames[name], label)
             remarks.append(f"{name} has a negligible imaginary part, which is dropped.")
     times, *axes = (np.sort(coordinates[name]) for name in kept)
-    return GridSnapshots(
-        times=times, axes=tuple(axes), fields=frames, source=source, notes=tuple(remarks)
+    called = dict(zip(space, AXES, strict=False))
+    names = {"t": "t"} | {new: old for old, new in called.items()} | chosen
+    data = GridSnapshots(
+        times=times,
+        axes=tuple(axes),
+        fields=frames,
+        source=source,
+        notes=tuple(remarks),
+        stored_as="".join(called[a].upper() if a in flipped else called[a] for a in layouts[0]),
+        **delivered({key: split_unit(key)[1] for key in fields} | dict(units or {}), names),
     )
+    return masked(data, mask)
 
 
 def numeric(values: Any, label: str) -> Any:
     """An array of numbers, left in its file if it is in one. Masked entries become NaN."""
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biufc":
-        values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
-    elif isinstance(values, np.matrix) or not hasattr(values, "dtype") or hasattr(values, "values"):
+    values = unmasked(values)
+    if isinstance(values, np.matrix) or not hasattr(values, "dtype") or hasattr(values, "values"):
         try:
-            values = np.asarray(values)
+            values = np.asarray(_without_masks(values))
         except ValueError:
             raise InputError(f"{label} has rows of unequal length. Pad them with NaN.") from None
     if np.dtype(values.dtype).kind not in "biufc":
@@ -91,6 +109,15 @@ def numeric(values: Any, label: str) -> Any:
             "numeric array, or leave it out with --fields."
         )
     return values
+
+
+def _without_masks(values: Any) -> Any:
+    """NumPy would drop the masks of arrays in a list, and pandas' NA is not a number."""
+    if isinstance(values, list | tuple):
+        return [v if isinstance(v, float) else _without_masks(v) for v in values]
+    if hasattr(values, "isna") and np.asarray(values).dtype == object:
+        return values.to_numpy(float, na_value=np.nan)
+    return unmasked(values)
 
 
 def coordinate(values: Any, name: str, source: str) -> Array:
@@ -138,7 +165,9 @@ def _order(shape: tuple[int, ...], lengths: dict[str, int], stated: str | None, 
         if [lengths[name] for name in order] == long
     ]
     sizes = ", ".join(f"{name}: {n}" for name, n in lengths.items())
-    if stated:
+    if stated and "?" in stated:  # a reader knows some of the axes
+        orders = [order for order in orders if fnmatchcase(order, stated)]
+    elif stated:
         letters = [name for name in axis_letters(stated) if lengths.get(name) != 1]
         complete = all(name in letters for name, n in lengths.items() if n > 1 and name != "t")
         if not complete or [lengths.get(name) for name in letters] != long:
@@ -155,7 +184,7 @@ def _order(shape: tuple[int, ...], lengths: dict[str, int], stated: str | None, 
     if len(orders) > 1 and not _in_order(orders[0]):
         raise InputError(
             f"{label} has shape {shape}, so its axis order is ambiguous: {' or '.join(orders)}. "
-            f"Say which, as in --axis-order {orders[0]}."
+            "Give --axis-order the one in which it was stored."
         )
     remaining = iter(orders[0])
     return "".join("." if n == 1 else next(remaining) for n in shape)

@@ -19,6 +19,8 @@ def describe(data: Any) -> str:
 def _describe(data: Snapshots) -> str:
     rows = [("t", _spacing(data.times, "frame")), *zip(AXES, _extents(data), strict=False)]
     rows.append(("boundaries", ", ".join(data.boundaries)))
+    if data.units:
+        rows.append(("units", ", ".join(f"{key} in {unit}" for key, unit in data.units.items())))
     rows += [(f"field {name}", _values(data, name)) for name in data.names]
     rows += [("note", note) for note in data.notes]
     width = max(len(label) for label, _ in rows)

@@ -10,6 +10,8 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError, VsiError
+from vsi_fenicsx.data.limits import check_memory, free_memory
+from vsi_fenicsx.data.views import unmasked
 
 _BLOCK_BYTES = 2**26
 
@@ -19,8 +21,13 @@ def reading(source: object) -> Iterator[None]:
     """Report whatever a format's library raises as a fault of the file."""
     try:
         yield
-    except (VsiError, MemoryError):
+    except VsiError:
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Reading {source} needs more memory than the {free_memory() / 2**30:,.2f} GiB that "
+            f"is free{f' ({error})' if str(error) else ''}. Allow it more, or crop or bin the data."
+        ) from None
     except PermissionError:
         raise InputError(f"Cannot read {source}: permission denied. Make it readable.") from None
     except Exception as error:  # each library has its own ways to fail on a damaged file
@@ -29,23 +36,6 @@ def reading(source: object) -> Iterator[None]:
             f"Cannot read {source} ({cause}). The file is damaged, cut short or not what its "
             "extension says. Copy or export it again."
         ) from None
-
-
-@dataclass(frozen=True)
-class Decoded:
-    """A stored array whose values pass through `decode` as they are read."""
-
-    stored: Any
-    decode: Callable[[Any], Any]
-    dtype: np.dtype = np.dtype(np.float64)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "chunks", "column_major"):
-            return getattr(self.stored, name)
-        raise AttributeError(name)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.decode(self.stored[key])
 
 
 class StoredFrames:
@@ -61,7 +51,9 @@ class StoredFrames:
     def __init__(
         self, stored: Any, order: str, lengths: dict[str, int], flipped: set[str], source: str
     ) -> None:
-        self.shape = tuple(lengths.values())
+        self.shape, self.dtype = tuple(lengths.values()), stored.dtype
+        if (chunks := getattr(stored, "chunks", None)) and isinstance(chunks[0], int):
+            check_memory(2 * prod(chunks) * self.dtype.itemsize, f"Unpacking a chunk of {source}")
         self._stored, self._order, self._flipped, self._source = stored, order, flipped, source
         self._space = list(lengths)[1:]
         self._depth = self._block_depth()
@@ -105,8 +97,9 @@ class StoredFrames:
 
     def _read(self, first: int, rows: slice) -> Any:
         picks = {".": 0, "t": slice(first, first + self._depth), self._space[0]: rows}
+        key = tuple(picks.get(axis, slice(None)) for axis in self._order)
         with reading(self._source):
-            block = self._stored[tuple(picks.get(axis, slice(None)) for axis in self._order)]
+            block = unmasked(self._stored[key])
         order = self._order.replace(".", "")
         if "t" not in order:
             block, order = block[None], "t" + order

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.options import ReadOptions, flag
+from vsi_fenicsx.data.formats import ARRAYS
+from vsi_fenicsx.data.limits import check_size
+from vsi_fenicsx.data.masks import masked
+from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.packing import unpacked
 from vsi_fenicsx.data.snapshots import GridSnapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
-
-# What NetCDF leaves in floating-point values that were never written.
-_UNWRITTEN = 9.969209968386869e36
 
 
 def from_xarray(data: Any, **options: Any) -> GridSnapshots:
@@ -21,33 +22,46 @@ def from_xarray(data: Any, **options: Any) -> GridSnapshots:
 
     Args:
         data: The fields and their coordinates. A DataArray without a name is called u.
-        **options: `fields`, `time`, `coords`, `spacing`, `frame_interval`, `axis_order` and
-            `missing`, as for `load_experiments`.
+        **options: `fields`, `time`, `coords`, `spacing`, `frame_interval`, `axis_order`, `missing`
+            and `mask`, as for `load_experiments`.
     """
     parsed = ReadOptions.parse(options)
-    usable = {"fields", "time", "coords", "spacing", "frame_interval", "axis_order", "missing"}
-    if unused := sorted(parsed.given - usable):
-        raise InputError(f"{flag(unused[0])} does not apply to xarray data. Use its sel method.")
+    parsed.allow(ARRAYS, "xarray data")
+    return masked(grid_from_dataset(as_dataset(data), parsed, "the dataset"), parsed.mask)
+
+
+def as_dataset(data: Any) -> Any:
+    """A Dataset as it is, and a DataArray as one."""
     if hasattr(data, "to_dataset") and not hasattr(data, "data_vars"):
         data = data.to_dataset(name="u" if data.name is None else data.name)
     if not hasattr(data, "data_vars"):
         raise InputError(f"from_xarray needs a Dataset or a DataArray, not {type(data).__name__}.")
-    return grid_from_dataset(data, parsed, "the dataset")
+    return data
 
 
 def grid_from_dataset(
     dataset: Any, options: ReadOptions, source: str, release: Callable[[], None] | None = None
 ) -> GridSnapshots:
     """Build snapshots from a Dataset, calling `release` after each read."""
-    variables, notes = {}, []
+    variables, notes = {}, list[str]()
     for key, variable in dataset.variables.items():
-        name, array = str(key), _Lazy(variable, release)
+        name, unit = str(key), str(variable.attrs.get("units", ""))
+        if "flag_meanings" in variable.attrs and name not in (options.fields or {}).values():
+            notes.append(f"{name} holds flags, which are neither a field nor applied to one.")
+            continue
+        array = unpacked(_Lazy(variable, release), variable.attrs, name, notes, variable.encoding)
         if variable.dtype.kind in "mM" and variable.ndim < 2 and variable.size:
-            array = (variable.values - variable.values.min()) / np.timedelta64(1, "s")
-            notes.append(f"{name} is in seconds from {variable.values.min()}.")
-        elif unit := variable.attrs.get("units"):
+            check_size(variable.size, (), 1, source)
+            start = variable.values.min()
+            array = (variable.values - start) / np.timedelta64(1, "s")
+            unit = f"s since {start}" if variable.dtype.kind == "M" else "s"
+            if variable.dtype.kind == "m" and options.in_series:
+                array = variable.values / np.timedelta64(1, "s")
+            else:
+                notes.append(f"{name} is in seconds from {start}.")
+        elif unit:
             notes.append(f"{name} is in {unit}.")
-        variables[name] = Variable(array, tuple(map(str, variable.dims)))
+        variables[name] = Variable(array, tuple(map(str, variable.dims)), unit)
     return grid_from_variables(variables, options, source, notes=notes)
 
 
@@ -62,6 +76,4 @@ class _Lazy:
         values = np.asarray(self._variable[key].values)
         if self._release:
             self._release()
-        if values.dtype.kind == "f" and values.itemsize > 2:
-            return np.where(values == _UNWRITTEN, np.nan, values)
         return values

@@ -1,68 +1,47 @@
 """Open files of snapshots."""
 
 import os
-import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from importlib import import_module
+from collections.abc import Iterable, Iterator, Sequence, Set, ValuesView
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from vsi_fenicsx.core.atomic import PathLike
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.arrays import numeric
+from vsi_fenicsx.data.formats import Format, format_of
 from vsi_fenicsx.data.frames import reading
-from vsi_fenicsx.data.labelled import from_xarray
+from vsi_fenicsx.data.in_memory import from_dataframes, from_object, is_a
+from vsi_fenicsx.data.masks import masked
 from vsi_fenicsx.data.naming import listing
-from vsi_fenicsx.data.options import ReadOptions, flag
-from vsi_fenicsx.data.recorder import Recorder
+from vsi_fenicsx.data.numbering import expanded, families, title
+from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.sequences import joined
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.data.variables import Variable, grid_from_variables
 
 
-@dataclass(frozen=True)
-class _Format:
-    module: str
-    suffixes: str
-    options: str
-    collective: bool = False
-
-
-_ARRAYS = "fields time coords axis_order spacing frame_interval missing"
-_TABLES = "fields time coords missing where group average decimal"
-_FORMATS = (
-    _Format("npz", ".npz", _ARRAYS),
-    _Format("matlab", ".mat", _ARRAYS),
-    _Format("hdf5", ".h5 .hdf5 .hdf", f"{_ARRAYS} group"),
-    _Format("netcdf", ".nc .nc4 .cdf", f"{_ARRAYS} group"),
-    _Format("delimited", ".csv .tsv .txt .dat", f"{_TABLES} encoding delimiter"),
-    _Format("xlsx", ".xlsx .xlsm", f"{_TABLES} sheet"),
-    _Format("tiff", ".tif .tiff", "fields axis_order spacing frame_interval missing"),
-    _Format("xdmf", ".xdmf .xmf", "fields facet_tags tag_names", collective=True),
-    _Format(
-        "vtk", ".pvd .pvtu .vtu", "fields facet_tags tag_names frame_interval", collective=True
-    ),
-)
-
-
-def load(path: PathLike, **options: Any) -> Snapshots:
+def load(path: PathLike | Any, **options: Any) -> Snapshots:
     """Read one experiment from a file. Collective: every rank gets it, or the same error.
 
     The extension decides the format. Large files stay on disk, and are read frame by frame.
 
     Args:
-        path: The file.
+        path: A file, a folder or glob of numbered frames, or data in memory such as a DataFrame.
         **options: What the file does not settle, as for `load_experiments`.
     """
     return one_experiment(load_experiments(path, **options))
 
 
-def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> list[Snapshots]:
+def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any) -> list[Snapshots]:
     """Read every experiment in one file or several. Collective.
 
     Args:
-        paths: The files.
+        paths: One or several of what `load` takes. Numbered files of one frame each are joined.
         **options: What the files do not settle. Each is also a flag of the `vsi` command.
 
     Keyword Args:
@@ -73,6 +52,7 @@ def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> li
         spacing: The distance between samples, for all axes or for each.
         frame_interval: The time between frames.
         missing: Values that stand for "not measured", such as -9999.
+        mask: A picture's or .npy file's name, or an array: true inside the region to keep.
         where: Conditions that a table's rows must meet, such as ["dose=10", "x>25"].
         group: The columns that tell experiments apart, or the HDF5 groups to read.
         average: Average a table's rows that share a time and a place.
@@ -84,22 +64,10 @@ def load_experiments(paths: PathLike | Iterable[PathLike], **options: Any) -> li
         tag_names: Names for those tags, such as {"inlet": 1}.
     """
     parsed = ReadOptions.parse(options)
-    with together():
-        files = [Path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-        if not files:
-            raise InputError("No data was given. Name at least one file.")
-        formats = [_format_of(path) for path in files]
-    usable = {name for kind in formats for name in kind.options.split()}
-    if unused := sorted(parsed.given - usable):
-        raise InputError(f"{flag(unused[0])} does not apply to {files[0]}. Leave it out.")
-    experiments = []
-    for path, kind in zip(files, formats, strict=True):
-        reader = import_module(f"vsi_fenicsx.data.formats.{kind.module}").read
-        if kind.collective:
-            experiments += reader(path, parsed)
-        else:
-            with together(), reading(path):
-                experiments += reader(path, parsed)
+    experiments = _experiments(paths, parsed)
+    if parsed.mask is not None:
+        with together():
+            experiments = [masked(data, parsed.mask) for data in experiments]
     return experiments
 
 
@@ -107,29 +75,10 @@ def as_snapshots(data: Any) -> list[Snapshots]:
     """The experiments in anything that can stand for data. Collective.
 
     Args:
-        data: Snapshots, a path, an xarray Dataset or DataArray, a mapping of arrays laid out
-            like a grid file, a Recorder, or a list of these.
+        data: Snapshots, a path, a DataFrame, an xarray Dataset or DataArray, a mapping of arrays
+            laid out like a grid file, a Recorder, or a list of these.
     """
-    if isinstance(data, Snapshots):
-        return [data]
-    if isinstance(data, str | os.PathLike):
-        return load_experiments(data)
-    if isinstance(data, Recorder):
-        return [data.snapshots()]
-    xarray = sys.modules.get("xarray")  # whoever holds one of its objects has imported it
-    if xarray and isinstance(data, xarray.Dataset | xarray.DataArray):
-        return [from_xarray(data)]
-    if isinstance(data, Mapping):
-        arrays = {str(key): Variable(numeric(data[key], f"Array {key!r}")) for key in data}
-        return [grid_from_variables(arrays, ReadOptions(), "the data", all_fields=True)]
-    if isinstance(data, Sequence | Iterator) and not isinstance(data, bytes):
-        if experiments := [found for item in data for found in as_snapshots(item)]:
-            return experiments
-        raise InputError("No data was given: the list is empty. Give at least one experiment.")
-    raise InputError(
-        f"An object of type {type(data).__name__} is not data by itself. Give a path, an xarray "
-        "Dataset, a Recorder, or the result of load, from_arrays or from_points."
-    )
+    return _experiments(data, ReadOptions())
 
 
 def one_experiment(data: Any) -> Snapshots:
@@ -144,16 +93,83 @@ def one_experiment(data: Any) -> Snapshots:
     return experiments[0]
 
 
-def _format_of(path: Path) -> _Format:
-    with reading(path):
-        if not path.exists():
-            raise InputError(f"No such file: {path}. Check the name and the folder.")
-        if not path.is_file():
-            raise InputError(f"{path} is not a file. Name a data file.")
-        if path.stat().st_size == 0:
-            raise InputError(f"{path} is empty. Copy or export it again.")
-    for kind in _FORMATS:
-        if path.suffix.lower() in kind.suffixes.split():
-            return kind
-    known = " ".join(kind.suffixes for kind in _FORMATS)
-    raise InputError(f"The extension of {path} names no known format. Use one of {known}.")
+def _is_path(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _experiments(data: Any, options: ReadOptions) -> list[Snapshots]:
+    if _is_path(data):
+        return _from_paths([data], options)
+    if isinstance(data, np.ndarray) and data.ndim == 1 and all(map(_is_path, data)):
+        data = data.tolist()
+    listed = isinstance(data, Sequence | Iterator | Set | ValuesView) or is_a(
+        data, "pandas", "Series"
+    )
+    if not listed or isinstance(data, bytes):
+        return from_object(data, options)
+    if not (items := list(data)):
+        raise InputError("No data was given: the list is empty. Give at least one experiment.")
+    if all(is_a(item, "pandas", "DataFrame") for item in items):
+        return from_dataframes(items, options)
+    axes = len(options.axis_order or "")
+    if all(isinstance(item, np.ndarray) and item.ndim != axes for item in items):
+        return from_object(numeric(items, "The list of frames"), options)
+    experiments = []
+    for paths, run in groupby(items, _is_path):
+        if paths:
+            experiments += _from_paths(list(run), options)
+        else:
+            experiments += [found for item in run for found in _experiments(item, options)]
+    return experiments
+
+
+def _from_paths(paths: list[PathLike], options: ReadOptions) -> list[Snapshots]:
+    with together():
+        jobs = [
+            (family, [format_of(file) for file in family][0], notes, folder)
+            for files, notes, folder in _batches(paths)
+            for family in families(files)
+        ]
+    options.allow(" ".join(kind.options for _, kind, _, _ in jobs), paths[0])
+    experiments = []
+    for family, kind, notes, folder in jobs:
+        found = _read(family, kind, options, folder or title(family))
+        experiments += [replace(d, notes=(*d.notes, *notes)) if notes else d for d in found]
+    return experiments
+
+
+def _batches(paths: list[PathLike]) -> Iterator[tuple[list[Path], list[str], str]]:
+    """Files that may be frames of one series: a folder's, a glob's, or those named in a row."""
+    for named, run in groupby(map(Path, paths), Path.is_file):
+        if named:
+            yield list(run), [], ""
+            continue
+        for path in run:
+            with reading(path):
+                files, notes = expanded(path)
+            yield files, notes, str(path) if path.is_dir() else ""
+
+
+def _read(files: list[Path], kind: Format, options: ReadOptions, source: str) -> list[Snapshots]:
+    """What a family of files holds: experiments, or the frames of one."""
+    with together():
+        reader = kind.reader()
+    series = len(set(files)) > 1
+    if kind.collective:
+        joins = series and hasattr(reader, "read_frames")
+        found = reader.read_frames(files, options, source) if joins else []
+        return found or [data for file in files for data in reader.read(file, options)]
+
+    def read(options: ReadOptions, index: int) -> list[Snapshots]:
+        with reading(files[index]):
+            return reader.read(files[index], options)
+
+    part = partial(read, replace(options, in_series=series))
+    with together():
+        found = part(0)
+        if series and len(found) == 1 and len(found[0].times) == 1:
+            names, movable = [file.stem for file in files], "where" in kind.options
+            return [joined(names, part, options, source, movable=movable)]
+        found += [data for index in range(1, len(files)) for data in part(index)]
+    # Each file of an OME data set gives the whole of it.
+    return list({data.source: data for data in found}.values()) if series else found

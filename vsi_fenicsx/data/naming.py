@@ -10,8 +10,17 @@ from vsi_fenicsx.data.snapshots import AXES
 
 _UNIT = re.compile(r"(.*?\S)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
 _RESERVED = "*^(),"
-_TIME_NAMES = ("t", "time", "times", "tt", "tspan", "timestamp")
-_SPACE_NAMES = ("{0}", "{0}{0}", "pos{0}", "{0}pos", "position{0}", "{0}position", "{0}coord")
+_TIME_NAMES = ("t", "time", "times", "tt", "tspan", "timestamp", "tcoordinate")
+_SPACE_NAMES: tuple[str, ...] = (
+    "{0}",
+    "{0}{0}",
+    "pos{0}",
+    "{0}pos",
+    "position{0}",
+    "{0}position",
+    "{0}coord",
+)
+_SPACE_NAMES += ("{0}coordinate",)
 
 
 def split_unit(label: str) -> tuple[str, str]:

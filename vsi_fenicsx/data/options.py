@@ -11,7 +11,10 @@ from vsi_fenicsx.core.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The options of `load` in one spelling. `fields` maps each new name to the stored one."""
+    """The options of `load` in one spelling. `fields` maps each new name to the stored one.
+
+    `in_series` is not a user's: it tells a reader that its file is one of several numbered ones.
+    """
 
     fields: Mapping[str, str] | None = None
     time: str | None = None
@@ -29,11 +32,13 @@ class ReadOptions:
     missing: tuple[float, ...] | None = None
     facet_tags: str | None = None
     tag_names: Mapping[str, int] | None = None
+    mask: Any = None
+    in_series: bool = False
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         """Accept each option as a Python value or as its command-line text."""
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls) if field.name != "in_series"]
         values = {}
         for name, value in given.items():
             if name not in known:
@@ -45,10 +50,11 @@ class ReadOptions:
                     raise InputError(f"{flag(name)} cannot be {value!r}: {error}.") from None
         return cls(**values)
 
-    @property
-    def given(self) -> set[str]:
-        """The options that were set."""
-        return {name for name, value in vars(self).items() if value is not None}
+    def allow(self, usable: str, source: object) -> None:
+        """Refuse options that were set, but are not among the words of `usable`."""
+        given = {name for name, value in vars(self).items() if value is not None}
+        if unused := sorted(given - {"mask", "in_series", *usable.split()}):
+            raise InputError(f"{flag(unused[0])} does not apply to {source}. Leave it out.")
 
 
 def flag(name: str) -> str:
@@ -60,7 +66,7 @@ def axis_letters(order: Any) -> str:
     """Turn "t, y, x" or ("t", "y", "x") into "tyx"."""
     letters = "".join(letter for letter in "".join(order).lower() if letter not in ", ()")
     if not letters or not set(letters) <= set("txyzc") or len(set(letters)) < len(letters):
-        raise InputError("name each axis once, with the letters t, x, y and z, such as tyx")
+        raise InputError("name each axis once, with the letters t, x, y and z")
     return letters
 
 
@@ -134,6 +140,7 @@ _PARSERS: dict[str, Any] = {
     "where": _conditions,
     "group": _names,
     "average": bool,
+    "mask": lambda value: value,
     "tag_names": _tag_names,
     "delimiter": _delimiter,
     "decimal": _decimal,

@@ -10,8 +10,9 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.arrays import coordinate, numeric
 from vsi_fenicsx.data.limits import check_size
-from vsi_fenicsx.data.naming import choose_fields
+from vsi_fenicsx.data.naming import choose_fields, split_unit
 from vsi_fenicsx.data.snapshots import AXES, PointSnapshots
+from vsi_fenicsx.data.units import delivered
 
 
 def from_points(
@@ -21,6 +22,7 @@ def from_points(
     fields: Mapping[str, Any],
     source: str = "the data",
     notes: Sequence[str] = (),
+    units: Mapping[str, str] | None = None,
 ) -> PointSnapshots:
     """Snapshots at scattered points. Give every rank the same ones.
 
@@ -31,6 +33,7 @@ def from_points(
         fields: By name, the n values of each frame. NaN marks a missing value.
         source: What to call the data in messages.
         notes: Remarks to keep with the data.
+        units: Of t, x, y, z and the fields, by name.
     """
     times, remarks = coordinate(t, "t", source), list(notes)
     if not hasattr(points, "__len__") or len(points) == 0:
@@ -47,8 +50,8 @@ def from_points(
     check_size(len(times), [max(map(len, clouds))], len(fields), source)
 
     step = -1 if times[0] > times[-1] else 1
-    values = {}
-    for name, key in choose_fields(fields, None, source, remarks).items():
+    values, chosen = {}, choose_fields(fields, None, source, remarks)
+    for name, key in chosen.items():
         label = f"{source}: field {name!r}"
         _check_count(fields[key], len(times), label)
         values[name] = [_real(frame, label) for frame in fields[key]]
@@ -58,12 +61,14 @@ def from_points(
                     f"{label} has shape {frame.shape} at t = {time:g}, where there are "
                     f"{len(cloud)} points. Give one value for each point."
                 )
+    names = {axis: axis for axis in ("t", *AXES[: clouds[0].shape[1]])} | chosen
     data = PointSnapshots(
         times=times[::step],
         points=clouds[::step],
         fields={name: frames[::step] for name, frames in values.items()},
         source=source,
         notes=tuple(remarks),
+        **delivered({key: split_unit(key)[1] for key in fields} | dict(units or {}), names),
     )
     for axis, low, high in zip(AXES, *data.box, strict=False):
         if low == high:
@@ -96,6 +101,8 @@ def _cloud(points: Any, label: str) -> Array:
         )
     if not np.isfinite(cloud).all():
         raise InputError(f"{label} are not all finite. Leave out those without a position.")
+    if np.diff(np.sort(cloud[:, 0])).all():  # much quicker than sorting the points
+        return cloud
     ordered = cloud[np.lexsort(cloud.T)]
     if (repeats := ordered[1:][(ordered[1:] == ordered[:-1]).all(axis=1)]).size:
         raise InputError(

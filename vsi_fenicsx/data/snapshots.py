@@ -1,7 +1,7 @@
 """Series of samples, as every reader delivers them. Grids, points and meshes share an interface."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
@@ -42,6 +42,9 @@ class Snapshots:
         notes: What a reader inferred or changed.
         axes: The grid that the samples lie on, if there is one.
         domain: The finite-element space that they lie in, if there is one.
+        units: Of t, x, y, z and the fields, where the file gives them.
+        epoch: The date from which the times count, where the file gives one.
+        stored_as: The order of a stored frame's axes, in capitals for those that descend.
     """
 
     times: Array
@@ -50,6 +53,9 @@ class Snapshots:
     notes: tuple[str, ...] = ()
     axes: tuple[Array, ...] = ()
     domain: "Domain | None" = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    epoch: str = ""
+    stored_as: str = ""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,8 +164,8 @@ class PointSnapshots(Snapshots):
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        ends = np.array([(p.min(axis=0), p.max(axis=0)) for p in self.points if len(p)])
-        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        ends = np.array([[(x.min(), x.max()) for x in p.T] for p in self.points if len(p)])
+        return ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)
 
     def sites(self, frame: int) -> Array:
         return self.points[frame]

@@ -10,11 +10,20 @@ import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.arrays import from_arrays
-from vsi_fenicsx.data.frames import Decoded
 from vsi_fenicsx.data.limits import check_size
-from vsi_fenicsx.data.naming import choose_fields, find_axis, find_coordinates, listing, matches
+from vsi_fenicsx.data.naming import (
+    choose_fields,
+    find_axis,
+    find_coordinates,
+    listing,
+    matches,
+    split_unit,
+)
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
+from vsi_fenicsx.data.spacing import check_axes_given, space_evenly
+from vsi_fenicsx.data.units import align_lengths
+from vsi_fenicsx.data.views import Decoded, unmasked, whole
 
 _MAX_MESHGRID = 2**24
 
@@ -25,6 +34,7 @@ class Variable:
 
     array: Any
     dims: tuple[str, ...] | None = None
+    unit: str = ""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,7 +43,7 @@ class Variable:
 
     def read(self) -> Any:
         """All of it, without the axes of length 1."""
-        return np.squeeze(self.array[(slice(None),) * len(self.array.shape)])
+        return np.squeeze(unmasked(whole(self.array)))
 
 
 def grid_from_variables(
@@ -56,24 +66,23 @@ def grid_from_variables(
     free = _likely_coordinates(variables, options, loosely=not all_fields or "t" not in variables)
     stored = find_coordinates(free, options.time, options.coords, source)
     remarks += [f"{axis} is stored as {name!r}." for axis, name in stored.items() if name != axis]
+    _check_sizes(variables, stored, source)
     axes = {axis: _vector(variables[name], axis, source) for axis, name in stored.items()}
     rest = {
         name: variable
         for name, variable in variables.items()
         if name not in stored.values() and not (name in free and len(variable.shape) > 1)
     }
+    shapes = {name: v.shape for name, v in rest.items() if v.array.dtype.kind in "iuf"}
+    if (
+        options.in_series
+        and "t" not in axes
+        and 0 < len(axes) == max(map(len, shapes.values()), default=0)
+    ):
+        axes = {"t": np.zeros(1), **axes}
+    check_axes_given(axes, shapes, listing(variables), options, source)
     if not options.fields:
         rest = _likely_fields(rest, axes, all_fields, remarks)
-    if "t" not in axes and not options.frame_interval:
-        raise InputError(
-            f"{source} has no times: it holds {listing(variables)}. Add an array t, name one "
-            "with --time, or give --frame-interval."
-        )
-    if not set(axes) - {"t"} and not options.spacing:
-        raise InputError(
-            f"{source} has no coordinate x: it holds {listing(variables)}. Add one, name the "
-            "coordinates with --coords, or give --spacing."
-        )
     chosen = choose_fields(rest, options.fields, source, remarks)
     fields = {name: rest[key] for name, key in chosen.items()}
     orders = {
@@ -82,19 +91,32 @@ def grid_from_variables(
         if (order := options.axis_order or _labelled_order(field, stored, variables, source))
     }
     name, first = next(iter(fields.items()))
-    _space_evenly(axes, first, orders.get(name), options, source, remarks)
+    made = space_evenly(axes, first.array.shape, orders.get(name), options, source, remarks)
+    kept = {axis: key for axis, key in stored.items() if axis not in made} | chosen
+    units = {name: variables[key].unit or split_unit(key)[1] for name, key in kept.items()}
+    align_lengths(axes, units, remarks)
     lengths = [len(values) for values in axes.values() if len(values) > 1]
-    if len(orders) < len(fields) and len(set(lengths)) < len(lengths):
+    settled = len(orders) == len(fields) and "?" not in "".join(orders.values())
+    if not settled and len(set(lengths)) < len(lengths):
         meshgrid = any(len(variables[name].shape) > 1 for name in free)
         if meshgrid or (time_anywhere and lengths.count(len(axes["t"])) > 1):
             raise InputError(
                 f"{source}: the axis order of shape {first.shape} is ambiguous, as axes have "
-                f"equal lengths. Say which it is, as in --axis-order {''.join(sorted(axes)[1:])}t."
+                "equal lengths. Give --axis-order, with a letter for each axis as it is stored."
             )
         usual = ", ".join(sorted(axes))
         remarks.append(f"Axes of equal length are taken in the order ({usual}).")
     arrays = {name: with_gaps(field.array, options.missing) for name, field in fields.items()}
-    return from_arrays(**axes, fields=arrays, axis_order=orders, source=source, notes=remarks)
+    about: dict[str, Any] = {"source": source, "notes": remarks, "units": units}
+    return from_arrays(**axes, fields=arrays, axis_order=orders, **about)
+
+
+def _check_sizes(variables: Mapping[str, Variable], stored: Mapping[str, str], source: str) -> None:
+    """Hold the limits against the coordinates' lengths, before any of them is read."""
+    lengths = {
+        a: prod(shape) for a, key in stored.items() if len(shape := variables[key].shape) < 2
+    }
+    check_size(lengths.pop("t", 1), list(lengths.values()), 1, source)
 
 
 def _likely_coordinates(
@@ -133,7 +155,6 @@ def _along_one_axis(variable: Variable) -> Any:
 
 def _vector(variable: Variable, axis: str, source: str) -> Any:
     if len(variable.shape) < 2:
-        check_size(prod(variable.shape) if axis == "t" else 1, variable.shape, 1, source)
         return np.atleast_1d(variable.read())
     if (values := _along_one_axis(variable)) is None:
         raise InputError(
@@ -172,40 +193,8 @@ def _labelled_order(
         if axis not in letters.values() and (dim := find_axis(axis, field.dims, source)):
             letters.setdefault(dim, axis)
     long = [dim for dim, n in zip(field.dims, field.array.shape, strict=True) if n != 1]
-    return "".join(letters[dim] for dim in long) if set(long) <= set(letters) else None
-
-
-def _space_evenly(
-    axes: dict[str, Any],
-    field: Variable,
-    order: str | None,
-    options: ReadOptions,
-    source: str,
-    notes: list[str],
-) -> None:
-    """Make the coordinates that --spacing and --frame-interval ask for."""
-    lengths = {axis: len(values) for axis, values in axes.items()}
-    if "t" not in axes or len(axes) == 1:
-        shape = field.array.shape if len(order or "") == len(field.array.shape) else field.shape
-        if not order or len(order) != len(shape) or "c" in order:
-            raise InputError(
-                f"{source} does not say which axis of its shape {field.shape} is which. Give "
-                f"one letter for each, as in --axis-order {'txyz'[: len(field.shape)]}."
-            )
-        lengths = {"t": 1} | dict(zip(order, shape, strict=True))
-    space = [axis for axis in AXES if axis in lengths]
-    check_size(lengths["t"], [lengths[axis] for axis in space], 1, source)
-    steps = {"t": options.frame_interval} if options.frame_interval else {}
-    if options.spacing:
-        if len(options.spacing) not in (1, len(space)):
-            raise InputError(
-                f"{source} is {len(space)}-D. Give --spacing one value or one an axis."
-            )
-        steps.update(zip(space, options.spacing * len(space), strict=False))
-    for axis, step in steps.items():
-        if axis in axes:
-            notes.append(f"The stored {axis} is replaced by steps of {step:g}.")
-        axes[axis] = step * np.arange(lengths[axis])
+    order = "".join(letters.get(dim, "?") for dim in long)
+    return order if "?" not in order or "t" in order else None
 
 
 def with_gaps(array: Any, missing: Sequence[float] | None) -> Any:

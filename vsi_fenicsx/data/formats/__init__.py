@@ -1,1 +1,75 @@
-"""One reader for each file format. Each is rank-local unless it says otherwise."""
+"""One reader for each format, and which files and options it takes."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.frames import reading
+
+
+@dataclass(frozen=True)
+class Format:
+    """A module here with `read(path, options)`. If `collective`, every rank must call that."""
+
+    module: str
+    suffixes: str
+    options: str
+    collective: bool = False
+
+    def reader(self) -> Any:
+        """The module."""
+        return import_module(f"{__name__}.{self.module}")
+
+
+IMAGES = "fields axis_order spacing frame_interval missing"
+ARRAYS = f"{IMAGES} time coords"
+TABLES = "fields time coords missing where group average decimal spacing frame_interval"
+_MESHES = "fields facet_tags tag_names"
+_TEXT = ".csv .tsv .txt .dat .csv.gz .tsv.gz .txt.gz .dat.gz"
+_VTK = ".pvd .series .vtu .vti .vtr .vts .vtp .pvtu .pvti .pvtr .pvts .vtk .vtkhdf"
+FORMATS = (
+    Format("npz", ".npz", ARRAYS),
+    Format("npy", ".npy", IMAGES),
+    Format("matlab", ".mat", ARRAYS),
+    Format("hdf5", ".h5 .hdf5 .hdf", f"{ARRAYS} group"),
+    Format("netcdf", ".nc .nc4 .cdf", f"{ARRAYS} group"),
+    Format("zarr", ".zarr", f"{ARRAYS} group"),
+    Format("delimited", _TEXT, f"{TABLES} encoding delimiter axis_order"),
+    Format("xlsx", ".xlsx .xlsm", f"{TABLES} sheet"),
+    Format("parquet", ".parquet .pq", TABLES),
+    Format("tiff", ".tif .tiff", IMAGES),
+    Format("picture", ".png .gif .bmp .jpg .jpeg", IMAGES),
+    Format("movie", ".avi .mp4 .mov .mkv .webm", IMAGES),
+    Format("xdmf", ".xdmf .xmf", _MESHES, collective=True),
+    Format("exodus", ".e .exo .ex2 .exii", _MESHES, collective=True),
+    Format("vtk", _VTK, f"{_MESHES} frame_interval", collective=True),
+    Format("vtx", ".bp", f"{_MESHES} frame_interval", collective=True),
+)
+_FOLDERS = ("zarr", "vtx")
+
+
+def known_format(path: Path) -> Format | None:
+    """The format that a name ends in. A folder has one only if it is a store."""
+    name, folder = path.name.lower(), path.is_dir()
+    if folder and any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
+        name = ".zarr"
+    fitting = (kind for kind in FORMATS if name.endswith(tuple(kind.suffixes.split())))
+    return next((kind for kind in fitting if not folder or kind.module in _FOLDERS), None)
+
+
+def format_of(path: Path) -> Format:
+    """The format of a file that can be read."""
+    with reading(path):
+        if not path.exists():
+            raise InputError(f"No such file: {path}. Check the name and the folder.")
+        kind = known_format(path)
+        if not path.is_file() and not (kind and path.is_dir()):
+            raise InputError(f"{path} is not a file. Name a data file.")
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError(f"{path} is empty. Copy or export it again.")
+    if not kind:
+        known = " ".join(kind.suffixes for kind in FORMATS)
+        raise InputError(f"The extension of {path} names no known format. Use one of {known}.")
+    return kind

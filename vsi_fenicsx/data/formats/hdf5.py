@@ -1,15 +1,19 @@
 """HDF5 files of named arrays. Groups that repeat the same names are separate experiments."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
 import h5py
+import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.formats.hdf5_layouts import pdebench, py_pde
+from vsi_fenicsx.data.formats.hdf5_steps import stacked_steps, time_attribute
 from vsi_fenicsx.data.formats.npz import check_version
-from vsi_fenicsx.data.naming import find
+from vsi_fenicsx.data.naming import find, find_axis
 from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.packing import unpacked
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables, shorten
 
@@ -22,11 +26,27 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
         from vsi_fenicsx.data.formats import netcdf
 
         return netcdf.read(path, options)
+    if "VTKHDF" in file:
+        raise InputError(f"{path} is a VTKHDF file. End its name in .vtkhdf.")
+    notes = list[str]()
+    if "field_attributes" in file.attrs:
+        return [grid_from_variables(py_pde(file, path, notes), options, str(path), notes=notes)]
     found = datasets(file)
     if any(name.startswith("Mesh/") and name.endswith("/topology") for name in found):
         raise InputError(f"{path} holds the arrays of an XDMF file. Give the .xdmf file instead.")
-    variables = {name: Variable(data, _dimension_names(data)) for name, data in found.items()}
-    groups = list(dict.fromkeys(str(g) for name in found for g in PurePosixPath(name).parents))
+    decoding = list[str]()
+    variables = {name: _variable(data, decoding) for name, data in found.items()}
+    variables = pdebench(variables, notes) or stacked_steps(file, variables, options, path, notes)
+    notes += dict.fromkeys(decoding)
+    if options.in_series and not find_axis("t", shorten(variables), str(path)):
+        times = {time_attribute(item, options) for item in (file, *found.values())} - {None}
+        if len(times) == 1:
+            variables[options.time or "t"] = Variable(np.array(list(times)))
+    members: dict[str, dict[str, Variable]] = defaultdict(dict)
+    for name, variable in variables.items():
+        for group in PurePosixPath(name).parents:
+            members[str(group)][name] = variable
+    groups = list(members)
     if options.group:
         chosen = [
             find(name.strip("/") or ".", groups, "--group", str(path)) for name in options.group
@@ -34,11 +54,21 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
     else:
         chosen = _repeating_groups(variables)
     if not chosen:
-        return [grid_from_variables(shorten(variables), options, str(path))]
+        return [grid_from_variables(shorten(variables), options, str(path), notes=notes)]
+    vectors = {group: _vectors(group, members[group]) for group in groups}
     return [
-        grid_from_variables(_seen_from(group, variables), options, f"{path} [{group}]")
-        for group in chosen
+        grid_from_variables(
+            _seen_from(g, members[g], vectors), options, f"{path} [{g}]", notes=notes
+        )
+        for g in chosen
     ]
+
+
+def _variable(data: h5py.Dataset, notes: list[str]) -> Variable:
+    unit = np.ravel(data.attrs.get("units", data.attrs.get("unit", "")))[:1].tolist() or [""]
+    array = unpacked(data, data.attrs, PurePosixPath(data.name).name, notes)
+    text = unit[0].decode(errors="replace") if isinstance(unit[0], bytes) else str(unit[0])
+    return Variable(array, _dimension_names(data), text)
 
 
 def open_file(path: Path) -> h5py.File:
@@ -78,16 +108,20 @@ def _repeating_groups(variables: Mapping[str, Variable]) -> list[str]:
     return list(dict.fromkeys(str(field.parent) for field in fields if counts[field.name] > 1))
 
 
-def _seen_from(group: str, variables: Mapping[str, Variable]) -> dict[str, Variable]:
+def _vectors(group: str, members: Mapping[str, Variable]) -> dict[str, Variable]:
+    """What may be coordinates for the groups in `group`: its own, and those that occur once."""
+    paths = {PurePosixPath(name): v for name, v in members.items() if len(v.shape) < 2}
+    counts = Counter(path.name for path in paths)
+    return {p.name: v for p, v in paths.items() if str(p.parent) == group or counts[p.name] == 1}
+
+
+def _seen_from(
+    group: str, members: Mapping[str, Variable], vectors: Mapping[str, Mapping[str, Variable]]
+) -> dict[str, Variable]:
     """What lies in `group`, and the coordinates that it inherits from the groups around it."""
     here = PurePosixPath(group)
-    paths = {PurePosixPath(name): variable for name, variable in variables.items()}
-    inside = {str(p.relative_to(here)): v for p, v in paths.items() if p.is_relative_to(here)}
-    seen = shorten(inside)
+    seen = shorten({str(PurePosixPath(name).relative_to(here)): v for name, v in members.items()})
     for parent in here.parents:
-        around = {p: v for p, v in paths.items() if p.is_relative_to(parent) and len(v.shape) < 2}
-        counts = Counter(path.name for path in around)
-        for path, variable in around.items():
-            if path.parent == parent or counts[path.name] == 1:
-                seen.setdefault(path.name, variable)
+        for name, variable in vectors[str(parent)].items():
+            seen.setdefault(name, variable)
     return seen

@@ -1,5 +1,7 @@
 """MATLAB files: v7.3 is HDF5 and stays on disk, and older versions are read whole."""
 
+import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from math import prod
 from pathlib import Path
@@ -12,6 +14,8 @@ from vsi_fenicsx.data.limits import check_held
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables, shorten
+
+_COMPRESSED = 15
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:
@@ -26,10 +30,28 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
             and not data.attrs.get("MATLAB_empty")
         }
     else:
-        check_held(sum(8 * prod(shape) for _, shape, _ in scipy.io.whosmat(path)), str(path))
+        listed = sum(8 * prod(shape) for _, shape, _ in scipy.io.whosmat(path))
+        check_held(listed, str(path), copies=0)
+        check_held(_unpacked_size(path), str(path))
         arrays = dict(_flatten(scipy.io.loadmat(path), ""))
     variables = shorten({name: Variable(array) for name, array in arrays.items()})
     return [grid_from_variables(variables, options, str(path), time_anywhere=True)]
+
+
+def _unpacked_size(path: Path) -> int:
+    """From the tag of each variable, as whosmat does not see into structs and cells."""
+    if scipy.io.matlab.matfile_version(path)[0] == 0:
+        return path.stat().st_size
+    with path.open("rb") as file:
+        tag, total = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II"), 0
+        while len(head := file.read(tag.size)) == tag.size:
+            kind, size = tag.unpack(head)
+            end = file.tell() + size
+            if kind == _COMPRESSED:
+                size = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))[1]
+            total += size
+            file.seek(end)
+    return total
 
 
 def _flatten(members: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

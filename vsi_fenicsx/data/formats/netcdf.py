@@ -1,7 +1,9 @@
 """NetCDF 3 and 4, with the CF conventions for packed and missing values."""
 
 import warnings
+from collections.abc import Callable
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,27 @@ import xarray
 
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.labelled import grid_from_dataset
+from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.naming import find
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
 
+# Values are unpacked as they are read. An index would read a coordinate before its size is checked.
+UNDECODED: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "create_default_indexes", "cache"), False
+)
+
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:
     """Read a NetCDF file. `group` names the dimensions that tell experiments apart."""
+    dataset, release = open_netcdf(path)
+    if "num_nodes" in dataset.dims and "connect1" in dataset:
+        raise InputError(f"{path} is an Exodus file. End its name in .e.")
+    return experiments(dataset, options, path, release)
+
+
+def open_netcdf(path: Path) -> tuple[xarray.Dataset, Callable[[], None] | None]:
+    """The root group, none of it read yet, and what to call after reading from it."""
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"CDF\x05":
@@ -28,14 +44,21 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
         release = store.close  # frees the mapped pages; xarray opens the file again as needed
     else:
         store, release = xarray.backends.H5NetCDFStore.open(str(path.resolve())), None
-    dataset = xarray.open_dataset(store, decode_times=False, decode_timedelta=False, cache=False)
+    return xarray.open_dataset(store, engine="store", **UNDECODED), release
+
+
+def experiments(
+    dataset: Any, options: ReadOptions, path: Path, release: Callable[[], None] | None = None
+) -> list[Snapshots]:
+    """One experiment for each place along the dimensions of --group."""
     names = [str(dim) for dim in dataset.dims]
     dims = [find(name, names, "--group", str(path)) for name in options.group or ()]
-    experiments: list[Snapshots] = []
+    check_size(prod(dataset.sizes[dim] for dim in dims), (), 1, str(path))
+    found: list[Snapshots] = []
     for indices in product(*(range(dataset.sizes[dim]) for dim in dims)):
         picks = dict(zip(dims, indices, strict=True))
         label = ", ".join(f"{dim}={dataset[dim].values[i]}" for dim, i in picks.items())
         source = f"{path} [{label}]" if label else str(path)
         part = dataset.isel(picks, drop=True)
-        experiments.append(grid_from_dataset(part, options, source, release))
-    return experiments
+        found.append(grid_from_dataset(part, options, source, release))
+    return found

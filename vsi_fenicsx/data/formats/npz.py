@@ -10,6 +10,7 @@ from typing import Any
 from numpy.lib import format as npy
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.limits import check_scratch
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.raw import RawArray, RawFile
 from vsi_fenicsx.data.snapshots import Snapshots
@@ -26,6 +27,12 @@ def check_version(version: int, source: object) -> None:
             f"{source} is a grid file of version {version}, and this release reads version "
             f"{FORMAT_VERSION}. Upgrade vsi_fenicsx."
         )
+
+
+def read_header(stream: Any) -> tuple[tuple[int, ...], bool, Any]:
+    """A .npy array's shape, whether it is column-major, and its type."""
+    old = npy.read_magic(stream) == (1, 0)
+    return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:
@@ -50,9 +57,7 @@ class _Member:
     def __init__(self, path: Path, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
         self._path, self._archive, self._info = path, archive, info
         with archive.open(info) as stream:
-            old = npy.read_magic(stream) == (1, 0)
-            header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-            self.shape, self.column_major, self.dtype = header(stream)
+            self.shape, self.column_major, self.dtype = read_header(stream)
             self._header_bytes = stream.tell()
 
     @cached_property
@@ -66,6 +71,7 @@ class _Member:
         if info.file_size != self._header_bytes + prod(self.shape) * self.dtype.itemsize:
             raise ValueError(f"the size of {name} does not fit its shape")
         packed = info.compress_type != zipfile.ZIP_STORED
+        check_scratch(packed * info.file_size, str(self._path))
         file, start = RawFile(None if packed else self._path), 0
         with self._archive.open(info) as stream:  # reading to the end verifies the checksum
             while piece := stream.read(_UNPACK_BYTES):

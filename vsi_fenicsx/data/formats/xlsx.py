@@ -1,10 +1,11 @@
-"""Long-format tables in Excel workbooks."""
+"""Tables in Excel workbooks."""
 
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import islice
+from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,27 @@ from vsi_fenicsx.data.naming import find, listing
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.tables.experiments import experiments
-from vsi_fenicsx.data.tables.layout import HEADER_ROWS, Row, collect, find_header
+from vsi_fenicsx.data.tables.layout import HEADER_ROWS, Row, find_header, find_layout
 
 
 def read(path: Path, options: ReadOptions) -> list[Snapshots]:
     """Read the sheet that is asked for, or the only one that holds a table of samples."""
     with zipfile.ZipFile(path) as archive:
-        check_held(sum(info.file_size for info in archive.infolist()), str(path), MAX_TABLE_BYTES)
+        check_held(
+            sum(info.file_size for info in archive.infolist()), str(path), MAX_TABLE_BYTES, copies=3
+        )
     with (
         warnings.catch_warnings(action="ignore"),  # about styles and other things not read
         closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book,
     ):
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         title = _choose(sheets, options, path)
-        table = collect(_rows(sheets[title], options), options, str(path), padded=True)
+        rows, notes = _rows(sheets[title], options), list[str]()
+        top = list(islice(rows, HEADER_ROWS))
+        layout, start = find_layout(
+            top, replace(options, in_series=False), str(path), notes, padded=True
+        )
+        table = layout.table(chain(top[start:], rows), str(path), notes)
     if len(sheets) > 1:
         table.notes.append(f"The sheet is {title!r}.")
     return experiments(table, options, ".")

@@ -1,1 +1,1 @@
-"""Long-format tables: from rows of text, to columns of numbers, to experiments."""
+"""Tables: from rows of text, to columns of numbers, to experiments."""

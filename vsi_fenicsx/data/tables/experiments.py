@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,49 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import check_size
-from vsi_fenicsx.data.naming import choose_fields, find, find_coordinates, listing, split_unit
-from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.naming import choose_fields, find, listing, split_unit
+from vsi_fenicsx.data.options import ReadOptions, flag
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.data.tables.columns import Table, distinct, text
 from vsi_fenicsx.data.tables.filtering import filtered, label
-from vsi_fenicsx.data.tables.layout import Table
 from vsi_fenicsx.data.tables.numbers import decimal_sign, elapsed_seconds, is_numeric, numbers
-from vsi_fenicsx.data.tables.samples import Samples
-
-_LABEL = re.compile(
-    r"(experiment|replicate|rep|run|trial|well|batch|condition|treatment|group)[ _]?(id|no)?"
+from vsi_fenicsx.data.tables.roles import (
+    COUNTER,
+    LABEL,
+    coordinate_columns,
+    coordinate_unit,
+    named,
+    refuse_unplaced,
 )
+from vsi_fenicsx.data.tables.samples import Samples
+from vsi_fenicsx.data.tables.wide import lengthened
+from vsi_fenicsx.data.units import align_lengths
+
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
-_COUNTER = re.compile(r"id|index|row|frame|(node|point|sample)[ _]?(id)?|unnamed: \d+")
 
 
 def experiments(table: Table, options: ReadOptions, usual_decimal: str | None) -> list[Snapshots]:
-    """Turn a table with one sample a row into snapshots, one for each group of rows."""
+    """Turn a long or a wide table into snapshots, one for each group of rows."""
     source = table.source
-    stored = _coordinate_columns(table, options)
+    if not len(table.lines):
+        raise InputError(
+            f"{source} has a header, {listing(table.columns)}, but no rows. Export it again."
+        )
     numeric = [name for name, cells in table.columns.items() if is_numeric(cells)]
     for name in table.columns:
         if name not in numeric:
             _refuse_summary(table, name)
-    telling = [name for name in (*stored.values(), *numeric) if name in numeric]
-    decimal = options.decimal or decimal_sign(table, telling, usual_decimal)
+    decimal = table.decimal or options.decimal or decimal_sign(table, numeric, usual_decimal)
+    table = lengthened(replace(table, decimal=decimal), options)
+    numeric = [name for name, cells in table.columns.items() if is_numeric(cells)]
+    stored = coordinate_columns(table, options)
+    refuse_unplaced(table, {*stored, *["t"] * options.in_series})
+    for name in ("spacing", "axis_order", *["frame_interval"] * (not options.in_series)):
+        if getattr(options, name):
+            raise InputError(
+                f"{flag(name)} does not apply to {source}, which has columns for its times "
+                "and positions. Leave it out."
+            )
     table, conditioned = filtered(table, options.where or (), decimal)
     groups = [find(name, table.columns, "--group", source) for name in options.group or ()]
     notes = [*table.notes, *([] if decimal == "." else ["The decimal sign is a comma."])]
@@ -52,100 +71,81 @@ def experiments(table: Table, options: ReadOptions, usual_decimal: str | None) -
         notes.append(f"Not fields, and passed over: {listing(spare)}.")
     check_size(1, (), len(chosen), source)
 
-    places = [_coordinate(table, axis, name, decimal, notes) for axis, name in stored.items()]
+    units = {a: table.units.get(n) or coordinate_unit(n)[1] for a, n in stored.items()}
+    units |= {n: table.units.get(key) or split_unit(key)[1] for n, key in chosen.items()}
+    places = {a: _coordinate(table, a, name, decimal, units) for a, name in stored.items()}
+    places = {"t": np.zeros(len(table.lines)), **places} if "t" not in places else places
+    if " since " in units.get("t", ""):
+        notes.append(f"t is in seconds from {units['t'].partition(' since ')[2]}.")
+    align_lengths(places, units, notes)
     values = {name: _field(table, key, decimal, options) for name, key in chosen.items()}
     found = []
     for title, rows in _split(table, groups, decimal).items():
         samples = Samples(
-            {axis: column[rows] for axis, column in zip(stored, places, strict=True)},
+            {axis: column[rows] for axis, column in places.items()},
             {name: column[rows] for name, column in values.items()},
         )
+        if "t" not in stored and samples.first_repeat():
+            refuse_unplaced(table, stored)
         if not options.average:
-            _refuse_mixture(table, rows, samples, others, spare, groups)
-        found.append(samples.snapshots(f"{source} [{title}]" if groups else source, notes))
+            _refuse_mixture(table, rows, samples, others, spare, groups, list(stored.values())[1:])
+        found.append(samples.snapshots(f"{source} [{title}]" if groups else source, notes, units))
     return found
-
-
-def _coordinate_columns(table: Table, options: ReadOptions) -> dict[str, str]:
-    names = list(table.columns)
-    if "x" in names and "t" in names and not options.coords:  # then a capital is a species
-        names = [name for name in names if name not in ("X", "Y", "Z") or name == options.time]
-    fields = set((options.fields or {}).values())
-    free = [name for name in names if name not in fields]
-    stored = find_coordinates(free, options.time, options.coords, table.source)
-    needs = ["the time with --time"] * ("t" not in stored)
-    needs += ["the position with --coords"] * (not set(stored) - {"t"})
-    if needs:
-        raise InputError(
-            f"{table.source} has the columns {listing(table.columns)}. Name {' and '.join(needs)}. "
-            "Each row must be one sample: a time, a position and the values there."
-        )
-    return stored
-
-
-def _named(pattern: re.Pattern[str], name: str) -> bool:
-    return bool(pattern.fullmatch(split_unit(name)[0].casefold()))
 
 
 def _is_bookkeeping(table: Table, name: str, conditioned: Collection[str]) -> bool:
     cells = table.columns[name]
     fixed = name in conditioned and (cells == cells[0]).all()
-    return bool(fixed) or _named(_LABEL, name) or _named(_COUNTER, name)
+    return bool(fixed) or named(LABEL, name) or named(COUNTER, name)
 
 
-def _coordinate(table: Table, axis: str, name: str, decimal: str, notes: list[str]) -> Array:
-    if axis == "t" and (seconds := elapsed_seconds(table.columns[name])) is not None:
-        notes.append(f"t is in seconds from {table.columns[name][np.argmin(seconds)]}.")
-        return seconds
+def _coordinate(table: Table, axis: str, name: str, decimal: str, units: dict[str, str]) -> Array:
+    if axis == "t" and (dates := elapsed_seconds(table.columns[name])):
+        units["t"] = f"s since {dates[1]}"
+        return dates[0]
     values = numbers(table, name, decimal)
-    _refuse(table, name, ~np.isfinite(values), "Every row needs a finite time and position")
+    table.refuse(name, ~np.isfinite(values), "Every row needs a finite time and position")
     return values
 
 
 def _field(table: Table, name: str, decimal: str, options: ReadOptions) -> Array:
     values = numbers(table, name, decimal)
-    values[np.isin(values, options.missing or ())] = np.nan
-    _refuse(table, name, np.isinf(values), "It is infinite: empty the cell if it is missing")
+    if options.missing:
+        values = np.where(np.isin(values, options.missing), np.nan, values)
+    table.refuse(name, np.isinf(values), "It is infinite: empty the cell if it is missing")
     return values
-
-
-def _refuse(table: Table, name: str, faulty: Any, fix: str) -> None:
-    if faulty.any():
-        row = np.argmax(faulty)
-        raise InputError(
-            f"{table.source}, line {table.lines[row]}: column {name!r} holds "
-            f"{table.columns[name][row]!r}. {fix}."
-        )
 
 
 def _refuse_summary(table: Table, name: str) -> None:
     """A closing row of totals has a time and a position too, and would pass for a sample."""
     cells = table.columns[name]
-    for cell in cells[-3:].tolist():
+    for cell in map(text, cells[-3:].tolist()):
         if _SUMMARY.fullmatch(cell.casefold()) and (cells == cell).sum() == 1:
-            _refuse(table, name, cells == cell, "Remove that row: it is not a sample")
+            table.refuse(name, cells == cell, "Remove that row: it is not a sample")
 
 
 def _split(table: Table, groups: list[str], decimal: str) -> Mapping[str, Any]:
     """The rows of each group by its title, in an order that does not depend on theirs."""
     if not groups:
-        return {"": np.arange(len(table.lines))}
-    keys = []
+        return {"": slice(None)}
+    ranks, titles = [], []
     for name in groups:
-        column = table.columns[name]
-        _refuse(table, name, column == "", "Every row needs its group: fill the cell in")
-        _refuse(table, name, np.strings.find(column, "\ufffd") >= 0, "Give the file's --encoding")
-        labels = {cell: label(cell, decimal) for cell in set(column.tolist())}
-        keys.append([labels[cell] for cell in column.tolist()])
-    rows: dict[tuple[Any, ...], list[int]] = {}
-    for row, key in enumerate(zip(*keys, strict=True)):
-        rows.setdefault(key, []).append(row)
+        cells, index = distinct(table.columns[name])
+        empty, garbled = np.transpose([(not text(c), "\ufffd" in text(c)) for c in cells])
+        table.refuse(name, empty[index], "Every row needs its group: fill the cell in")
+        table.refuse(name, garbled[index], "Give the file's --encoding")
+        labels = [label(cell, decimal) for cell in cells]
+        ordered = sorted(set(labels), key=lambda value: (isinstance(value, str), value))
+        places = {value: i for i, value in enumerate(ordered)}
+        ranks.append(
+            np.array([places[each] for each in labels], np.min_scalar_type(len(places)))[index]
+        )
+        titles.append([f"{name}={text(value)}" for value in ordered])
+    order = np.lexsort(ranks[::-1])
+    cuts = np.flatnonzero(np.any([np.diff(rank[order]) for rank in ranks], axis=0)) + 1
     return {
-        ", ".join(
-            f"{name}={value if isinstance(value, str) else repr(value).removesuffix('.0')}"
-            for name, value in zip(groups, key, strict=True)
-        ): np.array(rows[key])
-        for key in sorted(rows, key=lambda key: [(isinstance(v, str), v) for v in key])
+        ", ".join(each[rank[rows[0]]] for each, rank in zip(titles, ranks, strict=True)): rows
+        for rows in np.split(order, cuts)
     }
 
 
@@ -156,22 +156,29 @@ def _refuse_mixture(
     others: list[str],
     spare: list[str],
     groups: list[str],
+    space: list[str],
 ) -> None:
     """Stop where the rows seem to come from several experiments."""
-    repeat = samples.first_repeat()
+    repeat, lines = samples.first_repeat(), table.lines[rows]
     labels = []
-    for name in others if repeat else [name for name in spare if _named(_LABEL, name)]:
-        count = len(set(table.columns[name][rows].tolist()))
-        if count > 1 and (_named(_LABEL, name) or count**2 <= len(rows)):
+    for name in others if repeat else [name for name in spare if named(LABEL, name)]:
+        count = len(distinct(table.columns[name][rows])[0])
+        if count > 1 and (named(LABEL, name) or count**2 <= len(lines)):
             labels.append(name)
     if not repeat and not labels:
         return
     cause = f"its rows differ in {listing(labels)}"
     if repeat:
-        first, second = table.lines[rows[list(repeat)]]
-        cause = f"lines {first} and {second} are duplicates, with the same time and position"
+        first, second = lines[list(repeat)]
+        cause = (
+            f"{table.place}s {first} and {second} are duplicates, with the same time and position"
+        )
     example = f'--group "{",".join([*groups, *labels])}"' if labels else "--group COLUMN"
-    raise InputError(
-        f"{table.source}: {cause}. Separate experiments with {example}, keep some rows with "
-        "--where, or pool them with --average."
+    fix = (
+        f"separate experiments with {example}, keep some rows with --where, or pool repeated "
+        "readings with --average"
     )
+    if axes := [n for n in labels if is_numeric(table.columns[n]) and not named(LABEL, n)]:
+        named_so = f"name it to --coords with {listing(space)}"
+        fix = f"if {listing(axes)} is a position, {named_so}. If not, {fix}"
+    raise InputError(f"{table.source}: {cause}. {fix[0].upper()}{fix[1:]}.")

@@ -1,31 +1,24 @@
 """Find a table's header among titles and blank rows, and collect the columns below it."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import batched, chain, islice
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import batched
 
 import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.naming import find_axis, listing, matches
+from vsi_fenicsx.data.naming import listing, matches
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES
+from vsi_fenicsx.data.tables.columns import Table
+from vsi_fenicsx.data.tables.numbers import is_number
+from vsi_fenicsx.data.tables.roles import axis_of
+from vsi_fenicsx.data.tables.wide import parsed_heading
 
 type Row = tuple[int, list[str]]
 
 HEADER_ROWS = 200
-TEXT = np.dtypes.StringDType()
-
-
-@dataclass(frozen=True)
-class Table:
-    """Columns of trimmed text by heading, and each row's line number in the file."""
-
-    columns: dict[str, Any]
-    lines: Any
-    source: str
-    notes: list[str]
 
 
 def heading(cell: str) -> str:
@@ -38,9 +31,11 @@ def header_score(cells: Sequence[str], options: ReadOptions) -> tuple[int, int]:
     names = [name for name in map(heading, cells) if name]
     words = [name for name in names if name[0].isalpha()]
     stated = [*filter(None, [options.time]), *(options.coords or ())]
-    usual = [*([] if options.time else ["t"]), *([] if options.coords else AXES)]
+    usual = {*([] if options.time else ["t"]), *([] if options.coords else AXES)}
     known = sum(bool(matches(wanted, names)) for wanted in stated)
-    known += sum(any(find_axis(axis, [name], "") for name in words) for axis in usual)
+    known += len(usual & set(map(axis_of, words)))
+    if known == 1 and sum(bool(parsed_heading(name)) for name in names[-8:]) > 1:
+        known += 1  # a wide table's other coordinate
     return (known if len(names) > 1 else 0), len(words)
 
 
@@ -54,65 +49,105 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> tuple[tuple[int, i
     return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
 
 
-def collect(rows: Iterable[Row], options: ReadOptions, source: str, *, padded: bool) -> Table:
-    """Gather the columns. If not `padded`, a row that stops short is a sign of damage."""
-    remaining = iter(rows)
-    top = list(islice(remaining, HEADER_ROWS))
+@dataclass(frozen=True)
+class Layout:
+    """A table's headings, "" for a column that has none.
+
+    Attributes:
+        padded: Rows may stop short. Otherwise that is a sign of damage.
+        bare: The file has no header, so the headings are only the columns' numbers.
+    """
+
+    header: list[str]
+    padded: bool
+    units: dict[str, str] = field(default_factory=dict)
+    bare: bool = False
+
+    def table(self, rows: Iterable[Row], source: str, notes: list[str]) -> Table:
+        """Gather the columns of the rows that hold samples."""
+        lines, blocks = list[int](), [np.empty((0, len(self.header)), dtype=object)]
+        for batch in batched(self._body(rows, source), 2**12):
+            lines += [line for line, _ in batch]
+            blocks.append(np.array([list(map(str.strip, c)) for _, c in batch], dtype=object))
+        columns = {}
+        for i, name in enumerate(self.header):
+            column = np.concatenate([block[:, i] for block in blocks])
+            note = f"Column {i + 1} has no heading, and is passed over."
+            if name:
+                columns[name] = column
+            elif any(column) and note not in notes:
+                notes.append(note)
+        return Table(columns, np.array(lines, dtype=np.int32), source, notes, units=self.units)
+
+    def _body(self, rows: Iterable[Row], source: str) -> Iterator[Row]:
+        header, width = self.header, len(self.header)
+        for line, cells in rows:
+            if _is_blank(cells, width):
+                continue
+            if not _has_number(cells[:1]) and list(map(heading, cells[:width])) == header:
+                continue  # files that were joined end to end
+            if len(cells) != width:
+                if "".join(cells[width:]).strip() or (len(cells) < width and not self.padded):
+                    raise InputError(
+                        f"{source}, line {line}: the row has {len(cells)} cells, {listing(cells)}, "
+                        f"but the {'first' if self.bare else 'header'} has {width}. Complete or "
+                        "remove the row, and quote any cell that holds the delimiter."
+                    )
+                cells = (cells + [""] * width)[:width]
+            yield line, cells
+
+
+def find_layout(
+    top: Sequence[Row], options: ReadOptions, source: str, notes: list[str], *, padded: bool
+) -> tuple[Layout, int]:
+    """The layout that a table's first rows show, and how many of them precede its samples."""
     score, index = find_header(top, options)
+    if not score[0] and (options.in_series or options.axis_order) and (found := _bare(top, notes)):
+        return found
     if not any(score):
-        raise InputError(
-            f"{source} has no header. Add a row that names the columns, such as t,x,u, with one "
-            "sample in each row below it."
+        fix = (
+            "Add a row that names the columns, such as t,x,u, with one sample in each row below it"
         )
+        raise InputError(f"{source} has no header. {fix}.")
     header = [heading(cell) for cell in top[index][1]]
     while not header[-1]:
         header.pop()
-    names = [name for name in header if name]
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    if repeated := sorted(name for name, n in Counter(header).items() if name and n > 1):
         raise InputError(f"{source} has more than one column {listing(repeated)}. Rename one.")
-    notes = []
     if any("".join(cells).strip() for _, cells in top[:index]):
         notes.append(f"The header is on line {top[index][0]}; the text above it is passed over.")
-    body = _body(chain(top[index + 1 :], remaining), header, source, padded, notes)
-    lines, blocks = [], []
-    for batch in batched(body, 2**9):
-        lines.append(np.array([line for line, _ in batch]))
-        blocks.append(np.strings.strip(np.array([cells for _, cells in batch], dtype=TEXT)))
-    if not blocks:
-        raise InputError(f"{source} has a header, {listing(names)}, but no rows. Export it again.")
-    columns = {}
-    for i, name in enumerate(header):
-        column = np.concatenate([block[:, i] for block in blocks])
-        if name:
-            columns[name] = column
-        elif (column != "").any():
-            notes.append(f"Column {i + 1} has no heading, and is passed over.")
-    return Table(columns, np.concatenate(lines), source, notes)
-
-
-def _body(
-    rows: Iterable[Row], header: list[str], source: str, padded: bool, notes: list[str]
-) -> Iterator[Row]:
-    width, started = len(header), False
-    for line, cells in rows:
-        text = "".join(cells).strip()
-        if not text or (text[0] == "#" and not (len(cells) == width and _has_number(cells[1:]))):
-            continue  # a comment, but not a row whose label is #1
-        if text[0].isalpha() and [heading(cell) for cell in cells[:width]] == header:
-            continue  # files that were joined end to end
-        if not started and not _has_number(cells):
+    units: dict[str, str] = {}
+    for line, cells in top[(start := index + 1) :]:
+        if not _is_blank(cells, len(header)) and list(map(heading, cells[: len(header)])) != header:
+            if _has_number(cells):
+                break
             notes.append(f"Line {line}, {listing(filter(None, cells))}, is taken for units.")
-            continue
-        started = True
-        if len(cells) != width:
-            if "".join(cells[width:]).strip() or (len(cells) < width and not padded):
-                raise InputError(
-                    f"{source}, line {line}: the row has {len(cells)} cells, {listing(cells)}, but "
-                    f"the header has {width}. Complete or remove the row, and quote any cell that "
-                    "holds the delimiter."
+            units = units or dict(zip(header, map(str.strip, cells), strict=False))
+        start += 1
+    return Layout(header, padded, units), start
+
+
+def _bare(top: Sequence[Row], notes: list[str]) -> tuple[Layout, int] | None:
+    """The layout of a matrix, if no text above it has a word for each of its columns."""
+    filled = [(i, cells) for i, (_, cells) in enumerate(top) if "".join(cells).strip()]
+    for place, (start, cells) in enumerate(filled):
+        if _has_number(cells) and all(map(is_number, cells)):
+            width = max(len(row) - (not row[-1].strip()) for _, row in filled[place:])
+            above = [sum(bool(cell.strip()) for cell in row) for _, row in filled[:place]]
+            if above and above[-1] >= width > 1:
+                return None
+            if above:
+                notes.append(
+                    f"The values start on line {top[start][0]}; the text above is passed over."
                 )
-            cells = (cells + [""] * width)[:width]
-        yield line, cells
+            return Layout([str(i + 1) for i in range(width)], padded=False, bare=True), start
+    return None
+
+
+def _is_blank(cells: list[str], width: int) -> bool:
+    """An empty row or a comment, but not a row whose label is #1."""
+    text = "".join(cells).strip()
+    return not text or (text[0] == "#" and not (len(cells) == width and _has_number(cells[1:])))
 
 
 def _has_number(cells: Iterable[str]) -> bool:

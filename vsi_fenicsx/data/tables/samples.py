@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.arrays import from_arrays
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.points import from_points
@@ -14,68 +15,139 @@ from vsi_fenicsx.data.snapshots import AXES, Snapshots
 
 _LEAST_FILL = 0.5
 _ROUNDING = 1e-12
+_BATCH = 2**15
 
 
 class Samples:
-    """Values at coordinates t, x, ... in any order."""
+    """Values at coordinates t, x, ... in any order. Those within `noise` of another equal it."""
 
-    def __init__(self, coordinates: Mapping[str, Array], values: Mapping[str, Array]) -> None:
-        levels = {axis: _levels(column) for axis, column in coordinates.items()}
-        self._axes = {axis: distinct for axis, (distinct, _) in levels.items()}
-        indices = np.array([index for _, index in levels.values()])
-        self._order = np.lexsort(indices[::-1])
-        indices = indices[:, self._order]
-        self._new = np.r_[True, np.diff(indices).any(axis=0)]
-        self._indices, self._values = indices[:, self._new], values
+    def __init__(
+        self, coordinates: Mapping[str, Array], values: Mapping[str, Array], noise: float = 0.0
+    ) -> None:
+        self._axes, self._places, self._values = dict[str, Array](), dict[str, Array](), values
+        for axis, column in coordinates.items():
+            self._axes[axis], self._places[axis] = _levels(column, noise)
+        self._shape, self._count = tuple(map(len, self._axes.values())), len(column)
+        self._slots: Any = None
+        self._order: Any = None
+        self._new = np.ones(1, dtype=bool)
+        if self._count >= _LEAST_FILL * prod(self._shape):  # a lattice needs no sorting
+            self._slots = self._lattice_slots()
+            taken = np.zeros(prod(self._shape), dtype=bool)
+            taken[self._slots] = True
+            if np.count_nonzero(taken) == self._count:
+                return
+        self._order = _sorted_rows(self._axes["t"], list(self._places.values()))
+        self._new = np.zeros(self._count, dtype=bool)
+        self._new[0] = True
+        for column in self._places.values():
+            ordered = column[self._order]
+            self._new[1:] |= ordered[1:] != ordered[:-1]
+
+    def _lattice_slots(self) -> Any:
+        """Each row's index in the flattened lattice."""
+        slots = np.zeros(self._count, dtype=np.intp)
+        for start in range(0, len(slots), _BATCH):
+            part = slots[start : start + _BATCH]
+            for levels, column in zip(self._axes.values(), self._places.values(), strict=True):
+                part *= len(levels)
+                part += _indices(levels, column[start : start + _BATCH])
+        return slots
 
     def first_repeat(self) -> tuple[int, int] | None:
         """Two rows with the same time and position, if there are any."""
         second = int(np.argmin(self._new))
         return (self._order[second - 1], self._order[second]) if second else None
 
-    def snapshots(self, source: str, notes: Sequence[str]) -> Snapshots:
+    def snapshots(self, source: str, notes: Sequence[str], units: Mapping[str, str]) -> Snapshots:
         """The samples as snapshots. Any that share a time and position are averaged."""
-        remarks, count = list(notes), self._indices.shape[1]
-        if count < len(self._new):
-            remarks.append(f"{len(self._new)} rows are averaged into {count} samples.")
-        values = {name: self._averaged(column) for name, column in self._values.items()}
-        shape = tuple(map(len, self._axes.values()))
-        if count < _LEAST_FILL * prod(shape):
-            return self._scattered(values, source, remarks)
-        check_size(shape[0], shape[1:], len(values), source)
-        fields = {name: np.full(shape, np.nan) for name in values}
+        remarks, count, values, rows = list(notes), self._count, self._values, self._order
+        if self.first_repeat():
+            values = {name: self._averaged(column) for name, column in values.items()}
+            rows = self._order[self._new]
+            remarks.append(f"{count} rows are averaged into {len(rows)} samples.")
+            count = len(rows)
+        elif rows is not None:
+            values = {name: column[rows] for name, column in values.items()}
+        if count < _LEAST_FILL * (size := prod(self._shape)):
+            return self._scattered(rows, values, source, remarks, units)
+        check_size(self._shape[0], self._shape[1:], len(values), source)
+        slots = self._slots if rows is None else self._slots[rows]
+        fields = {name: np.full(self._shape, np.nan) for name in values}
         for name, column in values.items():
-            fields[name][*self._indices] = column
-        if count < prod(shape):
-            remarks.append(f"{prod(shape) - count} of the grid's samples have no row, and are NaN.")
-        axes: dict[str, Any] = self._axes
-        return from_arrays(**axes, fields=fields, source=source, notes=remarks)
+            fields[name].reshape(-1)[slots] = column
+        if count < size:
+            remarks.append(f"{size - count} of the grid's samples have no row, and are NaN.")
+        about: dict[str, Any] = {**self._axes, "source": source, "notes": remarks, "units": units}
+        return from_arrays(fields=fields, **about)
 
     def _averaged(self, column: Array) -> Array:
         ordered, starts = column[self._order], np.flatnonzero(self._new)
         known = np.add.reduceat(~np.isnan(ordered), starts, dtype=float)
         return np.add.reduceat(np.nan_to_num(ordered), starts) / np.where(known, known, np.nan)
 
-    def _scattered(self, values: Mapping[str, Array], source: str, notes: list[str]) -> Snapshots:
-        indices = dict(zip(self._axes, self._indices, strict=True))
+    def _scattered(
+        self,
+        rows: Any,
+        values: Mapping[str, Array],
+        source: str,
+        notes: list[str],
+        units: Mapping[str, str],
+    ) -> Snapshots:
         space = [axis for axis in AXES if len(self._axes.get(axis, ())) > 1]
         dropped = [axis for axis in AXES if axis in self._axes and axis not in space]
         notes += [f"{axis} has one value, and is dropped." for axis in dropped]
-        notes += [f"{a} is called {b} here." for a, b in zip(space, AXES, strict=False) if a != b]
-        points = np.column_stack([self._axes[axis][indices[axis]] for axis in space])
-        cuts = np.flatnonzero(np.diff(indices["t"])) + 1
+        called = dict(zip(space, AXES, strict=False))
+        notes += [f"{a} is called {b} here." for a, b in called.items() if a != b]
+        times, self._axes = self._axes["t"], {}  # the other levels are as large as the columns
+        if len(times) == len(rows):
+            raise InputError(
+                f"{source} has one sample at each time, so it shows no field in space. Give "
+                "samples at several positions for each time."
+            )
+        cuts = np.searchsorted(self._places["t"][rows], times[1:])
+        points = np.empty((len(rows), len(space)))
+        for i, axis in enumerate(space):
+            points[:, i] = self._places[axis][rows]
         return from_points(
-            t=self._axes["t"],
+            t=times,
             points=np.split(points, cuts),
             fields={name: np.split(column, cuts) for name, column in values.items()},
             source=source,
             notes=notes,
+            units={called.get(key, key): unit for key, unit in units.items() if key not in dropped},
         )
 
 
-def _levels(column: Array) -> tuple[Array, Any]:
-    """The distinct values and each row's index in them. 0.3 and 0.1 + 0.2 are one value."""
-    distinct, index = np.unique(column, return_inverse=True)
-    noise = _ROUNDING * np.ptp(distinct) + 4 * np.spacing(np.abs(distinct).max())
-    new = np.r_[True, np.diff(distinct) > noise]
-    return distinct[new], (np.cumsum(new) - 1)[index]
+def _levels(column: Array, noise: float) -> tuple[Array, Array]:
+    """The distinct values, and the column in those alone. 0.3 and 0.1 + 0.2 are one value."""
+    distinct = np.unique(column[np.r_[True, column[1:] != column[:-1]]])
+    noise += _ROUNDING * np.ptp(distinct) + 4 * np.spacing(np.abs(distinct[[0, -1]]).max())
+    if (new := np.r_[True, np.diff(distinct) > noise]).all():
+        return distinct, column
+    if 100 * np.count_nonzero(new) > 99 * len(column):  # scattered points that chance put close
+        return distinct, column
+    levels = distinct[new]
+    return levels, levels[np.searchsorted(levels, column, side="right") - 1]
+
+
+def _indices(levels: Array, column: Array) -> Any:
+    """Where each value is among the levels. Even levels need no search."""
+    if len(levels) > 1:
+        scaled = (column - levels[0]) * ((len(levels) - 1) / (levels[-1] - levels[0]))
+        guess = (scaled + 0.5).astype(np.intp)
+        if (levels[guess] == column).all():
+            return guess
+    return np.searchsorted(levels, column)
+
+
+def _sorted_rows(times: Array, places: list[Array]) -> Any:
+    """As lexsort by t, x, y and z, but a frame at a time, and by x alone where that settles it."""
+    order = np.argsort(places[0], kind="stable")
+    for rows in np.split(order, np.searchsorted(places[0][order], times[1:])):
+        x = places[1][rows]
+        inner = np.argsort(x)
+        if not np.diff(x[inner]).all():
+            inner = np.lexsort([column[rows] for column in places[:0:-1]])
+        rows[:] = rows[inner]
+    return order

@@ -1,0 +1,60 @@
+"""Movies, decoded by FFmpeg through PyAV."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.extras import optional
+from vsi_fenicsx.data.images import played_grid
+from vsi_fenicsx.data.limits import check_size
+from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.snapshots import Snapshots
+
+# Other containers, such as playlists, may name further files or addresses.
+_CONTAINERS = {"format_whitelist": "avi,mov,mp4,matroska,webm"}
+
+
+def read(path: Path, options: ReadOptions) -> list[Snapshots]:
+    """Read the grey levels of the only video stream."""
+    av = optional("av", path)
+    with path.open("rb") as file, av.open(file, options=_CONTAINERS) as container:
+        if len(streams := container.streams.video) != 1:
+            raise InputError(f"{path} has {len(streams)} video streams. Export it with one.")
+        stream = streams[0]
+        check_size(stream.frames, (stream.height, stream.width), 1, str(path))
+        size = (_count(container, stream), stream.height, stream.width)
+        codec = stream.codec_context.codec
+        lossy = codec.lossy and (not codec.lossless or stream.format.name.startswith("yuv"))
+    with path.open("rb") as file, av.open(file, options=_CONTAINERS) as container:
+        starts = list[float]()
+        return [played_grid(_images(container, starts), size, starts, options, path, lossy)]
+
+
+def _count(container: Any, stream: Any) -> int:
+    """The frames that are there, which must last as long as the header says."""
+    packets = [
+        (packet.pts or packet.dts or 0, packet.is_corrupt)
+        for packet in container.demux(stream)
+        if packet.size and not packet.is_discard
+    ]
+    if not packets or any(corrupt for _, corrupt in packets):
+        raise EOFError("a frame is incomplete")
+    if stream.frames and container.format.name == "avi" and max(packets)[0] < stream.frames - 1:
+        raise EOFError(f"it has {len(packets)} of its {stream.frames} frames")
+    return len(packets)
+
+
+def _images(container: Any, starts: list[float]) -> Iterator[Any]:
+    for frame in container.decode(video=0):
+        if frame.is_corrupt:
+            raise ValueError(f"frame {len(starts) + 1} is damaged")
+        deep = frame.format.components[0].bits > 8
+        if frame.format.name in ("gray", "gray10le", "gray12le", "gray16le"):
+            kind = frame.format.name
+        elif frame.format.name.startswith("gray"):
+            kind = "gray16le"
+        else:
+            kind = "rgb48le" if deep else "rgb24"
+        starts.append(frame.pts or 0)
+        yield frame.to_ndarray(format=kind)
