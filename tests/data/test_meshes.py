@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.fem import Function, functionspace
+from dolfinx.io import vtkhdf
 from dolfinx.mesh import CellType
 
 import vsi_fenicsx as vsi
@@ -160,7 +161,9 @@ def test_faulty_mesh_files(tmp_path):
     with pytest.raises(vsi.InputError, match="needs the file a.h5"):
         vsi.load(tmp_path / "a.xdmf")
     with dolfinx.io.VTKFile(COMM, tmp_path / "b.pvd", "w") as file:
-        file.write_function(Function(functionspace(mesh, ("DG", 1))), 0.0)
+        jumping = Function(functionspace(mesh, ("DG", 1)))
+        jumping.x.array[:] = np.arange(len(jumping.x.array))
+        file.write_function(jumping, 0.0)
     with pytest.raises(vsi.InputError, match="discontinuous"):
         vsi.load(tmp_path / "b.pvd")
     with dolfinx.io.VTKFile(COMM, tmp_path / "c.pvd", "w") as file:
@@ -211,6 +214,80 @@ def test_recorder_refuses_what_it_cannot_keep():
         vsi.Recorder(facet_tags=tag_left(mesh), tag_names={"inlet": 1}).add(0, u=u)
 
 
+def write_bp(path, mesh, degree=1, policy="update"):
+    writer = None
+    for t, u in series(mesh, degree):
+        writer = writer or dolfinx.io.VTXWriter(
+            COMM, path, [u], mesh_policy=dolfinx.io.VTXMeshPolicy[policy]
+        )
+        writer.write(t)
+    writer.close()
+
+
+def write_vtkhdf(path, mesh):
+    vtkhdf.write_mesh(path, mesh)
+    points = mesh.geometry.x[: mesh.geometry.index_map().size_local]
+    for t in TIMES:
+        vtkhdf.write_point_data(path, mesh, exact(t, points.T), t)
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(("degree", "policy"), [(1, "update"), (2, "reuse"), (3, "update")])
+def test_adios2(tmp_path, cell, degree, policy):
+    write_bp(tmp_path / "a.bp", box(cell), degree, policy)
+    data = vsi.load(tmp_path / "a.bp")
+    assert_exact(data, degree=degree)
+    assert data.domain.degree == degree
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_vtkhdf(tmp_path, cell):
+    write_vtkhdf(tmp_path / "a.vtkhdf", box(cell))
+    assert_exact(vsi.load(tmp_path / "a.vtkhdf"))
+
+
+def write_cell_values(path, mesh):
+    u = Function(functionspace(mesh, ("DG", 0)), name="u")
+    if path.suffix == ".vtkhdf":
+        vtkhdf.write_mesh(path, mesh)
+    elif path.suffix == ".bp":
+        file = dolfinx.io.VTXWriter(COMM, path, [u])
+    else:
+        file = (dolfinx.io.XDMFFile if path.suffix == ".xdmf" else dolfinx.io.VTKFile)(
+            COMM, path, "w"
+        )
+    if path.suffix == ".xdmf":
+        file.write_mesh(mesh)
+    for t in TIMES:
+        u.interpolate(lambda x, t=t: exact(t, x))
+        if path.suffix == ".vtkhdf":
+            vtkhdf.write_cell_data(path, mesh, u.x.array[: u.x.index_map.size_local], t)
+        elif path.suffix == ".bp":
+            file.write(t)
+        else:
+            file.write_function(u, t)
+    if path.suffix != ".vtkhdf":
+        file.close()
+
+
+def assert_at_sites(data):
+    for frame, t in enumerate(TIMES):
+        found, expected = data.read("u", frame).ravel(), exact(t, data.sites(frame).T)
+        np.testing.assert_allclose(found[~np.isnan(found)], expected[~np.isnan(found)], atol=1e-9)
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd", ".bp", ".vtkhdf"])
+def test_cell_values_are_a_grid_or_points_at_the_centres(tmp_path, suffix):
+    write_cell_values(tmp_path / f"a{suffix}", plate())
+    data = vsi.load(tmp_path / f"a{suffix}")
+    assert_at_sites(data)
+    assert np.isnan(data.read("u", 0)).sum() == 6 and data.read("u", 0).shape == (8, 8)
+    write_cell_values(tmp_path / f"b{suffix}", box("triangle"))
+    data = vsi.load(tmp_path / f"b{suffix}")
+    assert_at_sites(data)
+    assert data.is_scattered and len(data.sites(0)) == 12
+
+
 def summarise(folder):
     """Record, write and read a plate with holes, and give what must not depend on the ranks."""
     mesh, recorder, summary = plate(), vsi.Recorder(), []
@@ -218,18 +295,27 @@ def summarise(folder):
         recorder.add(t, u=u)
     write_xdmf(folder / "a.xdmf", mesh, tag_left(mesh))
     write_pvd(folder / "a.pvd", mesh, 2)
-    COMM.barrier()
-    for data in (recorder.snapshots(), vsi.load(folder / "a.pvd"), vsi.load(folder / "a.xdmf")):
+    write_bp(folder / "a.bp", mesh, 2)
+    write_vtkhdf(folder / "a.vtkhdf", mesh)
+    for suffix in (".pvd", ".bp", ".vtkhdf"):
+        write_cell_values(folder / f"cells{suffix}", mesh)
+        COMM.barrier()
+        assert_at_sites(cells := vsi.load(folder / f"cells{suffix}"))
+        assert np.isfinite(cells.read("u", 1)).sum() == 58
+    files = [folder / f"a.{suffix}" for suffix in ("pvd", "xdmf", "bp", "vtkhdf")]
+    for data in (recorder.snapshots(), *vsi.load_experiments(files)):
         assert_exact(data, degree=data.domain.degree)
         noisy = vsi.add_noise(data, relative=0.1, seed=3).read("u", 1)[: data.domain.owned]
         summary.append([facet_counts(data), round(COMM.allreduce(float(noisy @ noisy)), 8)])
     return summary
 
 
+@pytest.mark.slow
 def test_ranks_agree_and_holes_are_named_from_the_left(tmp_path, run_python):
     serial = summarise(tmp_path)
     rest = {"xmax": 8, "ymin": 8, "ymax": 8, "boundary1": 6, "boundary2": 8}
-    assert [counts for counts, _ in serial] == [{name: 8, **rest} for name in ("xmin", "xmin", "7")]
+    names = ("xmin", "xmin", "7", "xmin", "xmin")
+    assert [counts for counts, _ in serial] == [{name: 8, **rest} for name in names]
     (tmp_path / "three").mkdir()
     done = run_python(__file__, tmp_path / "three", ranks=3)
     assert done.returncode == 0, done.stderr

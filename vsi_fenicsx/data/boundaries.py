@@ -14,7 +14,7 @@ from vsi_fenicsx.data.domain import Domain, bounding_box, exterior_facets
 from vsi_fenicsx.data.snapshots import side_names
 
 _UNTAGGED = -1
-_ON_SIDE = 1e-7  # of the extent, so that coordinates stored in single precision pass
+_ON_SIDE = 1e-6  # of the extent, so that coordinates stored in single precision pass
 
 
 def named_domain(

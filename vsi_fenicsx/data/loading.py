@@ -154,11 +154,11 @@ def _read(files: list[Path], kind: Format, options: ReadOptions, source: str) ->
     """What a family of files holds: experiments, or the frames of one."""
     with together():
         reader = kind.reader()
+    if kind.solver:
+        from vsi_fenicsx.data.solver_output import experiments
+
+        return experiments(files, reader.contents, options, source)
     series = len(set(files)) > 1
-    if kind.collective:
-        joins = series and hasattr(reader, "read_frames")
-        found = reader.read_frames(files, options, source) if joins else []
-        return found or [data for file in files for data in reader.read(file, options)]
 
     def read(options: ReadOptions, index: int) -> list[Snapshots]:
         with reading(files[index]):

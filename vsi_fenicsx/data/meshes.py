@@ -1,7 +1,7 @@
 """Distribute a mesh that a file holds, and attach the file's nodal values to it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,86 +16,15 @@ from scipy.spatial import KDTree
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD
-from vsi_fenicsx.data.arrays import coordinate
 from vsi_fenicsx.data.boundaries import named_domain
 from vsi_fenicsx.data.domain import exterior_facets, ghosting_partitioner
-from vsi_fenicsx.data.frames import ComputedSequence, reading
-from vsi_fenicsx.data.limits import check_size
+from vsi_fenicsx.data.frames import ComputedSequence
+from vsi_fenicsx.data.limits import check_memory
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
-from vsi_fenicsx.data.naming import choose_fields, listing
 from vsi_fenicsx.data.options import ReadOptions
+from vsi_fenicsx.data.stored import CELLS, StoredMesh, StoredTags, rounding
 
-# The dimension and the number of corners of each kind of cell.
-CELLS = {
-    "point": (0, 1),
-    "interval": (1, 2),
-    "triangle": (2, 3),
-    "quadrilateral": (2, 4),
-    "tetrahedron": (3, 4),
-    "hexahedron": (3, 8),
-}
-
-
-@dataclass(frozen=True)
-class StoredMesh:
-    """A whole mesh of one kind of cell, with each cell's nodes in VTK's order."""
-
-    cell: str
-    points: Array
-    cells: Any
-
-
-@dataclass(frozen=True)
-class StoredField:
-    """One scalar. `read(frame)` gives its values at all of a stored mesh's points."""
-
-    times: Sequence[float]
-    read: Callable[[int], Array]
-
-
-@dataclass(frozen=True)
-class StoredTags:
-    """Tagged facets, by their midpoints, and any names that the file gives the tags."""
-
-    middles: Array
-    values: Any
-    names: Mapping[str, int]
-
-
-def components(name: str, field: StoredField, count: int, dim: int) -> dict[str, StoredField]:
-    """Split a field of `count` columns into name_0, name_1, ..., without the zeros that pad it."""
-    if count == 3 and dim < 3:
-        ends = np.abs([field.read(0), field.read(len(field.times) - 1)]).max(axis=(0, 1))
-        while count > dim and ends[count - 1] == 0:
-            count -= 1
-
-    def column(i: int, frame: int) -> Array:
-        values = field.read(frame)
-        return values.reshape(len(values), -1)[:, i]
-
-    names = [name] if count == 1 else [f"{name}_{i}" for i in range(count)]
-    return {key: StoredField(field.times, partial(column, i)) for i, key in enumerate(names)}
-
-
-def chosen_fields(
-    fields: Mapping[str, StoredField], options: ReadOptions, source: str, notes: list[str]
-) -> dict[str, str]:
-    """Map new names to stored ones, for fields that must share their times. Rank-local."""
-    if not fields:
-        raise InputError(
-            f"{source} has no values at the mesh's nodes. Write continuous Lagrange functions to "
-            "it, with their times."
-        )
-    chosen = choose_fields(fields, options.fields, source, notes)
-    first, *others = chosen.values()
-    times = coordinate(fields[first].times, "t", source)
-    check_size(len(times), (), len(chosen), source)
-    if others := [name for name in others if list(fields[name].times) != list(times)]:
-        raise InputError(
-            f"{source}: {listing(others)} and {first!r} are stored at different times. Choose "
-            "fields that share theirs with --fields."
-        )
-    return chosen
+_NODE_BYTES = 200  # for each node of each cell, while DOLFINx builds the topology
 
 
 def checked_mesh(stored: StoredMesh, source: str) -> StoredMesh:
@@ -111,14 +40,13 @@ def checked_mesh(stored: StoredMesh, source: str) -> StoredMesh:
             f"{source} has {dim}-D cells that do not lie along the first {dim} of x, y and z. "
             "Surfaces and curves are not supported; rotate a flat mesh into place."
         )
-    if len(cells) > 1 and len(np.unique(cells)) == cells.size:
-        raise InputError(f"{source} is discontinuous. Write continuous Lagrange functions.")
     if _degree(stored) is None:
         raise InputError(
             f"{source} has {stored.cell} cells of {cells.shape[1]} nodes, which are not complete "
             "Lagrange cells. Export it with linear cells."
         )
-    return StoredMesh(stored.cell, points[:, :dim], cells.astype(np.int64))
+    check_memory(_NODE_BYTES * cells.size / WORLD.size, f"Building the mesh of {source}")
+    return replace(stored, points=points[:, :dim], cells=cells.astype(np.int64))
 
 
 def _degree(stored: StoredMesh) -> int | None:
@@ -129,7 +57,8 @@ def _degree(stored: StoredMesh) -> int | None:
 
 def mesh_snapshots(
     stored: StoredMesh,
-    fields: Mapping[str, StoredField],
+    times: Array,
+    fields: Mapping[str, Callable[[int], Array]],
     tags: StoredTags | None,
     options: ReadOptions,
     source: str,
@@ -138,19 +67,17 @@ def mesh_snapshots(
     """Distribute a checked mesh, with its fields and tags. Collective."""
     space, nodes = _space(stored)
     facet_tags = tags and _facet_tags(space.mesh, tags.middles, tags.values, source)
-    domain = named_domain(space, facet_tags, options.tag_names or (tags.names if tags else None))
-    times = np.array(next(iter(fields.values())).times, dtype=float)
-    frames = np.argsort(times)
+    names = options.tag_names
+    if tags and facet_tags and not names:  # a file may also name tags inside the domain
+        used = set().union(*WORLD.allgather(set(facet_tags.values.tolist())))
+        names = {name: tag for name, tag in tags.names.items() if tag in used}
+    domain = named_domain(space, facet_tags, names)
 
-    def local(field: StoredField, frame: int) -> Array:
-        with reading(source):
-            values = field.read(int(frames[frame]))
-            if len(values) != len(stored.points):
-                raise ValueError(f"{len(values)} values for {len(stored.points)} points")
-            return values[nodes]
+    def local(read: Callable[[int], Array], frame: int) -> Array:
+        return read(frame)[nodes]
 
     return MeshSnapshots(
-        times=times[frames],
+        times=times,
         fields={k: ComputedSequence(len(times), partial(local, f)) for k, f in fields.items()},
         domain=domain,
         source=source,
@@ -165,7 +92,7 @@ def _space(stored: StoredMesh) -> tuple[dolfinx.fem.FunctionSpace, Any]:
     mesh is the same domain, and much quicker to integrate over.
     """
     degree, variants = _degree(stored) or 1, basix.LagrangeVariant
-    precision = 4 * np.finfo(stored.points.dtype).eps * np.abs(stored.points).max()
+    precision = rounding(stored.points)
     attempts = [(1, variants.gll_warped), (1, variants.equispaced), (degree, variants.equispaced)]
     for geometry_degree, variant in attempts:
         mesh = _distribute(stored, geometry_degree)

@@ -8,8 +8,8 @@ import numpy as np
 from vsi_fenicsx.data.views import Decoded
 
 # What NetCDF leaves in values that were never written.
-_UNWRITTEN = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36}
-_UNWRITTEN |= {"i2": -32767, "i4": -2147483647}
+NETCDF_UNWRITTEN = 9.969209968386869e36
+_UNWRITTEN = {"f4": NETCDF_UNWRITTEN, "f8": NETCDF_UNWRITTEN, "i2": -32767, "i4": -2147483647}
 
 
 def unpacked(

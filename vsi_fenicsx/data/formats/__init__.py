@@ -11,12 +11,12 @@ from vsi_fenicsx.data.frames import reading
 
 @dataclass(frozen=True)
 class Format:
-    """A module here with `read(path, options)`. If `collective`, every rank must call that."""
+    """A module here with `read(path, options)`, or for a `solver`'s `contents(path, notes)`."""
 
     module: str
     suffixes: str
     options: str
-    collective: bool = False
+    solver: bool = False
 
     def reader(self) -> Any:
         """The module."""
@@ -26,9 +26,9 @@ class Format:
 IMAGES = "fields axis_order spacing frame_interval missing"
 ARRAYS = f"{IMAGES} time coords"
 TABLES = "fields time coords missing where group average decimal spacing frame_interval"
-_MESHES = "fields facet_tags tag_names"
+_MESHES = "fields facet_tags tag_names frame_interval"
 _TEXT = ".csv .tsv .txt .dat .csv.gz .tsv.gz .txt.gz .dat.gz"
-_VTK = ".pvd .series .vtu .vti .vtr .vts .vtp .pvtu .pvti .pvtr .pvts .vtk .vtkhdf"
+_VTK = ".pvd .series .vtu .vti .vtr .vts .vtp .pvtu .pvtp .pvti .pvtr .pvts .vtk .vtkhdf"
 FORMATS = (
     Format("npz", ".npz", ARRAYS),
     Format("npy", ".npy", IMAGES),
@@ -42,10 +42,10 @@ FORMATS = (
     Format("tiff", ".tif .tiff", IMAGES),
     Format("picture", ".png .gif .bmp .jpg .jpeg", IMAGES),
     Format("movie", ".avi .mp4 .mov .mkv .webm", IMAGES),
-    Format("xdmf", ".xdmf .xmf", _MESHES, collective=True),
-    Format("exodus", ".e .exo .ex2 .exii", _MESHES, collective=True),
-    Format("vtk", _VTK, f"{_MESHES} frame_interval", collective=True),
-    Format("vtx", ".bp", f"{_MESHES} frame_interval", collective=True),
+    Format("xdmf", ".xdmf .xmf", _MESHES, solver=True),
+    Format("exodus", ".e .exo .ex2 .exii", _MESHES, solver=True),
+    Format("vtk", _VTK, f"{_MESHES} spacing", solver=True),
+    Format("vtx", ".bp", _MESHES, solver=True),
 )
 _FOLDERS = ("zarr", "vtx")
 

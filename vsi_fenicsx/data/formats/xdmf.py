@@ -1,7 +1,7 @@
-"""XDMF time series on one mesh. DOLFINx writes these, but cannot read their functions back."""
+"""XDMF time series on meshes. DOLFINx writes these, but cannot read their functions back."""
 
 import json
-from collections import defaultdict
+import re
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -12,52 +12,39 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.formats.hdf5 import open_file
 from vsi_fenicsx.data.frames import reading
-from vsi_fenicsx.data.limits import check_size
-from vsi_fenicsx.data.meshes import (
+from vsi_fenicsx.data.limits import check_held, check_size
+from vsi_fenicsx.data.naming import find, listing
+from vsi_fenicsx.data.stored import (
     CELLS,
-    StoredField,
+    Cloud,
+    Contents,
+    Sites,
+    StoredFrame,
     StoredMesh,
     StoredTags,
-    checked_mesh,
-    chosen_fields,
-    components,
-    mesh_snapshots,
+    beside,
+    centroids,
 )
-from vsi_fenicsx.data.naming import find, listing
-from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.snapshots import Snapshots
 
 _ALIASES = {"polyvertex": "point", "polyline": "interval", "edge": "interval"}
+_PARTS = ("Topology", "Geometry")
 
 
-def read(path: Path, options: ReadOptions) -> list[Snapshots]:
-    """Read the nodal fields, and the facet tags if there are any. Collective."""
-    source, notes = str(path), list[str]()
-    with together(), reading(path):
-        document = _Document(path)
-        mesh = checked_mesh(document.mesh(), source)
-        dim = mesh.points.shape[1]
-        found = document.fields(dim, notes)
-        fields = {k: found[v] for k, v in chosen_fields(found, options, source, notes).items()}
-        wanted = options.facet_tags
-        tags = (
-            tags_from(wanted, dim, notes)
-            if _is_elsewhere(wanted)
-            else document.tags(wanted, dim, notes)
-        )
-    return [mesh_snapshots(mesh, fields, tags, options, source, notes)]
+def contents(path: Path, notes: list[str]) -> Contents:
+    """The values at the nodes and in the cells, and the facet tags if there are any."""
+    return _Document(path).contents(notes)
 
 
-def _is_elsewhere(wanted: str | None) -> bool:
-    return (wanted or "").lower().endswith((".xdmf", ".xmf"))
+def is_xdmf(name: str) -> bool:
+    """Whether --facet-tags names a file."""
+    return name.lower().endswith((".xdmf", ".xmf"))
 
 
-def tags_from(path: str | None, dim: int, notes: list[str]) -> StoredTags:
+def tags_from(path: str, dim: int, notes: list[str]) -> StoredTags:
     """The facet tags in an XDMF file of their own."""
-    if not path or not _is_elsewhere(path) or not Path(path).is_file():
+    if not is_xdmf(path) or not Path(path).is_file():
         raise InputError(f"No such XDMF file: {path}. Give --facet-tags the file of the tags.")
     with reading(path):
         tags = _Document(Path(path)).tags(None, dim, notes)
@@ -68,53 +55,52 @@ def tags_from(path: str | None, dim: int, notes: list[str]) -> StoredTags:
 
 class _Document:
     def __init__(self, path: Path) -> None:
-        self._path, self._folder = path, path.resolve().parent
-        self._tree = parse(path)
+        check_held(path.stat().st_size, str(path), copies=10)
+        self._path, self._tree = path, parse(path)
         self._grids = list(self._tree.iter("Grid"))
-        self._files: dict[str, Any] = {}
+        self._meshes = [grid for grid in self._grids if _has_mesh(grid)]
+        self._named = {grid.get("Name"): grid for grid in reversed(self._grids)}
 
-    def mesh(self) -> StoredMesh:
-        """The one mesh, which later grids include or name again."""
-        meshes = [
-            g for g in self._grids if all(g.find(k) is not None for k in ("Topology", "Geometry"))
-        ]
-        if not meshes:
+    def contents(self, notes: list[str]) -> Contents:
+        """The attributes of each grid that has a time, or else of the first."""
+        if not self._meshes:
             raise InputError(f"{self._path} has no mesh. Call write_mesh before write_function.")
-        cell = _cell(meshes[0], self._path)
-        stored = {
-            tuple(
-                (item.text or "").strip()
-                for key in ("Topology", "Geometry")
-                for item in g.findall(f"{key}/DataItem")
-            )
-            for g in meshes
-            if _cell(g, self._path) == cell
-        }
-        if len(stored) > 1:
-            raise InputError(f"{self._path} has {len(stored)} meshes. Write one mesh to a file.")
-        return StoredMesh(cell, self._points(meshes[0]), self._cells(meshes[0]))
-
-    def fields(self, dim: int, notes: list[str]) -> dict[str, StoredField]:
-        """The scalars at the nodes, by name."""
-        series: dict[str, list[tuple[float, Element]]] = defaultdict(list)
-        skipped = {}
+        found, skipped = Contents(tags=partial(self.tags, notes=notes)), {}
         timed = [grid for grid in self._grids if grid.find("Time[@Value]") is not None]
         for grid in timed or self._grids[:1]:
-            time = float(grid.findall("Time")[0].attrib["Value"]) if timed else 0.0
+            time = float(grid.findall("Time")[0].attrib["Value"]) if timed else None
+            mesh = self._mesh_of(grid)
             for attribute in grid.findall("Attribute"):
-                name = attribute.attrib["Name"]
-                if attribute.get("Center", "Node") == "Node":
-                    series[name].append((time, attribute.findall("DataItem")[0]))
-                else:
+                name, centre = attribute.attrib["Name"], attribute.get("Center", "Node")
+                if centre not in ("Node", "Cell"):
                     skipped[name] = True
+                    continue
+                read = partial(self._array, attribute.findall("DataItem")[0])
+                sites, key = partial(self._sites, mesh, centre), (self._path, _key(mesh))
+                frames = found.at_nodes if centre == "Node" else found.in_cells
+                frames[name].append(StoredFrame(time, read, sites, key))
         if skipped:
-            notes.append(f"Not stored at the nodes, and passed over: {listing(skipped)}.")
-        fields = {}
-        for name, frames in series.items():
-            times, items = zip(*frames, strict=True)
-            field = StoredField(times, partial(self._frame, items))
-            fields.update(components(name, field, prod(_shape(items[0])[1:]), dim))
-        return fields
+            notes.append(f"Not at the nodes or in the cells, and passed over: {listing(skipped)}.")
+        return found
+
+    def _mesh_of(self, grid: Element) -> Element:
+        """The grid itself, or the one whose mesh it includes."""
+        if _has_mesh(grid):
+            return grid
+        pointer = " ".join(item.get("xpointer", "") for item in grid.findall("{*}include"))
+        if (name := re.search(r"""@Name=["'](.*?)["']""", pointer)) and name[1] in self._named:
+            return next(filter(_has_mesh, self._named[name[1]].iter("Grid")))
+        cell = _cell(self._meshes[0], self._path)
+        keys = {_key(mesh) for mesh in self._meshes if _cell(mesh, self._path) == cell}
+        if len(keys) > 1:
+            raise InputError(f"{self._path} has {len(keys)} meshes. Write one mesh to a file.")
+        return self._meshes[0]
+
+    def _sites(self, grid: Element, centre: str) -> Sites:
+        if (cell := _cell(grid, self._path)) == "point":
+            return Cloud(self._points(grid))
+        mesh = StoredMesh(cell, self._points(grid), self._cells(grid))
+        return mesh if centre == "Node" else centroids(mesh)
 
     def tags(self, wanted: str | None, dim: int, notes: list[str]) -> StoredTags | None:
         """The facet tags that `wanted` names, or the only ones."""
@@ -124,7 +110,7 @@ class _Document:
             if grid.find("Topology") is not None and CELLS[_cell(grid, self._path)][0] == dim - 1
             for attribute in grid.findall("Attribute[@Center='Cell']")
         }
-        if wanted == "none" or not (sets or wanted):
+        if not (sets or wanted):
             return None
         if not wanted and len(sets) > 1:
             raise InputError(
@@ -144,9 +130,6 @@ class _Document:
         names = {} if named is None else json.loads(named.attrib["Value"])
         return StoredTags(self._points(placed)[corners].mean(axis=1), values, names)
 
-    def _frame(self, items: tuple[Element, ...], frame: int) -> Array:
-        return self._array(items[frame])
-
     def _points(self, grid: Element) -> Array:
         points = self._array(grid.findall("Geometry/DataItem")[0])
         return points if points.dtype.kind == "f" else points.astype(float)
@@ -159,19 +142,25 @@ class _Document:
     def _array(self, item: Element) -> Any:
         text, shape = (item.text or "").strip(), _shape(item)
         check_size(1, shape[:1], 1, str(self._path))
+        check_held(8 * prod(shape), str(self._path))
         if item.get("Format", "XML") == "XML":
             return np.array(text.split(), dtype=float).reshape(shape)
         if item.get("Format") != "HDF":
             raise InputError(f"{self._path} keeps its arrays in raw files. Write it with HDF5.")
         name, _, inner = text.rpartition(":")
-        if name not in self._files:
-            if not (self._folder / name).is_file():
-                raise InputError(f"{self._path} needs the file {name}. Put it in the same folder.")
-            self._files[name] = open_file(self._folder / name)
-        data = self._files[name][inner]
-        if data.size != prod(shape):
-            raise ValueError(f"{inner} has shape {data.shape}, not {shape}")
-        return data[()].reshape(shape)
+        with open_file(beside(self._path, name)) as file:  # there may be thousands of files
+            if (data := file[inner]).size != prod(shape):
+                raise ValueError(f"{inner} has shape {data.shape}, not {shape}")
+            return data[()].reshape(shape)
+
+
+def _has_mesh(grid: Element) -> bool:
+    return all(grid.find(part) is not None for part in _PARTS)
+
+
+def _key(mesh: Element) -> tuple[str, ...]:
+    items = (item for part in _PARTS for item in mesh.findall(f"{part}/DataItem"))
+    return tuple((item.text or "").strip() for item in items)
 
 
 def _shape(item: Element) -> tuple[int, ...]:
