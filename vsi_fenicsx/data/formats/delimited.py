@@ -77,7 +77,7 @@ def _unpacked(path: Path) -> IO[bytes]:
     if not file.peek(2).startswith(b"\x1f\x8b"):
         return file
     with file, ExitStack() as stack:
-        packed, scratch = path.stat().st_size, stack.enter_context(tempfile.TemporaryFile())
+        packed, scratch = path.stat().st_size, stack.enter_context(tempfile.NamedTemporaryFile())
         # The size at its end is only that of the last member, and wraps at 4 GiB.
         stated = int.from_bytes(os.pread(file.fileno(), 4, max(0, packed - 4)), "little")
         with gzip.open(file) as text:

@@ -1,26 +1,24 @@
-"""Parse the body of a text table a block at a time: by pandas, or row by row where it is untidy."""
+"""Parse a text table's body: by pandas, whole or in blocks, or row by row where it is untidy."""
 
 import io
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import IO, Any
+from pathlib import Path
 
 import numpy as np
 
 from vsi_fenicsx.data.tables.columns import Table
 from vsi_fenicsx.data.tables.layout import Layout, Row
-from vsi_fenicsx.data.tables.numbers import MISSING, is_numeric, numbers, proven_decimal
+from vsi_fenicsx.data.tables.numbers import is_numeric, numbers, proven_decimal
+from vsi_fenicsx.data.tables.tidy import Text, tidy_columns
 
-_BLOCK_CHARACTERS = 2**20
-_MISSING = sorted(
-    {spell(mark) for mark in MISSING for spell in (str, str.upper, str.title)} | {"NaN"}
-)
+_BLOCK_CHARACTERS = 2**21
 
 
 def with_body(
     top: Table,
     layout: Layout,
-    file: IO[str],
+    file: io.TextIOWrapper,
     line: int,
     delimiter: str,
     split: Callable[[Iterable[str], int], Iterator[Row]],
@@ -34,6 +32,12 @@ def with_body(
     sign = top.decimal or proven_decimal(top, numeric) or ("." if delimiter == "," else None)
     parts = [top]
     while block := file.read(_BLOCK_CHARACTERS):
+        if (
+            len(parts) == 1
+            and sign
+            and (whole := _whole(top, layout, file, numeric, delimiter, sign))
+        ):
+            return whole
         block += file.readline()
         if '"' in block and block.count('"') % 2:  # a cell goes on in the next lines
             for more in iter(file.readline, ""):
@@ -42,7 +46,9 @@ def with_body(
                     break
         columns = None
         if sign or ("." not in block and "," not in block):
-            columns = _tidy_columns(block, layout, numeric, delimiter, sign or ".")
+            columns = tidy_columns(
+                Text(block.encode()), layout.header, numeric, delimiter, sign or "."
+            )
         if columns:
             count = len(next(iter(columns.values())))
             parts.append(
@@ -65,58 +71,36 @@ def with_body(
     return replace(top, columns=joined, lines=lines, decimal=sign)
 
 
+def _whole(
+    top: Table,
+    layout: Layout,
+    file: io.TextIOWrapper,
+    numeric: list[str],
+    delimiter: str,
+    sign: str,
+) -> Table | None:
+    """The whole table in one call, which pandas shares between cores, if it starts as `top`."""
+    if (
+        not file.encoding.startswith("utf-8")
+        or not len(top.lines)
+        or file.newlines not in ("\n", "\r\n")
+    ):
+        return None
+    first, count = int(top.lines[0]), len(top.lines)
+    text = Text(Path(file.name).resolve(), first - 1)
+    if not (columns := tidy_columns(text, layout.header, numeric, delimiter, sign)):
+        return None
+    for name, cells in _converted(top, numeric, sign).columns.items():
+        found, numbered = columns[name][:count], cells.dtype != object
+        if found.dtype != cells.dtype or not np.array_equal(found, cells, equal_nan=numbered):
+            return None
+    lines = np.arange(first, first + len(columns[name]), dtype=np.int32)
+    return replace(top, columns=columns, lines=lines, decimal=sign)
+
+
 def _converted(part: Table, numeric: list[str], sign: str | None) -> Table:
     """With numbers for text. A faulty cell stays, to be refused if its column is used."""
     columns = dict(part.columns)
     for name in numeric if sign else ():
         columns[name] = numbers(part, name, sign or ".", lenient=True)
     return replace(part, columns=columns)
-
-
-def _tidy_columns(
-    block: str, layout: Layout, numeric: list[str], delimiter: str, decimal: str
-) -> dict[str, Any] | None:
-    """The columns, if every line is one whole row with numbers where they belong."""
-    import pandas
-
-    if "\0" in block or not numeric or delimiter == decimal or not delimiter.isascii():
-        return None
-    header, content = layout.header, block.encode()
-    kinds = {i: np.float64 if name in numeric else object for i, name in enumerate(header)}
-    exact = {} if _version(pandas) >= (3, 1) else {"float_precision": "round_trip"}
-    try:
-        frame = pandas.read_csv(
-            io.BytesIO(content),
-            sep=r"\s+" if delimiter == " " else delimiter,
-            header=None,
-            dtype=kinds,
-            decimal=decimal,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            keep_default_na=False,
-            na_values={i: _MISSING for i, name in enumerate(header) if name in numeric},
-            **exact,
-        )
-    except ValueError:
-        return None
-    count, width = frame.shape
-    if width < len(header) or ('"' in block and count != block.count("\n")):
-        return None
-    cells = [frame[i].to_numpy() for i in range(width)]
-    empty = [c == "" if c.dtype == object else pandas.isna(c) for c in cells]
-    if not all(column.all() for column in empty[len(header) :]):
-        return None
-    # pandas pads a short row, a comment and a blank line with empty cells.
-    if empty[len(header) - 1].any():
-        found = len(block.split()) - count if delimiter == " " else block.count(delimiter)
-        if found != count * (width - 1) or np.all(empty, axis=0).any() or '"' in block:
-            return None
-    columns = {name: cells[i] for i, name in enumerate(header) if name}
-    for name in (name for name in columns if name not in numeric):
-        index, words = pandas.factorize(columns[name])
-        columns[name] = np.array([word.strip() for word in words], dtype=object)[index]
-    return columns
-
-
-def _version(module: Any) -> tuple[int, ...]:
-    return tuple(int(part) for part in module.__version__.split(".")[:2])

@@ -75,6 +75,8 @@ def experiments(table: Table, options: ReadOptions, usual_decimal: str | None) -
     units |= {n: table.units.get(key) or split_unit(key)[1] for n, key in chosen.items()}
     places = {a: _coordinate(table, a, name, decimal, units) for a, name in stored.items()}
     places = {"t": np.zeros(len(table.lines)), **places} if "t" not in places else places
+    if options.frame_interval and np.ptp(places["t"]) > 0:
+        raise InputError(f"--frame-interval does not apply to {source}, which has its own times.")
     if " since " in units.get("t", ""):
         notes.append(f"t is in seconds from {units['t'].partition(' since ')[2]}.")
     align_lengths(places, units, notes)

@@ -1,5 +1,6 @@
 """Find a table's header among titles and blank rows, and collect the columns below it."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from vsi_fenicsx.data.tables.wide import parsed_heading
 type Row = tuple[int, list[str]]
 
 HEADER_ROWS = 200
+_WORD = re.compile(r"[^\W\d_]")
 
 
 def heading(cell: str) -> str:
@@ -28,6 +30,8 @@ def heading(cell: str) -> str:
 
 def header_score(cells: Sequence[str], options: ReadOptions) -> tuple[int, int]:
     """How much a row looks like the header: its coordinates, then its words."""
+    if not (options.time or options.coords or _WORD.search("".join(cells))):
+        return 0, 0
     names = [name for name in map(heading, cells) if name]
     words = [name for name in names if name[0].isalpha()]
     stated = [*filter(None, [options.time]), *(options.coords or ())]

@@ -24,8 +24,9 @@ _GROUPED = {
 def is_numeric(cells: Any) -> bool:
     """Whether a column is meant to hold numbers, though some cells may be faulty."""
     if cells.dtype != object:
-        return not np.isnan(cells).all()
-    filled = cells[cells != ""]
+        return not (np.isnan(cells[:1]).all() and np.isnan(cells).all())
+    some = cells[:: max(1, len(cells) // 5003)]
+    filled = some if 2 * np.count_nonzero(some != "") > len(some) else cells[cells != ""]
     sample = set(map(text, filled[:: max(1, len(filled) // 5003)].tolist()))
     known = [cell for cell in sample if cell.lower() not in MISSING]
     return bool(known) and 2 * sum(bool(_NUMERIC.match(cell)) for cell in known) >= len(known)

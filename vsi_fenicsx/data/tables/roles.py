@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,6 +38,7 @@ def coordinate_unit(name: str) -> tuple[str, str]:
     return bare, unit or (bare if named(_CLOCK, bare) and tidy(bare) in SECONDS else "")
 
 
+@lru_cache(maxsize=4096)
 def axis_of(name: str) -> str | None:
     """Which of t, x, y and z a heading may mean."""
     bare = coordinate_unit(name)[0]

@@ -19,18 +19,22 @@ _BATCH = 2**15
 
 
 class Samples:
-    """Values at coordinates t, x, ... in any order. Those within `noise` of another equal it."""
+    """Values at coordinates t, x, ... in any order."""
 
-    def __init__(
-        self, coordinates: Mapping[str, Array], values: Mapping[str, Array], noise: float = 0.0
-    ) -> None:
+    def __init__(self, coordinates: Mapping[str, Array], values: Mapping[str, Array]) -> None:
         self._axes, self._places, self._values = dict[str, Array](), dict[str, Array](), values
+        self._nested, self._new = _nested(coordinates), np.ones(1, dtype=bool)
+        if self._nested:
+            return
+        scattered = _plainly_scattered(coordinates)
         for axis, column in coordinates.items():
-            self._axes[axis], self._places[axis] = _levels(column, noise)
+            sample = scattered.get(axis)
+            self._axes[axis], self._places[axis] = (
+                _levels(column) if sample is None else (sample, column)
+            )
         self._shape, self._count = tuple(map(len, self._axes.values())), len(column)
         self._slots: Any = None
         self._order: Any = None
-        self._new = np.ones(1, dtype=bool)
         if self._count >= _LEAST_FILL * prod(self._shape):  # a lattice needs no sorting
             self._slots = self._lattice_slots()
             taken = np.zeros(prod(self._shape), dtype=bool)
@@ -61,6 +65,12 @@ class Samples:
 
     def snapshots(self, source: str, notes: Sequence[str], units: Mapping[str, str]) -> Snapshots:
         """The samples as snapshots. Any that share a time and position are averaged."""
+        if self._nested:
+            shape = tuple(map(len, self._nested.values()))
+            order = np.argsort(list(self._nested))
+            fields = {k: v.reshape(shape).transpose(order) for k, v in self._values.items()}
+            known: dict[str, Any] = {"source": source, "notes": notes, "units": units}
+            return from_arrays(fields=fields, **(known | self._nested))
         remarks, count, values, rows = list(notes), self._count, self._values, self._order
         if self.first_repeat():
             values = {name: self._averaged(column) for name, column in values.items()}
@@ -119,10 +129,35 @@ class Samples:
         )
 
 
-def _levels(column: Array, noise: float) -> tuple[Array, Array]:
+def _nested(coordinates: Mapping[str, Array]) -> dict[str, Array]:
+    """The axes from the slowest, if nested rising loops wrote the rows. They need no sorting."""
+    count = len(coordinates["t"])
+    strides = {axis: int(np.argmax(x != x[0])) or count for axis, x in coordinates.items()}
+    axes, outer = {}, count
+    for axis in sorted(strides, key=strides.__getitem__, reverse=True):
+        column, stride = coordinates[axis], strides[axis]
+        if outer % stride or (np.diff(levels := column[:outer:stride]) <= 0).any():
+            return {}
+        if not (column.reshape(-1, len(levels), stride) == levels[:, None]).all():
+            return {}
+        axes[axis], outer = _levels(levels)[0], stride
+    return axes if prod(map(len, axes.values())) == count else {}
+
+
+def _plainly_scattered(coordinates: Mapping[str, Array]) -> dict[str, Array]:
+    """The levels of the first rows, if they prove that there is no lattice. That saves sorting."""
+    count = len(coordinates["t"])
+    if count <= _BATCH:
+        return {}
+    levels = {axis: _levels(x[:_BATCH])[0] for axis, x in coordinates.items() if axis != "t"}
+    levels = {axis: found for axis, found in levels.items() if len(found) > 1}
+    return levels if count < _LEAST_FILL * prod(map(len, levels.values())) / 100 else {}
+
+
+def _levels(column: Array) -> tuple[Array, Array]:
     """The distinct values, and the column in those alone. 0.3 and 0.1 + 0.2 are one value."""
     distinct = np.unique(column[np.r_[True, column[1:] != column[:-1]]])
-    noise += _ROUNDING * np.ptp(distinct) + 4 * np.spacing(np.abs(distinct[[0, -1]]).max())
+    noise = _ROUNDING * np.ptp(distinct) + 4 * np.spacing(np.abs(distinct[[0, -1]]).max())
     if (new := np.r_[True, np.diff(distinct) > noise]).all():
         return distinct, column
     if 100 * np.count_nonzero(new) > 99 * len(column):  # scattered points that chance put close
