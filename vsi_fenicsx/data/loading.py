@@ -158,11 +158,12 @@ def _read(files: list[Path], kind: Format, options: ReadOptions, source: str) ->
         from vsi_fenicsx.data.solver_output import experiments
 
         return experiments(files, reader.contents, options, source)
-    series = len(set(files)) > 1
+    series, folder = len(set(files)) > 1, Path.cwd()
 
     def read(options: ReadOptions, index: int) -> list[Snapshots]:
-        with reading(files[index]):
-            return reader.read(files[index], options)
+        file = files[index] if Path.cwd() == folder else folder / files[index]
+        with reading(file):
+            return reader.read(file, options)
 
     part = partial(read, replace(options, in_series=series))
     with together():

@@ -83,7 +83,8 @@ def _values(texts: Sequence[str]) -> list[Fraction]:
     wholes, tails = zip(*(text.partition(".")[::2] for text in texts), strict=True)
     if len(set(wholes)) == 1 and all(map(str.isdigit, tails)):
         padded = len(set(map(len, tails))) == 1
-        if padded or any(tail != "0" and tail.endswith("0") for tail in tails):
+        even = len({b - a for a, b in pairwise(sorted(map(int, tails)))}) == 1 < len(tails) - 1
+        if padded or even or any(tail != "0" and tail.endswith("0") for tail in tails):
             return [Fraction(tail) for tail in tails]
     return [Fraction(text) for text in texts]
 

@@ -42,6 +42,12 @@ def _count(container: Any, stream: Any) -> int:
         raise EOFError("a frame is incomplete")
     if stream.frames and container.format.name == "avi" and max(packets)[0] < stream.frames - 1:
         raise EOFError(f"it has {len(packets)} of its {stream.frames} frames")
+    # Matroska counts no frames, but its writers tag each stream with its duration.
+    if (stated := stream.metadata.get("DURATION")) and stream.average_rate:
+        hours, minutes, seconds = map(float, stated.split(":"))
+        left = 3600 * hours + 60 * minutes + seconds - float(max(packets)[0] * stream.time_base)
+        if left > 1.5 / stream.average_rate + 0.002:
+            raise EOFError(f"it ends after {len(packets)} frames")
     return len(packets)
 
 

@@ -57,6 +57,8 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
     if nodata is not None:
         options = replace(options, missing=(*(options.missing or ()), float(nodata)))
     if (table := level_table(meta or {}, stack.dtype, known, path)) is not None:
+        # A mark may be a stored level, such as the highest, or the value that one stands for.
+        table[np.isin(np.arange(len(table)), options.missing or ())] = np.nan
         stack = Decoded(stack, table.take)
     if "c" in order and labels[order.index("c")] == "S":
         fields = _samples(stack, order, page, options, path, known.notes)
