@@ -135,7 +135,8 @@ def test_a_gif_that_merges_equal_frames_keeps_their_time(tmp_path):
 def write_movie(path, stack, stored, source, codec="ffv1", ticks=range(4)):
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate=25)
-        stream.height, stream.width, stream.pix_fmt = *stack.shape[1:3], stored
+        about = stream.codec_context
+        about.height, about.width, about.pix_fmt = *stack.shape[1:3], stored
         for tick, image in zip(ticks, stack, strict=True):
             frame = av.VideoFrame.from_ndarray(image, format=source)
             frame.pts = tick

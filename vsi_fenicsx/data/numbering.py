@@ -84,6 +84,7 @@ def _values(texts: Sequence[str]) -> list[Fraction]:
     if len(set(wholes)) == 1 and all(map(str.isdigit, tails)):
         padded = len(set(map(len, tails))) == 1
         even = len({b - a for a, b in pairwise(sorted(map(int, tails)))}) == 1 < len(tails) - 1
+        even &= not any(tail.startswith("0") and tail != "0" for tail in tails)
         if padded or even or any(tail != "0" and tail.endswith("0") for tail in tails):
             return [Fraction(tail) for tail in tails]
     return [Fraction(text) for text in texts]

@@ -21,11 +21,11 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
     with path.open("rb") as file, av.open(file, options=_CONTAINERS) as container:
         if len(streams := container.streams.video) != 1:
             raise InputError(f"{path} has {len(streams)} video streams. Export it with one.")
-        stream = streams[0]
-        check_size(stream.frames, (stream.height, stream.width), 1, str(path))
-        size = (_count(container, stream), stream.height, stream.width)
-        codec = stream.codec_context.codec
-        lossy = codec.lossy and (not codec.lossless or stream.format.name.startswith("yuv"))
+        stream, about = streams[0], streams[0].codec_context
+        check_size(stream.frames, (about.height, about.width), 1, str(path))
+        size = (_count(container, stream), about.height, about.width)
+        codec = about.codec
+        lossy = codec.lossy and (not codec.lossless or about.format.name.startswith("yuv"))
     with path.open("rb") as file, av.open(file, options=_CONTAINERS) as container:
         starts = list[float]()
         return [played_grid(_images(container, starts), size, starts, options, path, lossy)]

@@ -69,8 +69,8 @@ class Samples:
             shape = tuple(map(len, self._nested.values()))
             order = np.argsort(list(self._nested))
             fields = {k: v.reshape(shape).transpose(order) for k, v in self._values.items()}
-            known: dict[str, Any] = {"source": source, "notes": notes, "units": units}
-            return from_arrays(fields=fields, **(known | self._nested))
+            known: dict[str, Any] = {**self._nested, "source": source, "notes": notes}
+            return from_arrays(fields=fields, units=units, **known)
         remarks, count, values, rows = list(notes), self._count, self._values, self._order
         if self.first_repeat():
             values = {name: self._averaged(column) for name, column in values.items()}
