@@ -12,6 +12,7 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike
 from vsi_fenicsx.core.typed_json import Bound
 from vsi_fenicsx.model.diagnostics import UNCLASSIFIED, Diagnostic
+from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.request import Request
 
 
@@ -49,7 +50,7 @@ class ResidualMap:
 
 @dataclass(frozen=True)
 class Equation:
-    """∂field/∂t = Σ coefficient · term.
+    """∂field/∂t = Σ coefficient · term, or ∂²field/∂t² where `time_order` is 2.
 
     Attributes:
         terms: The selected terms, in library order.
@@ -67,6 +68,7 @@ class Equation:
     path: tuple[Candidate, ...] = ()
     rivals: tuple[Candidate, ...] = ()
     residual_map: ResidualMap | None = None
+    time_order: int = 1
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -91,6 +93,8 @@ class Result:
         noise: The standard deviation of each field's noise, where it is known.
         periods: Along each axis, or None where it does not wrap around.
         request: The options that gave the result.
+        geometry: "cartesian", or "cylindrical" or "spherical" with x as the radius.
+        parameters: The unknown numbers inside terms, by name. `functions` has the functions.
     """
 
     equations: Mapping[str, Equation]
@@ -106,6 +110,9 @@ class Result:
     noise: Mapping[str, float] = field(default_factory=dict)
     periods: tuple[float | None, ...] = ()
     request: Request | None = None
+    geometry: str = "cartesian"
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    functions: Mapping[str, Function] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.

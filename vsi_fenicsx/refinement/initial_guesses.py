@@ -6,12 +6,11 @@ from dataclasses import replace
 
 from vsi_fenicsx.core.errors import VsiError
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.discovery.regression import identify_wide
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.diagnostics import STEADY_STATE
 from vsi_fenicsx.model.result import Equation, Result
-from vsi_fenicsx.refinement.discretisation import Key
 
 type Terms = Mapping[str, float]
 
@@ -73,10 +72,11 @@ def _bolder(result: Result, problem: Problem, names: Collection[str]) -> dict[st
     equations: list[Mapping[str, Equation]] = []
     undone = Measurement(outliers=False, saturation=False, gain=False, shift=False, blur=False)
     wider = [max(2 * count // 3, 1) for count in problem.assumptions[0].test_intervals] or None
-    for method in (WideMethod(time_tests=3), WideMethod(time_tests=2, test_intervals=wider)):
+    blunt = [WideMethod(time_tests=3), WideMethod(time_tests=2, test_intervals=wider)]
+    for method in blunt if problem.time_order == 1 else ():
         with suppress(VsiError):
             equations.append(
-                identify_wide(problem, replace(method, measurement=undone))[0].equations
+                identify_wide(problem, replace(method, measurement=undone)).result.equations
             )
             if all(equations[-1][name].terms for name in names):
                 break

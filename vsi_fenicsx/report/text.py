@@ -26,7 +26,8 @@ def result_text(result: Result) -> str:
         count = "1 WARNING" if len(warnings) == 1 else f"{len(warnings)} WARNINGS"
         blocks.append(f"!! {count} below: read before you use these equations.")
     blocks += [
-        f"{UNICODE.equation(field, equation.coefficients)}\n{_aligned(term_table(equation))}"
+        UNICODE.equation(field, equation.coefficients, equation.time_order)
+        + f"\n{_aligned(term_table(equation))}"
         + (_rivals(field, equation) if result.warnings else "")
         for field, equation in result.equations.items()
     ]
@@ -41,23 +42,31 @@ def _rivals(field: str, equation: Equation) -> str:
     limit = _CLOSE * (equation.loss or 0.0)
     close = [rival for rival in equation.rivals if rival.loss <= limit and rival.coefficients]
     return "".join(
-        f"\n  Rival: {UNICODE.equation(field, rival.coefficients)}" for rival in close[:_RIVALS]
+        f"\n  Rival: {UNICODE.equation(field, rival.coefficients, equation.time_order)}"
+        for rival in close[:_RIVALS]
     )
 
 
 def all_warnings(result: Result) -> list[str]:
     """The result's warnings, and a failed validation if they do not already tell of it."""
     warnings, validation = list(result.warnings), result.validation
-    told = any(each.code == FORECAST_FAILED for each in result.diagnostics)
-    if validation and validation["status"] != "ok" and not told:
-        warnings.append(validation_lines(validation)[0])
+    if validation and validation["status"] != "ok":
+        # A version 1 file has no codes, but its warning quotes the validation.
+        quoted = str(validation.get("message") or "\0")
+        if not any(d.code == FORECAST_FAILED or quoted in d.message for d in result.diagnostics):
+            warnings.append(validation_lines(validation)[0])
     return warnings
 
 
 def decisions(result: Result) -> list[str]:
     """What was chosen from the data, as sentences."""
     listed = result.settings.get("decisions") or []
-    return [str(item) for item in (listed if isinstance(listed, list | tuple) else [listed])]
+    radial = [f"Geometry: {result.geometry}, with x as the radius."] * (
+        result.geometry != "cartesian"
+    )
+    return radial + [
+        str(item) for item in (listed if isinstance(listed, list | tuple) else [listed])
+    ]
 
 
 def term_table(equation: Equation) -> list[list[str]]:
