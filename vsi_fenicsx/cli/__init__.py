@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import IO, Any, NoReturn
 
 from vsi_fenicsx import __version__
+from vsi_fenicsx.cli.help import add_help
 from vsi_fenicsx.core.environment import require_dolfinx
 from vsi_fenicsx.core.errors import InstallationError, VsiError
 
@@ -22,6 +23,9 @@ def _is_first_rank() -> bool:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(add_help=False, **settings)
+
     def _print_message(self, message: str, file: IO[str] | Any = None) -> None:
         if _is_first_rank():
             super()._print_message(message, file)
@@ -36,6 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name in _COMMANDS:
         import_module(f"{__name__}.{name}").register(commands)
+        add_help(commands.choices[name], name)
+    add_help(parser)
     return parser
 
 

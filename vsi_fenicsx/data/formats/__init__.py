@@ -6,17 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.frames import reading
 
 
 @dataclass(frozen=True)
 class Format:
     """A module here with `read(path, options)`, or for a `solver`'s `contents(path, notes)`."""
 
+    family: str
     module: str
     suffixes: str
     options: str
-    solver: bool = False
+
+    @property
+    def solver(self) -> bool:
+        """Whether it holds meshes."""
+        return self.family == "solvers"
 
     def reader(self) -> Any:
         """The module."""
@@ -30,22 +34,22 @@ _MESHES = "fields facet_tags tag_names frame_interval"
 _TEXT = ".csv .tsv .txt .dat .csv.gz .tsv.gz .txt.gz .dat.gz"
 _VTK = ".pvd .series .vtu .vti .vtr .vts .vtp .pvtu .pvtp .pvti .pvtr .pvts .vtk .vtkhdf"
 FORMATS = (
-    Format("npz", ".npz", ARRAYS),
-    Format("npy", ".npy", IMAGES),
-    Format("matlab", ".mat", ARRAYS),
-    Format("hdf5", ".h5 .hdf5 .hdf", f"{ARRAYS} group"),
-    Format("netcdf", ".nc .nc4 .cdf", f"{ARRAYS} group"),
-    Format("zarr", ".zarr", f"{ARRAYS} group"),
-    Format("delimited", _TEXT, f"{TABLES} encoding delimiter axis_order"),
-    Format("xlsx", ".xlsx .xlsm", f"{TABLES} sheet"),
-    Format("parquet", ".parquet .pq", TABLES),
-    Format("tiff", ".tif .tiff", IMAGES),
-    Format("picture", ".png .gif .bmp .jpg .jpeg", IMAGES),
-    Format("movie", ".avi .mp4 .mov .mkv .webm", IMAGES),
-    Format("xdmf", ".xdmf .xmf", _MESHES, solver=True),
-    Format("exodus", ".e .exo .ex2 .exii", _MESHES, solver=True),
-    Format("vtk", _VTK, f"{_MESHES} spacing", solver=True),
-    Format("vtx", ".bp", _MESHES, solver=True),
+    Format("arrays", "npz", ".npz", ARRAYS),
+    Format("arrays", "npy", ".npy", IMAGES),
+    Format("arrays", "matlab", ".mat", ARRAYS),
+    Format("arrays", "hdf5", ".h5 .hdf5 .hdf", f"{ARRAYS} group"),
+    Format("arrays", "netcdf", ".nc .nc4 .cdf", f"{ARRAYS} group"),
+    Format("arrays", "zarr", ".zarr", f"{ARRAYS} group"),
+    Format("tables", "delimited", _TEXT, f"{TABLES} encoding delimiter axis_order"),
+    Format("tables", "xlsx", ".xlsx .xlsm", f"{TABLES} sheet"),
+    Format("tables", "parquet", ".parquet .pq", TABLES),
+    Format("images", "tiff", ".tif .tiff", IMAGES),
+    Format("images", "picture", ".png .gif .bmp .jpg .jpeg", IMAGES),
+    Format("images", "movie", ".avi .mp4 .mov .mkv .webm", IMAGES),
+    Format("solvers", "xdmf", ".xdmf .xmf", _MESHES),
+    Format("solvers", "exodus", ".e .exo .ex2 .exii", _MESHES),
+    Format("solvers", "vtk", _VTK, f"{_MESHES} spacing"),
+    Format("solvers", "vtx", ".bp", _MESHES),
 )
 _FOLDERS = ("zarr", "vtx")
 
@@ -61,6 +65,8 @@ def known_format(path: Path) -> Format | None:
 
 def format_of(path: Path) -> Format:
     """The format of a file that can be read."""
+    from vsi_fenicsx.data.frames import reading  # which loads NumPy, and --help lists FORMATS
+
     with reading(path):
         if not path.exists():
             raise InputError(f"No such file: {path}. Check the name and the folder.")
