@@ -42,7 +42,7 @@ def test_it_prints_and_writes_every_output(capsys, tmp_path):
     )
     assert "∂u/∂t = 0.400" in capsys.readouterr().out
     written = json.loads((tmp_path / "r.json").read_text())
-    assert written["format_version"] == 1 and written["warnings"] == []
+    assert written["format_version"] == 2 and written["warnings"] == []
     low, high = written["equations"]["u"]["terms"]["lap(u)"]["interval"]
     assert 0.398 < low < high < 0.402
     errors = written["validation"]["fields"]["u"]
@@ -63,11 +63,19 @@ def test_flags_reach_the_method():
     assert {key: result.settings[key] for key in expected} == expected
 
 
+@pytest.mark.parametrize(("noise", "kind"), [("0.2%", "neumann"), ("u=0.2 %", "no-flux")])
+def test_it_takes_what_people_type(noise, kind):
+    flags = ["--terms", "lap(u),u", "--noise", noise, "--boundary", kind, "--json", "r.json"]
+    assert main(["identify", "good.npz", *flags]) == 0
+    result = vsi.load_result("r.json")
+    assert result.noise["u"] == pytest.approx(0.002 * arrays(heat_grid(T, X))["u"].std(), rel=1e-3)
+    assert result.boundaries == {"xmin": "natural", "xmax": "natural"}
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ("absent.npz", "absent.npz"),
-        ("good.npz --terms lap(v)", "Did you mean lap(u)"),
         ("one.npz", "1 frame"),
         ("repeated.npz", "repeat"),
         ("shapes.npz", "shape"),
@@ -90,7 +98,8 @@ def test_flags_reach_the_method():
         ("good.npz --boundary xmin=periodic", "periodic by itself"),
         ("good.npz --region x=4:4.1", "no test function"),
         ("good.npz --region x=30:40", "spans x = 0:10"),
-        ("good.npz --noise 1%", "own units"),
+        ("good.npz --noise one%", "needs a number"),
+        ("good.npz --noise v=1%", "given for 'v'"),
         ("good.npz --report r.pdf", "in .html"),
         ("good.npz --window 7:9", "wider window"),
         ("good.npz --alpha 3", "--method paper"),
@@ -103,6 +112,11 @@ def test_bad_input_gets_one_line_and_status_2(arguments, cause, capsys):
     assert main(["identify", *arguments.split()]) == 2
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1 and cause in output.err
+
+
+def test_a_faulty_term_is_pointed_at(capsys):
+    assert main(["identify", "good.npz", "--terms", "lap(v)"]) == 2
+    assert capsys.readouterr().err.endswith("Did you mean lap(u)?\n  lap(v)\n      ^\n")
 
 
 @pytest.mark.parametrize(

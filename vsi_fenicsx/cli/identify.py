@@ -1,11 +1,14 @@
 """`vsi identify`: find the equations behind data."""
 
 import argparse
+import math
 import shlex
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.flags import (
@@ -21,6 +24,7 @@ from vsi_fenicsx.cli.flags import (
 from vsi_fenicsx.core.errors import InputError
 
 if TYPE_CHECKING:
+    from vsi_fenicsx.data.snapshots import Snapshots
     from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
     from vsi_fenicsx.measurement.options import Measurement
     from vsi_fenicsx.model.request import Prior
@@ -41,7 +45,7 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
     add = adder(parser)
     parser.add_argument(
-        "data", metavar="DATA", nargs="+", help="one or more experiments, fitted together"
+        "data", metavar="DATA", nargs="+", help="files or folders of frames, fitted together"
     )
     add(
         "--library NAME_OR_FILE…",
@@ -84,7 +88,8 @@ def register(commands: Any) -> None:
     add("--guess NAME=VALUE…", "where to start a parameter inside a term")
     add(
         "--boundary --boundaries [NAME=]KIND…",
-        "natural, periodic, dirichlet or unknown, for all boundaries, one, or an axis",
+        "natural (also neumann, no-flux), periodic, dirichlet or unknown, for all boundaries, "
+        "one, or an axis",
     )
     add("--region AXIS=LOW:HIGH…", "use only the rows there")
     add("--window START:END", "use only the frames in this time")
@@ -92,7 +97,7 @@ def register(commands: Any) -> None:
     add = adder(
         parser.add_argument_group("the default method", "Each is otherwise chosen from the data.")
     )
-    add("--noise [FIELD=]SIGMA,...", "the noise's standard deviation")
+    add("--noise [FIELD=]SIGMA,...", "the noise's standard deviation, or a share such as 1%%")
     add("--blur PIXELS", "the optics' blur, as a standard deviation", type=float)
     add(
         "--measurement PART=VALUE|off,...…",
@@ -140,9 +145,11 @@ def run(options: argparse.Namespace) -> None:
         on_root(partial(check_writable, path))
     if options.report and Path(options.report).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page: end {options.report} in .html instead.")
-    request = _request(options)
+    request, method = _request(options), _method(options)
     experiments = read_experiments(options.data, options)
-    result = identify(experiments, **request)
+    if "%" in (options.noise or ""):
+        method = _method(options, experiments)
+    result = identify(experiments, method=method, **request)
     command = shlex.join(["vsi", *sys.argv[1:]])
     result, forecast = replace(result, settings={**result.settings, "command": command}), None
     if options.validate or options.report:
@@ -163,7 +170,6 @@ def _request(options: argparse.Namespace) -> dict[str, Any]:
     limits = (flag_named(text, "--region") for entry in options.region for text in entry.split(","))
     return {
         "library": options.library or None,
-        "method": _method(options),
         "terms": options.terms,
         "equations": options.equations,
         "inputs": options.inputs,
@@ -177,7 +183,9 @@ def _request(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
+def _method(
+    options: argparse.Namespace, experiments: "Sequence[Snapshots]" = ()
+) -> "WideMethod | PaperMethod":
     from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 
     given = {}
@@ -189,12 +197,8 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
             given[flag] = getattr(options, flag)
     if given.get("alpha", "cv") != "cv":
         given["alpha"] = [flag_number(text, "--alpha") for text in given["alpha"].split(",")]
-    if "%" in given.get("noise", ""):
-        raise InputError("--noise is in the field's own units, not %. Left out, it is measured.")
-    if "=" in given.get("noise", ""):
-        given["noise"] = numbers_by_name(given["noise"].split(","), "--noise")
-    elif "noise" in given:
-        given["noise"] = flag_number(given["noise"], "--noise")
+    if "noise" in given:
+        given["noise"] = _noise(given["noise"], experiments)
     if options.method == "paper":
         return PaperMethod(**given, basis=options.basis or "auto")
     if options.basis:
@@ -203,6 +207,27 @@ def _method(options: argparse.Namespace) -> "WideMethod | PaperMethod":
             raise InputError("--basis and --representation disagree. Leave one of them out.")
     measurement = _measurement(given.pop("measurement", []), given.pop("blur", None))
     return WideMethod(**given, measurement=measurement)
+
+
+def _noise(text: str, experiments: "Sequence[Snapshots]") -> float | dict[str, float]:
+    """In each field's own units. With no experiments, only the syntax is checked. Collective."""
+    from vsi_fenicsx.data.describing import field_statistics
+
+    def level(name: str, value: str) -> float:
+        number = flag_number(value.strip().removesuffix("%"), "--noise")
+        holders = [data for data in experiments if name in data.names]
+        if "%" not in value or not holders:
+            return number
+        variance = fmean(field_statistics(data, name).deviation ** 2 for data in holders)
+        # The percentage is of the field without its noise, as for `vsi degrade`.
+        return number * math.sqrt(variance) / math.hypot(100, number)
+
+    if "=" in text:
+        pairs = (flag_named(entry, "--noise") for entry in text.split(","))
+        return {name: level(name, value) for name, value in pairs}
+    if experiments:
+        return {name: level(name, text) for name in experiments[0].names}
+    return level("", text)
 
 
 def _measurement(entries: list[str], blur: float | None) -> "Measurement":

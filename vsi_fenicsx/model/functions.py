@@ -19,6 +19,7 @@ class Parameter:
 
     value: float
     interval: tuple[Bound, Bound] = (math.nan, math.nan)
+    unit: str = ""
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class Estimate:
 
     coefficient: float
     interval: tuple[Bound, Bound] = (math.nan, math.nan)
+    unit: str = ""
 
     @classmethod
     def around(cls, value: float, half_width: float, limits: Sequence[float] | Array) -> Self:
@@ -95,6 +96,7 @@ class Result:
         request: The options that gave the result.
         geometry: "cartesian", or "cylindrical" or "spherical" with x as the radius.
         parameters: The unknown numbers inside terms, by name. `functions` has the functions.
+        notes: How the data was read: its times, its units, and what was assumed.
     """
 
     equations: Mapping[str, Equation]
@@ -113,6 +115,7 @@ class Result:
     geometry: str = "cartesian"
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     functions: Mapping[str, Function] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.

@@ -12,6 +12,7 @@ from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.typed_json import checked_json, decoded, json_value
 from vsi_fenicsx.model.geometry import GEOMETRIES
+from vsi_fenicsx.model.misplaced import refuse_misplaced
 from vsi_fenicsx.model.result import Equation, Result
 
 FORMAT_VERSION = 2
@@ -34,7 +35,7 @@ def save_result(result: Result, path: PathLike) -> None:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a result file. Rank-local. Unknown keys are ignored, and no library is loaded.
+    """Read a result file. Rank-local. Remarks under other keys are ignored; no library loads.
 
     A term without an interval gets (nan, nan).
     """
@@ -71,6 +72,8 @@ def _encode(result: Result) -> str:
                 )
             if None in entry["interval"]:
                 del entry["interval"]
+            if not entry["unit"]:
+                del entry["unit"]
     for entry in document["parameters"].values():
         if None in entry["interval"]:
             del entry["interval"]
@@ -96,6 +99,7 @@ def _result(document: Any, path: PathLike) -> Result:
             f"{FORMAT_VERSION}. Install a newer vsi_fenicsx."
         )
     result: Result = decoded(Result, document, "")
+    refuse_misplaced(document, result)
     fields = result.fields if "fields" in document else tuple(result.equations)
     if not result.equations:
         raise ValueError("it has no equations")

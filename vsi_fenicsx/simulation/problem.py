@@ -11,7 +11,7 @@ from vsi_fenicsx.data.domain import RIM, Domain
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
 from vsi_fenicsx.library.terms import is_rate
-from vsi_fenicsx.model.boundaries import FROM_DATA, KINDS, chosen_kinds
+from vsi_fenicsx.model.boundaries import FROM_DATA, KINDS, chosen_kinds, recorded_kinds
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.system import Conditions
 
@@ -62,7 +62,7 @@ def boundary_kinds(
 
     The rim is of the kind `rim`, unless it is chosen by name or all else follows the data.
     """
-    kinds = {name: recorded.get(name, "natural") for name in names}
+    kinds = dict.fromkeys(names, "natural") | recorded_kinds(recorded, names, chosen, [RIM])
     kinds |= chosen_kinds(chosen, names, [RIM])
     for name, kind in kinds.items():
         require_choice(f"kind of {name}", kind, KINDS)
