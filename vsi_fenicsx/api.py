@@ -17,6 +17,7 @@ from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.provenance import require_one_scale, with_provenance
 from vsi_fenicsx.discovery.regression import make_plans
 from vsi_fenicsx.discovery.request import (
     make_problem,
@@ -64,8 +65,8 @@ def identify(
     """Find the equation of each field. Collective; every rank gets the same result.
 
     Args:
-        data: Snapshots, a path, an xarray dataset or a `Recorder`, or a list of these
-            experiments, which are fitted together.
+        data: Snapshots, a path, a DataFrame, an xarray dataset or a `Recorder`, or a list of
+            these experiments, which are fitted together.
         library: The candidate terms. By default "patterns", and then wider ones if need be.
         method: "wide" or "paper", or one of them with settings.
         terms: Fit exactly these terms, for all equations or by field, with no selection. A
@@ -73,7 +74,7 @@ def identify(
         equations: The fields that get an equation. By default, all but `inputs`.
         inputs: Known fields, which enter terms but get no equation.
         boundary: "natural", "periodic", "dirichlet" or "unknown", for all boundaries or by name
-            or axis. "auto" decides from the data.
+            or axis. "auto" decides from the data. "neumann" and "no-flux" mean "natural".
         region: Use only rows inside {"x": (low, high), ...}, or where a function of the points,
             shaped (dim, n), is true.
         window: Use only the frames between these times.
@@ -86,7 +87,7 @@ def identify(
     options |= {"prior": prior, "boundary": either(boundary, boundaries), "region": region}
     options |= {"time_order": time_order, "geometry": geometry}
     result, problem = _regression(data, library, method, refine=refine, window=window, **options)
-    return _refined(result, problem) if refine else result
+    return _refined(result, problem) if refine else with_provenance(result, problem)
 
 
 def refine(result: Result, data: Any, **options: Any) -> Result:
@@ -101,6 +102,8 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
     if result.request is None:
         orders = [equation.time_order for equation in result.equations.values()]
         options = {"time_order": max(orders), "geometry": result.geometry, **options}
+        if not result.method and "boundaries" not in options:
+            options = {"boundary": dict(result.boundaries), **options}
         options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
     # The regression is cheap beside the refinement, and settles what the instrument did.
     found, problem = _regression(data, **_repeating(result, {**options, "refine": True}))
@@ -177,7 +180,7 @@ def _regression(
 def _refined(result: Result, problem: Problem) -> Result:
     from vsi_fenicsx.refinement.refine import refine_result
 
-    return refine_result(result, problem)
+    return with_provenance(refine_result(result, problem), problem)
 
 
 def _method(method: str | Method) -> Method:
@@ -192,6 +195,7 @@ def _problem(data: Any, library: LibraryLike, **options: Any) -> tuple[Problem, 
     for each in experiments:
         _ = each.box  # collective the first time, so not among the checks below
     with together(shared_ranks(experiments)):
+        require_one_scale(experiments)
         request = make_request(experiments[0].names, **options)
         problem = make_problem(experiments, load_library(library), request, options.get("region"))
     return screened(problem), request

@@ -1,5 +1,6 @@
 """What some data holds: the range and spread of each field, and a few lines that say so."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,8 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
+
+_MOST_NOTES = 20
 
 
 def describe(data: Any) -> str:
@@ -20,7 +23,7 @@ def _describe(data: Snapshots) -> str:
     rows = [("t", _spacing(data.times, "frame")), *zip(AXES, _extents(data), strict=False)]
     rows.append(("boundaries", ", ".join(data.boundaries)))
     if data.units:
-        rows.append(("units", ", ".join(f"{key} in {unit}" for key, unit in data.units.items())))
+        rows.append(("units", _units(data)))
     rows += [(f"field {name}", _values(data, name)) for name in data.names]
     rows += [("note", note) for note in data.notes]
     width = max(len(label) for label, _ in rows)
@@ -29,6 +32,21 @@ def _describe(data: Snapshots) -> str:
         *(f"  {label:{width}}  {text}" for label, text in rows),
     ]
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+
+def reading_notes(experiments: Sequence[Snapshots]) -> tuple[str, ...]:
+    """Sentences on the times, the units and what the readers assumed, each said once."""
+    first, *others = experiments
+    more = f", and {len(others)} more experiment{'s' * (len(others) > 1)}" * bool(others)
+    notes = [f"Read {first.source}: {first.layout()}; t = {_spacing(first.times, 'frame')}{more}."]
+    notes += [f"Units: {_units(data)}." for data in experiments if data.units]
+    notes = list(dict.fromkeys([*notes, *(note for data in experiments for note in data.notes)]))
+    rest = [f"`vsi inspect` shows {len(notes) - _MOST_NOTES} more notes."]
+    return tuple(notes[:_MOST_NOTES] + rest * (len(notes) > _MOST_NOTES))
+
+
+def _units(data: Snapshots) -> str:
+    return ", ".join(f"{key} in {unit}" for key, unit in data.units.items())
 
 
 def _extents(data: Snapshots) -> list[str]:

@@ -59,7 +59,7 @@ def grid_from_dataset(
                 array = variable.values / np.timedelta64(1, "s")
             else:
                 notes.append(f"{name} is in seconds from {start}.")
-        elif unit:
+        elif " since " in unit:
             notes.append(f"{name} is in {unit}.")
         variables[name] = Variable(array, tuple(map(str, variable.dims)), unit)
     return grid_from_variables(variables, options, source, notes=notes)

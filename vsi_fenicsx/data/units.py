@@ -9,6 +9,8 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 
+type Powers = dict[str, float]
+
 SECONDS = {"ps": 1e-12, "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0}
 SECONDS |= {"min": 60.0, "h": 3600.0, "day": 86400.0}
 METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "inch": 0.0254}
@@ -27,6 +29,8 @@ _SPELLINGS = {
     "m": r"met(er|re)s?",
     "km": r"kilomet(er|re)s?",
 }
+_RAISED, _LEVEL = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-"
+_FACTOR = re.compile(r"(/?)\s*([^\W\d]+|°[CF]|%)\^?(-?\d)?(?:\s*[*·.]\s*|\s+|(?=/)|$)")
 
 
 def tidy(unit: Any) -> str:
@@ -74,3 +78,40 @@ def delivered(stated: Mapping[str, str], names: Mapping[str, str]) -> dict[str, 
     """The `units` and `epoch` of snapshots. `names` maps their names to the keys of `stated`."""
     units = {name: unit for name, key in names.items() if (unit := tidy(stated.get(key)))}
     return {"units": units, "epoch": str(stated.get("t", "")).partition(" since ")[2].strip()}
+
+
+def product(first: Powers, second: Powers, power: float = 1) -> Powers:
+    """The first unit, times the second to a power."""
+    sums = {k: round(first.get(k, 0) + power * second.get(k, 0), 9) for k in first | second}
+    return {name: value for name, value in sums.items() if value}
+
+
+def powers_of(unit: str) -> Powers:
+    """The factors of a unit such as cells/mm^2 or "kg m-3". One that is unclear stays whole."""
+    text = unit.replace("**", "^").translate(str.maketrans(_RAISED, _LEVEL))
+    parts, found = (
+        list(_FACTOR.finditer(text := re.sub(r"^1\s*(?=/)", "", text))),
+        dict[str, float](),
+    )
+    below = [bool(part[1]) for part in parts]
+    # In J/kg K the last factor may lie on either side, and "grey levels" is no product.
+    words = " " in text and not re.search(r"[\d/*·]", text)
+    if "".join(part[0] for part in parts) != text or below != sorted(below) or words:
+        return {unit if re.fullmatch(r"\[.*\]|\w+", unit) else f"({unit})": 1}
+    for sign, name, power in (part.groups() for part in parts):
+        found = product(found, {tidy(name) or name: int(power or 1)}, -1 if sign else 1)
+    return found
+
+
+def spelt(powers: Powers) -> str:
+    """As µm²/s or 1/(s mM)."""
+
+    def factor(name: str, power: float) -> str:
+        raised = f"{power:g}".translate(str.maketrans(_LEVEL, _RAISED))
+        return name + ("" if power == 1 else f"^{power:g}" if power % 1 else raised)
+
+    above = " ".join(factor(name, power) for name, power in powers.items() if power > 0)
+    below = [factor(name, -power) for name, power in powers.items() if power < 0]
+    if not below:
+        return above
+    return f"{above or 1}/" + (f"({' '.join(below)})" if len(below) > 1 else below[0])

@@ -68,7 +68,7 @@ def _summary(result: Result) -> dict[str, Any]:
     return {
         "result": result,
         "warnings": text.all_warnings(result),
-        "decisions": text.decisions(result),
+        "decisions": [*result.notes, *text.decisions(result)],
         "validation": text.validation_lines(result.validation),
     }
 

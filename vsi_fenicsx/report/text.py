@@ -31,6 +31,7 @@ def result_text(result: Result) -> str:
         + (_rivals(field, equation) if result.warnings else "")
         for field, equation in result.equations.items()
     ]
+    blocks.append(_wrapped(" ".join(result.notes)))
     blocks.append(_wrapped(" ".join(decisions(result))))
     blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
     blocks.append("\n".join(_wrapped(f"!! WARNING: {text}", "!!   ") for text in warnings))
@@ -77,8 +78,9 @@ def term_table(equation: Equation) -> list[list[str]]:
         ends = ", ".join(decimal(end, digits) for end in estimate.interval)
         interval = "" if any(map(math.isnan, estimate.interval)) else f"[{ends}]"
         share = percent(equation.frequencies[name]) if name in equation.frequencies else ""
-        rows.append([printable(name), decimal(estimate.coefficient, digits), interval, share])
-    heading = ["term", "coefficient", "95 % interval", "selected"]
+        value, unit = decimal(estimate.coefficient, digits), printable(estimate.unit)
+        rows.append([printable(name), value, unit, interval, share])
+    heading = ["term", "coefficient", "unit", "95 % interval", "selected"]
     filled = [j for j in range(len(heading)) if any(row[j] for row in rows)]
     return [[row[j] for j in filled] for row in (heading, *rows)] if rows else []
 
