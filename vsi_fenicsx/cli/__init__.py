@@ -1,6 +1,8 @@
 """The `vsi` command. Each subcommand's module imports its heavy parts only when it runs."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -70,6 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
+        atexit.register(gc.freeze)  # the last sweep of garbage takes a fifth of a refusal's time
         status = error.exit_status if isinstance(error, VsiError) else 1
         if os.environ.get("VSI_DEBUG"):
             return fail(traceback.format_exc(), status)

@@ -130,7 +130,6 @@ def counts(text: str) -> list[int]:
 
 def run(options: argparse.Namespace) -> None:
     """Identify, print, and write what was asked for."""
-    from vsi_fenicsx.api import identify, validate
     from vsi_fenicsx.core.atomic import check_writable, write_text
     from vsi_fenicsx.core.parallel import on_root, print
 
@@ -147,6 +146,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"The report is a web page: end {options.report} in .html instead.")
     request, method = _request(options), _method(options)
     experiments = read_experiments(options.data, options)
+    from vsi_fenicsx.api import identify, validate  # only now, so that a bad file fails sooner
+
     if "%" in (options.noise or ""):
         method = _method(options, experiments)
     result = identify(experiments, method=method, **request)

@@ -1,12 +1,16 @@
 """Kinds of array, and products of one matrix for each axis of a grid."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+
+if TYPE_CHECKING:  # the readers use this module, and SciPy would delay their refusals
+    from scipy import sparse
 
 type Array = NDArray[np.float64]
 type Mask = NDArray[np.bool_]
@@ -26,6 +30,8 @@ def row_products(factors: Sequence[sparse.csr_array]) -> sparse.csr_array:
 
 
 def _row_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
+    from scipy import sparse
+
     rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
     spread = b[rows]
     each = np.diff(spread.indptr)
@@ -37,6 +43,8 @@ def _row_product(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
 
 def kron(matrices: Sequence[Array]) -> sparse.csr_array:
     """The sparse Kronecker product of one matrix for each axis."""
+    from scipy import sparse
+
     return reduce(lambda a, b: sparse.kron(a, b, "csr"), map(sparse.csr_array, matrices))
 
 

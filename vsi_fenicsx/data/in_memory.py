@@ -12,7 +12,6 @@ from vsi_fenicsx.data.arrays import numeric
 from vsi_fenicsx.data.formats import ARRAYS, IMAGES, TABLES
 from vsi_fenicsx.data.labelled import as_dataset, grid_from_dataset
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.recorder import Recorder
 from vsi_fenicsx.data.sequences import joined
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
@@ -26,9 +25,9 @@ def is_a(data: Any, library: str, *kinds: str) -> bool:
 
 def from_object(data: Any, options: ReadOptions) -> list[Snapshots]:
     """The experiments in one object. Collective for a Recorder."""
-    if isinstance(data, Snapshots | Recorder):
+    if isinstance(data, Snapshots) or is_a(data, "vsi_fenicsx.data.recorder", "Recorder"):
         options.allow("", "snapshots that are already read")
-        return [data.snapshots() if isinstance(data, Recorder) else data]
+        return [data if isinstance(data, Snapshots) else data.snapshots()]
     if is_a(data, "xarray", "Dataset", "DataArray"):
         options.allow(ARRAYS, "xarray data")
         return [grid_from_dataset(as_dataset(data), options, "the dataset")]
