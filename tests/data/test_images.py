@@ -194,3 +194,17 @@ def test_a_bare_array(tmp_path, order, layout):
     np.save(path, np.array([{}]))
     with pytest.raises(vsi.InputError, match="object"):
         vsi.load(path, axis_order=order, **STEPS)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.png"])
+def test_one_spacing_is_refused_for_pixels_that_are_not_square(tmp_path, name):
+    first, *rest = (Image.fromarray(np.full((4, 5), i, np.uint8)) for i in range(3))
+    first.save(path := tmp_path / name, save_all=True, append_images=rest, dpi=(300, 150))
+    with pytest.raises(vsi.InputError, match="DX,DY .* 2 times DX"):
+        vsi.load(path, spacing=1, frame_interval=1)
+    data = vsi.load(path, spacing="0.5,1 um", frame_interval="2e-1min")
+    assert [axis[1] for axis in (data.times, *data.axes)] == [0.2, 0.5, 1]
+    assert data.units == {"t": "min", "x": "µm", "y": "µm"}
+    for spacing in ("1um,1mm", "1s,1s"):
+        with pytest.raises(vsi.InputError, match="no unit, or one of"):
+            vsi.load(path, spacing=spacing, frame_interval=1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas
 import pytest
+import xarray
 from data.known import STACK, STEPS, T, X, Y, assert_stack, long_table
 from PIL import Image
 
@@ -71,3 +72,10 @@ def test_units_outlast_coarsening_and_noise():
     units = {"t": "s", "x": "mm", "y": "mm", "u": "K"}
     data = vsi.from_arrays(t=T, x=X, y=Y, fields={"u": STACK}, units=units)
     assert vsi.add_noise(vsi.coarsen(data, 2), sigma=1, seed=0).units == units
+
+
+def test_a_labelled_mask_follows_its_own_axes():
+    x, inside = np.arange(3), np.array([[0, 0, 1], [1, 1, 1], [1, 1, 1]], bool)
+    mask = xarray.DataArray(inside, {"y": x[::-1], "x": x}, ("y", "x"))
+    data = vsi.from_arrays(t=[0], x=x, y=x, fields={"u": np.ones((1, 3, 3))}, mask=mask)
+    assert np.argwhere(np.isnan(data.read("u", 0))).tolist() == [[0, 2], [1, 2]]

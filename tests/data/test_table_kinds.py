@@ -164,3 +164,25 @@ def test_many_scattered_rows_keep_their_values(monkeypatch):
     data = vsi.load(table)
     expected = table[table.t == T[2]].sort_values("x")[["x", "y", "u"]]
     np.testing.assert_array_equal(np.column_stack([data.sites(2), data.read("u", 2)]), expected)
+
+
+def test_a_small_t_beside_a_clock_is_not_guessed(tmp_path):
+    rows = [f"{hour},{x},{20 + (hour + x) // 2}" for hour in range(3) for x in range(9)]
+    (path := tmp_path / "a.csv").write_text("\n".join(["hour,x,t", *rows]))
+    with pytest.raises(vsi.InputError, match='--time.*--fields "T=t"'):
+        vsi.load(path)
+    data = vsi.load(path, time="hour", fields="T=t")
+    assert data.times.tolist() == [0, 1, 2] and data.read("T", 2)[-1] == 25
+
+
+def test_a_wide_table_with_remarks_and_wide_brackets(tmp_path):
+    (path := tmp_path / "a.csv").write_text("t （s）,x=0,x=2,Remarks\n0,1,2,dry\n5,3,4,\n")
+    data = vsi.load(path)
+    assert data.units == {"t": "s"} and data.read("u", 1).tolist() == [3, 4]
+
+
+def test_matrices_of_different_sizes_are_no_series(tmp_path):
+    for width in (10, 11):
+        np.savetxt(tmp_path / f"{width}.csv", np.eye(width), delimiter=",")
+    with pytest.raises(vsi.InputError, match="differ in their size"):
+        vsi.load(tmp_path, spacing=1, frame_interval=1)

@@ -13,8 +13,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "NAME", "help": "variable or column that holds the times"},
     "coords": {"metavar": "NAMES", "help": "variables or columns that hold x, y and z"},
     "axis_order": {"metavar": "ORDER", "help": "order of the arrays' axes, such as tyx"},
-    "spacing": {"metavar": "DX[,DY[,DZ]]", "help": "distance between samples or pixels"},
-    "frame_interval": {"metavar": "DT", "help": "time between frames"},
+    "spacing": {"metavar": "DX[,DY[,DZ]]", "help": "between samples or pixels: 0.5 or 0.5um"},
+    "frame_interval": {"metavar": "DT", "help": "time between frames: 2 or 2min"},
     "missing": {"metavar": "VALUES", "help": "values that mean 'not measured', such as -9999"},
     "mask": {"metavar": "FILE", "help": "picture or .npy file that is 0 outside the region to use"},
     "where": {

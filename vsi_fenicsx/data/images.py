@@ -17,16 +17,23 @@ from vsi_fenicsx.data.snapshots import AXES, GridSnapshots
 from vsi_fenicsx.data.variables import Variable, grid_from_variables
 from vsi_fenicsx.data.views import Picked
 
+_SQUARE = 1e-3  # resolutions are stored as rounded fractions
 _LOSSY_TINT = 4  # 8-bit levels by which rounding in YCbCr can part the channels of a grey
 
 
 @dataclass
 class Calibration:
-    """What a file says of its axes. `ticks` count the frame intervals to each image."""
+    """What a file says of its axes.
+
+    Attributes:
+        ticks: The number of frame intervals to each image.
+        aspect: A pixel's height over its width.
+    """
 
     steps: dict[str, float] = field(default_factory=dict)
     times: Any = None
     ticks: Any = None
+    aspect: float = 1.0
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -61,8 +68,11 @@ def check_calibrated(
     space = [axis for axis in AXES if axis in order]
     check_size(lengths.get("t", 1), [lengths[a] for a in space], lengths.get("c", 1), str(path))
     needs = []
-    if not options.spacing and not all(axis in known.steps for axis in space):
-        needs.append("--spacing (the size of a pixel)")
+    if not all(axis in known.steps for axis in space):
+        if abs(known.aspect - 1) > _SQUARE and len(options.spacing or ()) < 2:
+            needs.append(f"--spacing DX,DY (it says that DY is {known.aspect:.4g} times DX)")
+        elif not options.spacing:
+            needs.append("--spacing (the size of a pixel)")
     if "t" in order and not (options.frame_interval or "t" in known.steps) and known.times is None:
         needs.append("--frame-interval (the time between images as they were taken)")
     if needs:
@@ -120,6 +130,7 @@ def played_grid(
     options: ReadOptions,
     path: Path,
     lossy: bool,
+    aspect: float,
 ) -> GridSnapshots:
     """Snapshots of a picture or a movie, which is decoded once into a scratch file.
 
@@ -128,7 +139,7 @@ def played_grid(
         size: Their number, height and width, as the file's header has them.
         starts: When each is shown. It need be complete only once all are decoded.
     """
-    known, shape = Calibration(), size[size[0] == 1 :]
+    known, shape = Calibration(aspect=aspect), size[size[0] == 1 :]
     order = stated_order(shape, options, path) or "tyx"[-len(shape) :]
     check_calibrated(shape, order, known, options, path)
     file, count = RawFile(), 0

@@ -8,7 +8,7 @@ import numpy as np
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.formats import ARRAYS
 from vsi_fenicsx.data.limits import check_size
-from vsi_fenicsx.data.masks import masked
+from vsi_fenicsx.data.masks import finished
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.packing import unpacked
 from vsi_fenicsx.data.snapshots import GridSnapshots
@@ -27,7 +27,7 @@ def from_xarray(data: Any, **options: Any) -> GridSnapshots:
     """
     parsed = ReadOptions.parse(options)
     parsed.allow(ARRAYS, "xarray data")
-    return masked(grid_from_dataset(as_dataset(data), parsed, "the dataset"), parsed.mask)
+    return finished(grid_from_dataset(as_dataset(data), parsed, "the dataset"), parsed)
 
 
 def as_dataset(data: Any) -> Any:

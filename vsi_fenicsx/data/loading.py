@@ -17,7 +17,7 @@ from vsi_fenicsx.data.arrays import numeric
 from vsi_fenicsx.data.formats import Format, format_of
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.in_memory import from_dataframes, from_object, is_a
-from vsi_fenicsx.data.masks import masked
+from vsi_fenicsx.data.masks import finished
 from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.numbering import expanded, families, title
 from vsi_fenicsx.data.options import ReadOptions
@@ -49,8 +49,8 @@ def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any)
         time: The variable or column that holds the times.
         coords: Those that hold x, y and z.
         axis_order: The order of the arrays' axes, such as "tyx".
-        spacing: The distance between samples, for all axes or for each.
-        frame_interval: The time between frames.
+        spacing: The distance between samples, for all axes or for each: 0.5, or "0.5 um".
+        frame_interval: The time between frames: 2, or "2 min".
         missing: Values that stand for "not measured", such as -9999.
         mask: A picture's or .npy file's name, or an array: true inside the region to keep.
         where: Conditions that a table's rows must meet, such as ["dose=10", "x>25"].
@@ -65,9 +65,9 @@ def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any)
     """
     parsed = ReadOptions.parse(options)
     experiments = _experiments(paths, parsed)
-    if parsed.mask is not None:
+    if parsed.mask is not None or parsed.units:
         with together():
-            experiments = [masked(data, parsed.mask) for data in experiments]
+            experiments = [finished(data, parsed) for data in experiments]
     return experiments
 
 
@@ -169,7 +169,8 @@ def _read(files: list[Path], kind: Format, options: ReadOptions, source: str) ->
     with together():
         found = part(0)
         if series and len(found) == 1 and len(found[0].times) == 1:
-            names, movable = [file.stem for file in files], "where" in kind.options
+            names = [file.stem for file in files]
+            movable = "where" in kind.options and not options.spacing  # which is for bare matrices
             return [joined(names, part, options, source, movable=movable)]
         found += [data for index in range(1, len(files)) for data in part(index)]
     # Each file of an OME data set gives the whole of it.

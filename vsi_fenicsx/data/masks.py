@@ -11,8 +11,16 @@ import numpy as np
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.limits import check_size
+from vsi_fenicsx.data.naming import find_axis
+from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES, Frames, Snapshots
 from vsi_fenicsx.data.views import unmasked
+
+
+def finished[S: Snapshots](data: S, options: ReadOptions) -> S:
+    """With the options that no reader needs: the mask, and the units that were typed."""
+    typed = {axis: unit for axis, unit in options.units.items() if axis in ("t", *AXES[: data.dim])}
+    return masked(replace(data, units={**typed, **data.units}) if typed else data, options.mask)
 
 
 def masked[S: Snapshots](data: S, mask: Any) -> S:
@@ -35,7 +43,10 @@ def masked[S: Snapshots](data: S, mask: Any) -> S:
             f"{label} has {len(levels)} values other than 0. Give it one value inside the region, "
             "and 0 outside."
         )
-    inside, order = _turned(inside, data, picture, label)
+    if (order := _labelled_order(mask, data)) is None:
+        inside, order = _turned(inside, data, picture, label)
+    else:
+        inside = _aligned(mask, inside, order, data)
     note = f"The mask, laid out as ({', '.join(order)}), keeps {100 * inside.mean():.3g} %."
     fields = {name: _Masked(frames, inside) for name, frames in data.fields.items()}
     return replace(data, fields=fields, notes=(*data.notes, note))
@@ -44,7 +55,6 @@ def masked[S: Snapshots](data: S, mask: Any) -> S:
 def _from_file(path: Path) -> tuple[Any, bool]:
     """The values, and whether they are a picture's."""
     from vsi_fenicsx.data.formats import format_of
-    from vsi_fenicsx.data.options import ReadOptions
 
     kind = format_of(path)
     with reading(path):
@@ -59,6 +69,27 @@ def _from_file(path: Path) -> tuple[Any, bool]:
     if len(data.times) > 1 or len(data.names) > 1 or not data.axes:
         raise InputError(f"The mask {path} is not one grey picture. Save it as one.")
     return data.read(data.names[0], 0).T, True
+
+
+def _labelled_order(mask: Any, data: Snapshots) -> str | None:
+    """The axes of an xarray mask, if their names say which is which."""
+    dims = [str(dim) for dim, size in getattr(mask, "sizes", {}).items() if size > 1]
+    axes = {find_axis(axis, dims, "The mask"): axis for axis in AXES[: data.dim]}
+    return "".join(axes[dim] for dim in dims) if dims and set(dims) == set(axes) else None
+
+
+def _aligned(mask: Any, inside: Any, order: str, data: Snapshots) -> Any:
+    """An xarray mask along x, y and z. An axis without coordinates runs as the data was stored."""
+    for i, (dim, axis) in enumerate(zip(mask.squeeze().dims, order, strict=True)):
+        places = np.asarray(mask[dim])
+        if len(places) != len(data.axes[AXES.index(axis)]):
+            raise InputError(
+                f"The mask and {data.source} differ in their number of points along {axis}. Give "
+                "one value for each sample."
+            )
+        if places[0] > places[-1] if dim in mask.coords else axis.upper() in data.stored_as:
+            inside = np.flip(inside, i)
+    return inside.transpose(np.argsort(list(order)))
 
 
 def _turned(inside: Any, data: Snapshots, picture: bool, label: str) -> tuple[Any, str]:

@@ -9,6 +9,7 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import AXES
 
 _UNIT = re.compile(r"(.*?\S)\s*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
+_BRACKETS = str.maketrans("（）［］", "()[]")  # as Chinese and Japanese keyboards type them
 _RESERVED = "*^(),"
 _TIME_NAMES = ("t", "time", "times", "tt", "tspan", "timestamp", "tcoordinate")
 _SPACE_NAMES: tuple[str, ...] = (
@@ -25,7 +26,7 @@ _SPACE_NAMES += ("{0}coordinate",)
 
 def split_unit(label: str) -> tuple[str, str]:
     """Split "density (cells/mm^2)" into its name and its unit, which may be empty."""
-    text = " ".join(unicodedata.normalize("NFC", label).split())
+    text = " ".join(unicodedata.normalize("NFC", label).translate(_BRACKETS).split())
     match = _UNIT.fullmatch(text)
     return (match[1], match[2] or match[3] or "") if match else (text, "")
 

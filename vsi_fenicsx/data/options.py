@@ -2,18 +2,25 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.units import METRES, SECONDS, tidy
+
+_INTERNAL = ("in_series", "units")
+_MEASURES = {"spacing": ("xyz", METRES), "frame_interval": ("t", SECONDS)}
+_UNIT = re.compile(r"(?<=[\d.])\s*([^\W\d]+)\s*(?=,|$)")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """The options of `load` in one spelling. `fields` maps each new name to the stored one.
 
-    `in_series` is not a user's: it tells a reader that its file is one of several numbered ones.
+    Two are not a user's. `in_series` tells a reader that its file is one of several numbered
+    ones, and `units` are those typed after a spacing or an interval, by axis.
     """
 
     fields: Mapping[str, str] | None = None
@@ -34,17 +41,20 @@ class ReadOptions:
     tag_names: Mapping[str, int] | None = None
     mask: Any = None
     in_series: bool = False
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         """Accept each option as a Python value or as its command-line text."""
-        known = [field.name for field in dataclasses.fields(cls) if field.name != "in_series"]
-        values = {}
+        known = [field.name for field in dataclasses.fields(cls) if field.name not in _INTERNAL]
+        values: dict[str, Any] = {"units": {}}
         for name, value in given.items():
             if name not in known:
                 raise InputError(f"There is no reading option {name!r}. Use {', '.join(known)}.")
             if value is not None and value is not False:
                 try:
+                    if name in _MEASURES and isinstance(value, str):
+                        value = _without_unit(value, *_MEASURES[name], values["units"])
                     values[name] = _PARSERS.get(name, str)(value)
                 except (TypeError, ValueError) as error:
                     raise InputError(f"{flag(name)} cannot be {value!r}: {error}.") from None
@@ -53,7 +63,7 @@ class ReadOptions:
     def allow(self, usable: str, source: object) -> None:
         """Refuse options that were set, but are not among the words of `usable`."""
         given = {name for name, value in vars(self).items() if value is not None}
-        if unused := sorted(given - {"mask", "in_series", *usable.split()}):
+        if unused := sorted(given - {"mask", *_INTERNAL, *usable.split()}):
             raise InputError(f"{flag(unused[0])} does not apply to {source}. Leave it out.")
 
 
@@ -104,6 +114,14 @@ def _coords(value: Any) -> tuple[str, ...]:
     if not 1 <= len(set(names)) == len(names) <= 3:
         raise ValueError("name one to three different coordinates, such as x,y")
     return names
+
+
+def _without_unit(text: str, axes: str, known: Mapping[str, float], units: dict[str, str]) -> str:
+    """The numbers of "0.5um". Their unit goes into `units`."""
+    if len(typed := set(map(tidy, _UNIT.findall(text)))) > 1 or not typed <= set(known):
+        raise ValueError(f"give it no unit, or one of {', '.join(known)}")
+    units.update({axis: unit for unit in typed for axis in axes})
+    return _UNIT.sub("", text)
 
 
 def _positive(value: Any) -> float:

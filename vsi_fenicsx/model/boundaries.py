@@ -59,11 +59,11 @@ def recorded_kinds(
 
     An entry for a boundary that is not here is refused, unless it can make no difference.
     """
+    if set(names) <= set(chosen_kinds(chosen, names, others)):
+        return {}
     entries, known = by_name(recorded), {"all", *names, *others}
     known |= {axis for axis in AXES if axis + "min" in names or axis + "max" in names}
     kinds = chosen_kinds({k: v for k, v in entries.items() if k in known}, names, others)
-    if set(names) <= set(chosen_kinds(chosen, names, others)):
-        return kinds
     whole = set(names) <= set(entries)
     for name, kind in entries.items():
         idle = kind == "natural" and (whole or set(kinds.values()) <= {kind})

@@ -133,8 +133,12 @@ def _delimiter(top: list[str], options: ReadOptions) -> str:
     if top and (declared := re.fullmatch(r'"?sep=(.)"?\n?', top[0])):
         return declared[1]
 
+    body = [line for line in top if re.match(r'[\s"]*[-+.]?\d', line)] or top
+
     def merit(delimiter: str) -> tuple[int, bool, bool, int]:
-        if not any(delimiter in line for line in top):
+        # One that occurs only in the headings divides no row.
+        signs = delimiter + "\t" * (delimiter == " ")
+        if not any(sign in line for line in body for sign in signs):
             return 0, False, False, -1
         rows = list(enumerate(csv.reader(top, delimiter=delimiter, skipinitialspace=True)))
         (known, words), _ = find_header(rows, options)

@@ -24,11 +24,12 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
         stream, about = streams[0], streams[0].codec_context
         check_size(stream.frames, (about.height, about.width), 1, str(path))
         size = (_count(container, stream), about.height, about.width)
-        codec = about.codec
+        codec, aspect = about.codec, float(1 / (stream.sample_aspect_ratio or 1))
         lossy = codec.lossy and (not codec.lossless or about.format.name.startswith("yuv"))
     with path.open("rb") as file, av.open(file, options=_CONTAINERS) as container:
         starts = list[float]()
-        return [played_grid(_images(container, starts), size, starts, options, path, lossy)]
+        images = _images(container, starts)
+        return [played_grid(images, size, starts, options, path, lossy, aspect)]
 
 
 def _count(container: Any, stream: Any) -> int:

@@ -19,8 +19,10 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
     with _own_limit(), Image.open(path, formats=("PNG", "GIF", "BMP", "JPEG")) as file:
         check_size(1, file.size, 1, str(path))
         size, starts = (getattr(file, "n_frames", 1), file.height, file.width), list[float]()
-        images = _images(file, path, starts)
-        return [played_grid(images, size, starts, options, path, lossy=file.format == "JPEG")]
+        images, lossy = _images(file, path, starts), file.format == "JPEG"
+        across, down = file.info.get("dpi") or file.info.get("aspect") or (1, 1)
+        aspect = float(across / down) if across > 0 < down else 1.0
+        return [played_grid(images, size, starts, options, path, lossy, aspect)]
 
 
 @contextmanager

@@ -53,6 +53,9 @@ def calibration(file: Any, options: ReadOptions, path: Path) -> Calibration:
     if any(ratio(units[a], units.get("x", units[a])) is None for a in AXES if a in units):
         steps = {a: step for a, step in steps.items() if a == "t"}  # only --spacing can settle it
     known = Calibration(steps=steps, units=units, notes=notes)
+    across, down = (file.pages.first.tags.valueof(f"{a}Resolution", (1, 1)) for a in "XY")
+    if all((*across, *down)):
+        known.aspect = across[0] * down[1] / (across[1] * down[0])
     if file.is_ome:
         _plane_times(pixels, known, options, path)
     return known

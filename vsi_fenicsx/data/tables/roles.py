@@ -18,7 +18,7 @@ LABEL = re.compile(
 )
 COUNTER = re.compile(r"id|index|row|frame|(node|point|sample)[ _]?(id)?|unnamed: \d+")
 _CLOCK = re.compile(
-    r"sec(ond)?s?|min(ute)?s|minute|(hour|hr|day)s?|date[ _]?(time)?|elapsed([ _]?time)?"
+    r"sec(ond)?s?|min(ute)?s|minute|(hour|hr|day|week|year)s?|date[ _]?(time)?|elapsed([ _]?time)?"
 )
 _RULER = re.compile(r"position|distance|depth")
 _SUFFIXED = re.compile(r"(.+?)\s*(?:_|/| in | )\s*([^\W\d_]+)")
@@ -70,7 +70,23 @@ def coordinate_columns(table: Table, options: ReadOptions) -> dict[str, str]:
             stored[axis] = likely[0]
     if "t" not in stored and len(capitals) == 1 and _is_time(table, capitals[0], stored.values()):
         stored["t"] = capitals[0]
+    if stored.get("t") == "t" and not options.time and len(stored) > 1:
+        _refuse_second_clock(table, free, [name for axis, name in stored.items() if axis != "t"])
     return {axis: stored[axis] for axis in ("t", *AXES) if axis in stored}
+
+
+def _refuse_second_clock(table: Table, names: Collection[str], places: Collection[str]) -> None:
+    """Beside an hour that already tells the frames apart, t may be a temperature."""
+    for name in (n for n in names if named(_CLOCK, n)):
+        levels, slots = distinct(table.columns[name])
+        if not 1 < len(levels) < len(distinct(table.columns["t"])[0]):
+            continue
+        slots = np.array([slots, *(distinct(table.columns[place])[1] for place in places)])
+        if np.unique(slots, axis=1).size == slots.size:
+            raise InputError(
+                f"{table.source}: the time may be in {name!r} or in 't'. Name it with --time. If "
+                "'t' is a measurement, also rename it, as in --fields \"T=t\"."
+            )
 
 
 def _is_time(table: Table, name: str, places: Collection[str]) -> bool:

@@ -10,7 +10,7 @@ from vsi_fenicsx.data.limits import check_memory
 from vsi_fenicsx.data.naming import listing, split_unit
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.tables.columns import Table
-from vsi_fenicsx.data.tables.numbers import number, numbers
+from vsi_fenicsx.data.tables.numbers import is_numeric, number, numbers
 from vsi_fenicsx.data.tables.roles import COUNTER, LABEL, axis_of, coordinate_columns, named
 from vsi_fenicsx.data.units import METRES, SECONDS, in_one_unit, tidy
 
@@ -67,7 +67,7 @@ def lengthened(table: Table, options: ReadOptions) -> Table:
         return table  # a long table, whose fields are called by numbers such as wavelengths
     keys = _keys(headings, stored, table.source)
     spare = [n for n in rest if n not in (*stored.values(), *(options.group or ()))]
-    spare = [n for n in spare if not (named(LABEL, n) or named(COUNTER, n))]
+    spare = [n for n in spare if is_numeric(rest[n]) and not (named(LABEL, n) or named(COUNTER, n))]
     if unclear := [n for n in spare if n not in " ".join(options.where or ())]:
         raise InputError(
             f"{table.source} is a wide table, but {listing(unclear)} is neither a coordinate nor "
