@@ -4,12 +4,14 @@ import platform
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
+from math import prod
 from typing import Any
 
 from vsi_fenicsx.core.arguments import require_choice
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
+from vsi_fenicsx.data.limits import check_memory, within_memory
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.free_functions import with_free_function_test
@@ -43,6 +45,7 @@ from vsi_fenicsx.model.result import Result
 type Method = WideMethod | PaperMethod
 
 _METHODS = {"wide": WideMethod, "paper": PaperMethod}
+_PAPER_BYTES = 400  # for each sample of a frame: less than its mesh and one term take in 2-D
 
 
 def identify(
@@ -142,6 +145,7 @@ def regression_system(
     return gather_system(_problem(data, library, terms=terms, region=region, window=window)[0])
 
 
+@within_memory("Identification")
 def _regression(
     data: Any, library: LibraryLike | None, method: str | Method, **options: Any
 ) -> tuple[Result, Problem]:
@@ -153,6 +157,9 @@ def _regression(
             raise InputError(
                 "The published method takes no unknowns or equalities. Use the default."
             )
+        samples = max(prod(map(len, each.axes)) for each in experiments) / problem.comm.size
+        with together(problem.comm):
+            check_memory(_PAPER_BYTES * samples * (experiments[0].dim > 1), "The published method")
         result, problem = identify_paper(problem, method)
     else:
         if library is None and request.terms is None:
@@ -177,6 +184,7 @@ def _regression(
     ), problem
 
 
+@within_memory("Refinement")
 def _refined(result: Result, problem: Problem) -> Result:
     from vsi_fenicsx.refinement.refine import refine_result
 

@@ -33,6 +33,17 @@ def test_a_file_under_the_limits_says_what_memory_it_needs(tmp_path, monkeypatch
         vsi.load(tmp_path / name, **options)
 
 
+def test_identification_that_outgrows_the_memory_says_so(monkeypatch):
+    x = np.arange(300.0)
+    data = {"t": x[:3], "x": x, "y": x, "u": np.sin(np.arange(3 * 300**2.0)).reshape(3, 300, 300)}
+    monkeypatch.setattr(limits, "free_memory", lambda: 2**20)
+    with pytest.raises(vsi.InputError, match="published method needs about 0.03 GiB"):
+        vsi.identify(data, method="paper")
+    monkeypatch.setattr("vsi_fenicsx.api.require_varying_fields", lambda _: np.empty(2**50))
+    with pytest.raises(vsi.InputError, match="needs more memory .* a further 8.00 PiB"):
+        vsi.identify(data)
+
+
 def test_a_cap_on_memory_is_seen(run_python):
     script = """
 import resource

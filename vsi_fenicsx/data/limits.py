@@ -4,7 +4,8 @@ import re
 import resource
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from math import inf, prod
 from pathlib import Path
 
@@ -50,6 +51,21 @@ def check_memory(size: float, task: str) -> None:
             f"{task} needs about {size / 2**30:,.2f} GiB of memory, and {free / 2**30:,.2f} GiB "
             "is free. Allow it more, or crop or bin the data."
         )
+
+
+@contextmanager
+def within_memory(task: str) -> Iterator[None]:
+    """Say how much was too little, if the memory runs out. It also serves as a decorator."""
+    free = free_memory()
+    try:
+        yield
+    except MemoryError as error:
+        asked = re.match(r"Unable to allocate ([\d.]+ \w+)", str(error))
+        raise InputError(
+            f"{task} needs more memory than the {free / 2**30:,.2f} GiB that is free"
+            f"{f': a further {asked[1]} at the least' if asked else ''}. Allow it more, or crop or "
+            "bin the data."
+        ) from None
 
 
 def check_scratch(size: int, source: str) -> None:
