@@ -39,6 +39,23 @@ uninstall
 python -m pip install dist/*.whl
 main_job
 
+echo "-- The wheel without the formats' extras"
+python - <<'PYTHON'
+import pandas
+
+table = pandas.DataFrame({"t": [0, 0, 1, 1], "x": [0, 1, 0, 1], "u": [1, 2, 3, 4]})
+table.to_csv("table.csv", index=False)
+table.to_parquet("table.parquet")
+PYTHON
+python -m pip uninstall --yes adios2 av pyarrow vtk zarr
+vsi inspect table.csv | grep 'field u'
+if vsi inspect table.parquet 2>refusal; then
+    echo "A Parquet file was read without pyarrow, so the extras were not removed." >&2
+    exit 1
+fi
+bash -c "$(sed -n 's/.*Install it with: //p' refusal)"
+vsi inspect table.parquet | grep 'field u'
+
 echo "-- A git URL"
 uninstall
 python -m pip install "vsi_fenicsx[dolfinx] @ git+file://localhost$checkout"

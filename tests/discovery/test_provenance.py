@@ -7,9 +7,9 @@ import pytest
 from equations import heat_grid
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx import api
 from vsi_fenicsx.data.units import powers_of, spelt
 from vsi_fenicsx.discovery.provenance import with_provenance
+from vsi_fenicsx.discovery.request import make_problem, make_request
 from vsi_fenicsx.model.functions import Parameter
 from vsi_fenicsx.model.result import Equation, Estimate
 
@@ -18,7 +18,8 @@ UNITS = {"t": "s", "x": "µm", "u": "mM"}
 
 
 def described(term, units, order=1):
-    problem, _ = api._problem(replace(DATA, units=units), "patterns", terms=term)
+    request, library = make_request(DATA.names, terms=term), vsi.load_library("patterns")
+    problem = make_problem([replace(DATA, units=units)], library, request)
     equation = Equation({term: Estimate(1.0)}, time_order=order)
     unknowns = {"K": Parameter(1.0)} if "K" in term else {}
     return with_provenance(vsi.Result({"u": equation}, parameters=unknowns), problem)

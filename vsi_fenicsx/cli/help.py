@@ -28,6 +28,8 @@ _EXAMPLES = {
     "simulate": """
         vsi simulate model1 --cells 64 --out data.npz
         vsi simulate result.json --initial data.npz --forecast 10 --out forecast.npz""",
+    "doctor": """
+        vsi doctor""",
     "terms": """
         vsi terms --library general --fields u --dim 1
         vsi terms data.csv --library my_terms.py""",

@@ -34,7 +34,8 @@ def number_cells(value: float, interval: tuple[float, float]) -> list[str]:
 def parameter_table(result: Result) -> list[list[str]]:
     """A heading and a row for each parameter, or nothing."""
     rows = [
-        [printable(n), *number_cells(p.value, p.interval)] for n, p in result.parameters.items()
+        [printable(n + f" ({p.unit})" * bool(p.unit)), *number_cells(p.value, p.interval)]
+        for n, p in result.parameters.items()
     ]
     return [["parameter", "value", "95 % interval"], *rows] if rows else []
 
