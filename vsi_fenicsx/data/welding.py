@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.errors import InputError
@@ -77,7 +74,7 @@ def welded(
 def first_at_place(points: Array, tolerance: float, rank: Any = None) -> Indices:
     """For each point, the first one at its place among those of the lowest `rank`."""
     order = np.arange(len(points)) if rank is None else np.argsort(rank, kind="stable")
-    tree = KDTree(points[order], balanced_tree=False)
+    tree = _tree(points[order])
     pairs = tree.query_pairs(tolerance, output_type="ndarray")
     first = np.arange(len(points))
     np.minimum.at(first, pairs[:, 1], pairs[:, 0])
@@ -92,8 +89,14 @@ def has_hanging_nodes(mesh: StoredMesh) -> bool:
     edges = np.unique(ends[ends[:, 0] < ends[:, 1]] @ [len(mesh.points), 1])
     middles = mesh.points[np.stack(np.divmod(edges, len(mesh.points)))].mean(axis=0, dtype=float)
     corners = mesh.points[np.unique(mesh.cells[:, : CELLS[mesh.cell][1]])]
-    tree = KDTree(corners, balanced_tree=False)
+    tree = _tree(corners)
     return bool(np.isfinite(tree.query(middles, distance_upper_bound=_tolerance(mesh))[0]).any())
+
+
+def _tree(points: Array) -> Any:
+    from scipy.spatial import KDTree  # only now, so that a bad file fails sooner
+
+    return KDTree(points, balanced_tree=False)
 
 
 def _tolerance(mesh: StoredMesh) -> float:
@@ -105,6 +108,9 @@ def _tolerance(mesh: StoredMesh) -> float:
 
 
 def _bodies(mesh: StoredMesh) -> int:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     cells, size = mesh.cells, len(mesh.points)
     links = (np.repeat(cells[:, 0], cells.shape[1]), cells.ravel())
     graph = coo_array((np.ones(cells.size, bool), links), shape=(size, size))
