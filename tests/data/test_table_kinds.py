@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+import pandas
 import pytest
 from data.known import STACK, T, X, Y, assert_stack, long_table
 from hypothesis import given, settings
@@ -164,6 +165,18 @@ def test_many_scattered_rows_keep_their_values(monkeypatch):
     data = vsi.load(table)
     expected = table[table.t == T[2]].sort_values("x")[["x", "y", "u"]]
     np.testing.assert_array_equal(np.column_stack([data.sites(2), data.read("u", 2)]), expected)
+    # Rows that come a frame at a time keep their order, and a repeat is still found.
+    table = table.sort_values("t")
+    data, expected = vsi.load(table), table[table.t == T[2]][["x", "y", "u"]]
+    np.testing.assert_array_equal(np.column_stack([data.sites(2), data.read("u", 2)]), expected)
+    with pytest.raises(vsi.InputError, match="duplicates"):
+        vsi.load(table.iloc[[*range(1000), 999]])
+
+
+def test_many_shuffled_rows_find_their_grid():
+    t, x = (each.ravel() for each in np.mgrid[:200, :200] / 10)
+    data = vsi.load(pandas.DataFrame({"t": t, "x": x, "u": t - x}).sample(frac=1, random_state=0))
+    np.testing.assert_array_equal(data.read("u", 7), 0.7 - x[:200])
 
 
 def test_a_small_t_beside_a_clock_is_not_guessed(tmp_path):

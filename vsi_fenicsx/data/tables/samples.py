@@ -1,5 +1,6 @@
 """Arrange rows of samples on a grid if they fill most of one, and as points otherwise."""
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any
@@ -41,12 +42,9 @@ class Samples:
             taken[self._slots] = True
             if np.count_nonzero(taken) == self._count:
                 return
-        self._order = _sorted_rows(self._axes["t"], list(self._places.values()))
-        self._new = np.zeros(self._count, dtype=bool)
-        self._new[0] = True
-        for column in self._places.values():
-            ordered = column[self._order]
-            self._new[1:] |= ordered[1:] != ordered[:-1]
+        if scattered and _in_frames(self._axes["t"], *list(self._places.values())[:2]):
+            return
+        self._order, self._new = _sorted_rows(self._axes["t"], list(self._places.values()))
 
     def _lattice_slots(self) -> Any:
         """Each row's index in the flattened lattice."""
@@ -110,18 +108,21 @@ class Samples:
         called = dict(zip(space, AXES, strict=False))
         notes += [f"{a} is called {b} here." for a, b in called.items() if a != b]
         times, self._axes = self._axes["t"], {}  # the other levels are as large as the columns
-        if len(times) == len(rows):
+        t, count = self._places["t"], self._count
+        if len(times) == (count if rows is None else len(rows)):
             raise InputError(
                 f"{source} has one sample at each time, so it shows no field in space. Give "
                 "samples at several positions for each time."
             )
-        cuts = np.searchsorted(self._places["t"][rows], times[1:])
-        points = np.empty((len(rows), len(space)))
-        for i, axis in enumerate(space):
-            points[:, i] = self._places[axis][rows]
+        if rows is None:
+            cuts = np.searchsorted(t, times[1:]).tolist()
+            parts: list[Any] = list(map(slice, [0, *cuts], [*cuts, count]))
+        else:
+            cuts = [bisect_left(rows, time, key=t.__getitem__) for time in times[1:]]
+            parts = np.split(rows, cuts)
         return from_points(
             t=times,
-            points=np.split(points, cuts),
+            points=[np.column_stack([self._places[a][part] for a in space]) for part in parts],
             fields={name: np.split(column, cuts) for name, column in values.items()},
             source=source,
             notes=notes,
@@ -154,9 +155,21 @@ def _plainly_scattered(coordinates: Mapping[str, Array]) -> dict[str, Array]:
     return levels if count < _LEAST_FILL * prod(map(len, levels.values())) / 100 else {}
 
 
+def _in_frames(times: Array, t: Array, x: Array) -> bool:
+    """Whether the rows come a frame at a time, with no x twice in one. They need no sorting."""
+    if not (t[1:] >= t[:-1]).all():
+        return False
+    return all(np.diff(np.sort(part)).all() for part in np.split(x, np.searchsorted(t, times[1:])))
+
+
 def _levels(column: Array) -> tuple[Array, Array]:
     """The distinct values, and the column in those alone. 0.3 and 0.1 + 0.2 are one value."""
-    distinct = np.unique(column[np.r_[True, column[1:] != column[:-1]]])
+    if len(column) > _BATCH > 8 * len(np.unique(column[:: len(column) // _BATCH])):
+        import pandas
+
+        distinct = np.sort(pandas.unique(column))  # hashing finds a few values sooner than sorting
+    else:
+        distinct = np.unique(column[np.r_[True, column[1:] != column[:-1]]])
     noise = _ROUNDING * np.ptp(distinct) + 4 * np.spacing(np.abs(distinct[[0, -1]]).max())
     if (new := np.r_[True, np.diff(distinct) > noise]).all():
         return distinct, column
@@ -176,13 +189,20 @@ def _indices(levels: Array, column: Array) -> Any:
     return np.searchsorted(levels, column)
 
 
-def _sorted_rows(times: Array, places: list[Array]) -> Any:
-    """As lexsort by t, x, y and z, but a frame at a time, and by x alone where that settles it."""
-    order = np.argsort(places[0], kind="stable")
-    for rows in np.split(order, np.searchsorted(places[0][order], times[1:])):
+def _sorted_rows(times: Array, places: list[Array]) -> tuple[Any, Any]:
+    """As lexsort by t, x, y and z, and whether each row then differs from the one before.
+
+    It goes a frame at a time, and by x alone where that settles it.
+    """
+    t, new = places[0], np.ones(len(places[0]), dtype=bool)
+    order = np.arange(len(t)) if (t[1:] >= t[:-1]).all() else np.argsort(t, kind="stable")
+    cuts = np.searchsorted(t, times[1:], sorter=order)
+    for rows, differs in zip(np.split(order, cuts), np.split(new, cuts), strict=True):
         x = places[1][rows]
         inner = np.argsort(x)
         if not np.diff(x[inner]).all():
-            inner = np.lexsort([column[rows] for column in places[:0:-1]])
+            columns = np.array([column[rows] for column in places[:0:-1]])
+            inner = np.lexsort(columns)
+            differs[1:] = np.diff(columns[:, inner]).any(axis=0)
         rows[:] = rows[inner]
-    return order
+    return order, new
