@@ -129,7 +129,7 @@ def _suspected(found: Regression, fit: EquationFit) -> set[int | None]:
         return {0, 2, 4, None}
     own = [facts[term] for term in found.result.equations[field].terms]
     if fit.unexplained_share > _NOTICEABLE:
-        return {f.order for f in own if f.complexity} & {0, 2, 4}
+        return {f.order for f in own if f.complexity and f.order in (0, 2, 4)}
     orders = [f.order for f in own if f.fields == (field,)]
     return {order for order in (0, 2, 4) if orders.count(order) > 2}
 
