@@ -15,7 +15,7 @@ from vsi_fenicsx.cli.help import add_help
 from vsi_fenicsx.core.environment import require_dolfinx
 from vsi_fenicsx.core.errors import InstallationError, VsiError
 
-_COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade")
+_COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade", "doctor")
 
 
 def _is_first_rank() -> bool:
