@@ -1,16 +1,17 @@
-/* Preloaded into each rank, this adds up the bytes that it hands to MPI to send, through MPI's
- * profiling interface, and leaves the sum in the folder $BYTES_FOLDER. */
+/* Preloaded into each rank, this adds up the bytes that it asks MPI to receive, through MPI's
+ * profiling interface, and leaves the sum in the folder $BYTES_FOLDER, named after the rank. */
 #include <mpi.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
-static double sent;
+static double received;
+static int world_rank = -1;
 
 static void add(double count, MPI_Datatype type) {
   int size = 0;
+  if (world_rank < 0) PMPI_Comm_rank(MPI_COMM_WORLD, &world_rank);
   if (type != MPI_DATATYPE_NULL) PMPI_Type_size(type, &size);
-  sent += count * size;
+  received += count * size;
 }
 
 static int ranks(MPI_Comm comm) {
@@ -19,16 +20,16 @@ static int ranks(MPI_Comm comm) {
   return size;
 }
 
-static int neighbours(MPI_Comm comm) {
-  int in, out, weighted;
-  PMPI_Dist_graph_neighbors_count(comm, &in, &out, &weighted);
-  return out;
-}
-
-static int is_root(int root, MPI_Comm comm) {
+static int me(MPI_Comm comm) {
   int rank;
   PMPI_Comm_rank(comm, &rank);
-  return rank == root;
+  return rank;
+}
+
+static int sources(MPI_Comm comm) {
+  int in, out, weighted;
+  PMPI_Dist_graph_neighbors_count(comm, &in, &out, &weighted);
+  return in;
 }
 
 #define IN const void *s
@@ -36,48 +37,48 @@ static int is_root(int root, MPI_Comm comm) {
 #define T MPI_Datatype
 #define C MPI_Comm c
 #define Q MPI_Request *q
-#define EACH(count) for (int i = 0; i < count; i++) add(n[i], t)
+#define EACH(count, skipped) for (int i = 0; i < count; i++) add(i == skipped ? 0 : m[i], u)
 #define WRAP(name, parameters, arguments, tally) \
   int MPI_##name parameters { tally; return PMPI_##name arguments; }
 
-/* Data for several ranks counts once for each. X is empty, or _c for the large-count calls. */
+/* What a rank gives itself does not count. X is empty, or _c for the large-count calls. */
 #define ALL(X, N, D) \
-  WRAP(Send##X, (IN, N n, T t, int d, int g, C), (s, n, t, d, g, c), add(n, t)) \
-  WRAP(Isend##X, (IN, N n, T t, int d, int g, C, Q), (s, n, t, d, g, c, q), add(n, t)) \
-  WRAP(Issend##X, (IN, N n, T t, int d, int g, C, Q), (s, n, t, d, g, c, q), add(n, t)) \
-  WRAP(Bcast##X, (OUT, N n, T t, int o, C), (r, n, t, o, c), \
-       add(is_root(o, c) * (ranks(c) - 1.0) * n, t)) \
+  WRAP(Recv##X, (OUT, N n, T t, int d, int g, C, MPI_Status *z), (r, n, t, d, g, c, z), add(n, t)) \
+  WRAP(Irecv##X, (OUT, N n, T t, int d, int g, C, Q), (r, n, t, d, g, c, q), add(n, t)) \
+  WRAP(Mrecv##X, (OUT, N n, T t, MPI_Message *g, MPI_Status *z), (r, n, t, g, z), add(n, t)) \
+  WRAP(Bcast##X, (OUT, N n, T t, int o, C), (r, n, t, o, c), add(me(c) == o ? 0 : n, t)) \
   WRAP(Reduce##X, (IN, OUT, N n, T t, MPI_Op p, int o, C), (s, r, n, t, p, o, c), add(n, t)) \
-  WRAP(Allreduce##X, (IN, OUT, N n, T t, MPI_Op p, C), (s, r, n, t, p, c), add(2.0 * n, t)) \
-  WRAP(Gather##X, (IN, N n, T t, OUT, N m, T u, int o, C), (s, n, t, r, m, u, o, c), add(n, t)) \
+  WRAP(Allreduce##X, (IN, OUT, N n, T t, MPI_Op p, C), (s, r, n, t, p, c), add(n, t)) \
   WRAP(Gatherv##X, (IN, N n, T t, OUT, const N *m, const D *e, T u, int o, C), \
-       (s, n, t, r, m, e, u, o, c), add(n, t)) \
+       (s, n, t, r, m, e, u, o, c), EACH((me(c) == o) * ranks(c), o)) \
+  WRAP(Scatterv##X, (IN, const N *n, const D *d, T t, OUT, N m, T u, int o, C), \
+       (s, n, d, t, r, m, u, o, c), add(me(c) == o ? 0 : m, u)) \
   WRAP(Allgather##X, (IN, N n, T t, OUT, N m, T u, C), (s, n, t, r, m, u, c), \
-       add((ranks(c) - 1.0) * n, t)) \
+       add((ranks(c) - 1.0) * m, u)) \
   WRAP(Allgatherv##X, (IN, N n, T t, OUT, const N *m, const D *e, T u, C), \
-       (s, n, t, r, m, e, u, c), add((ranks(c) - 1.0) * n, t)) \
+       (s, n, t, r, m, e, u, c), EACH(ranks(c), me(c))) \
   WRAP(Alltoall##X, (IN, N n, T t, OUT, N m, T u, C), (s, n, t, r, m, u, c), \
-       add((ranks(c) - 1.0) * n, t)) \
+       add((ranks(c) - 1.0) * m, u)) \
   WRAP(Alltoallv##X, (IN, const N *n, const D *d, T t, OUT, const N *m, const D *e, T u, C), \
-       (s, n, d, t, r, m, e, u, c), EACH(ranks(c))) \
+       (s, n, d, t, r, m, e, u, c), EACH(ranks(c), me(c))) \
   WRAP(Neighbor_alltoall##X, (IN, N n, T t, OUT, N m, T u, C), (s, n, t, r, m, u, c), \
-       add((double)neighbours(c) * n, t)) \
+       add((double)sources(c) * m, u)) \
   WRAP(Neighbor_alltoallv##X, \
        (IN, const N *n, const D *d, T t, OUT, const N *m, const D *e, T u, C), \
-       (s, n, d, t, r, m, e, u, c), EACH(neighbours(c))) \
+       (s, n, d, t, r, m, e, u, c), EACH(sources(c), -1)) \
   WRAP(Ineighbor_alltoallv##X, \
        (IN, const N *n, const D *d, T t, OUT, const N *m, const D *e, T u, C, Q), \
-       (s, n, d, t, r, m, e, u, c, q), EACH(neighbours(c)))
+       (s, n, d, t, r, m, e, u, c, q), EACH(sources(c), -1))
 
 ALL(, int, int)
 ALL(_c, MPI_Count, MPI_Aint)
 
 __attribute__((destructor)) static void report(void) {
   char path[4096];
-  if (sent == 0 || !getenv("BYTES_FOLDER")) return;
-  snprintf(path, sizeof path, "%s/%d.bytes", getenv("BYTES_FOLDER"), (int)getpid());
+  if (world_rank < 0 || !getenv("BYTES_FOLDER")) return;
+  snprintf(path, sizeof path, "%s/%d.bytes", getenv("BYTES_FOLDER"), world_rank);
   FILE *file = fopen(path, "w");
   if (!file) return;
-  fprintf(file, "%.0f\n", sent);
+  fprintf(file, "%.0f\n", received);
   fclose(file);
 }

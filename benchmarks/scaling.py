@@ -76,12 +76,14 @@ def traffic(folder):
             command = identify_command(model1(folder, points, 41), ranks)
             command[3:3] = ["env", f"LD_PRELOAD={counter}", f"BYTES_FOLDER={tally}"]
             found = measure(command)[2]
-            sent = [int(path.read_text()) / 2**20 for path in Path(tally).iterdir()]
+            first, *others = (
+                int(Path(tally, f"{i}.bytes").read_text()) / 2**20 for i in range(ranks)
+            )
         return [
             f"{points}² × 41",
             ranks,
-            f"{sum(sent):.0f} MB",
-            f"{max(sent):.1f} MB",
+            f"{first:.1f} MB",
+            f"{max(others):.2f} MB",
             worst_error(found, MODEL1),
         ]
 
@@ -91,7 +93,7 @@ def traffic(folder):
         flags = ["-shared", "-fPIC", f"-I{prefix}/include", f"-Wl,-rpath,{library.parent}"]
         subprocess.run(["cc", *flags, HERE / "count_bytes.c", library, "-o", counter], check=True)
         cases = [(401, 2), (401, 4), (401, 8), (401, 16), (1269, 2)]
-        heading = ["Samples", "Ranks", "Sent in all", "Most by one rank", "Worst error"]
+        heading = ["Samples", "Ranks", "Received by rank 0", "Most by another", "Worst error"]
         table(heading, (row(*case, counter) for case in cases))
 
 
@@ -128,17 +130,39 @@ def selection(_):
 
 
 def start_up(_):
-    def seconds():
+    def seconds(*command):
         start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "vsi_fenicsx", "--help"], check=True, capture_output=True
-        )
+        subprocess.run(command, check=True, capture_output=True)
         return time.perf_counter() - start
 
-    table(["Command", "Time"], [["`vsi --help`", f"{median(seconds() for _ in range(9)):.2f} s"]])
+    python = [MPIRUN, "-n", "2", sys.executable, "-c"]
+    commands = {
+        "`vsi --help`": [sys.executable, "-m", "vsi_fenicsx", "--help"],
+        "Importing DOLFINx, on two ranks": [*python, "import mpi4py.MPI, dolfinx.fem.petsc"],
+        "With SciPy and this package": [*python, "import vsi_fenicsx as vsi; vsi.identify"],
+    }
+    rows = (
+        [name, f"{median(seconds(*c) for _ in range(7)):.2f} s"] for name, c in commands.items()
+    )
+    table(["Command", "Time"], rows)
 
 
-STUDIES = {f.__name__: f for f in (growth, large, assembly, traffic, selection, start_up)}
+def repeats(_):
+    """Memory after so many calls of `identify` in one process. Run it under mpirun too."""
+    data = vsi.add_noise(spectral.cahn_hilliard(points=96)[0], relative=0.001)
+    methods = ["wide", vsi.WideMethod(representation="nodal"), "paper"]
+
+    def rows():
+        for call in range(1, 211):
+            vsi.identify(data, method=methods[call % 3], library="patterns")
+            if call in (10, 110, 210):
+                status = Path("/proc/self/status").read_text()
+                yield [call, f"{int(status.split('VmRSS:')[1].split()[0]) / 1024:.0f} MB"]
+
+    table(["Calls", "Memory of rank 0"], rows())
+
+
+STUDIES = {f.__name__: f for f in (growth, large, assembly, traffic, selection, start_up, repeats)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

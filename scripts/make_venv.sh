@@ -78,6 +78,8 @@ if [[ -n $with_project ]]; then
     if [[ ! -x $venv/bin/vsi || $(cat "$venv/project.stamp" 2>/dev/null) != "$project" ]]; then
         rm -f "$venv/project.stamp"
         install --no-build-isolation --editable .
+        # Where PYTHONDONTWRITEBYTECODE is set, every run would otherwise compile the package.
+        "$venv/bin/python" -m compileall -q vsi_fenicsx
         echo "$project" >"$venv/project.stamp"
     fi
 fi

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import batched
 from typing import Any
 
 from mpi4py import MPI  # isort: skip
@@ -20,6 +21,8 @@ from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.measurement.coverage import filled
 from vsi_fenicsx.measurement.model import MeasurementModel
+
+_BATCH = 10_000  # nodes
 
 
 class NativeFields:
@@ -49,13 +52,25 @@ class NativeFields:
         """Each frame, and a draw of its noise's changing part or `grain`, taken to be white."""
         low, high = self.data.box
         keys = node_keys((self.domain.points - low) / (high - low))
-        for frame in frames:
-            values, noise = {n: filled(u, self.domain) for n, u in self.read(frame).items()}, {}
+        for frame, values in zip(frames, self._filled(frames), strict=True):
+            noise = {}
             for name in values:
                 part = model.noise[name].grain if grain else model.noise[name].changing
                 white = noise_at(keys, generator(seed, model.streams[name], frame))
                 noise[name] = np.sqrt(part.variance) * white
             yield values, noise
+
+    def _filled(self, frames: Sequence[int]) -> Iterator[dict[str, Array]]:
+        """Frames with their mean in any gaps. Small ones are read many at a time."""
+        comm, names = self.domain.comm, self.data.names
+        count = max(_BATCH // self.domain.space.dofmap.index_map.size_global, 1)
+        for batch in batched(frames, count):
+            with together(comm):
+                read = [
+                    [self.data.read(n, i, self._slab)[self._nodes] for n in names] for i in batch
+                ]
+            for values in filled(np.array(read), self.domain):
+                yield dict(zip(names, values, strict=True))
 
     def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
         """Set the form's fields to `values`, and solve for its auxiliary fields."""

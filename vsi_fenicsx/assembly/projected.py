@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import count
+from itertools import batched, count
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.line import Line
 from vsi_fenicsx.assembly.series import Values, add_frame, collect
 from vsi_fenicsx.assembly.wide_tests import Restriction
-from vsi_fenicsx.core.arrays import Array, along_axes
-from vsi_fenicsx.core.parallel import shared_out, together
+from vsi_fenicsx.core.arrays import Array, Indices, along_axes
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.core.random_streams import generator
 from vsi_fenicsx.data.domain import grid_domain
@@ -27,15 +28,20 @@ from vsi_fenicsx.measurement.rates import streamed_rates
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
 from vsi_fenicsx.measurement.splines import Splines
 
+_BATCH = 10_000  # nodes; a rank fits at least so many between two exchanges
+
 
 class ProjectedFields:
-    """Each frame is read and fitted by one rank; only spline coefficients are shared. Collective.
+    """Each frame is read and fitted by one rank, which sends the others their slabs. Collective.
+
+    A slab is the spline coefficients, along x, that a rank's nodes feel.
 
     Args:
         bases: The splines along each axis.
         vertices: The mesh's vertices along each axis.
         radial: As for a `Domain`.
         at_nodes: Whether to integrate at the nodes, which a term like 1/x forbids at x = 0.
+        depth: How many auxiliary fields are nested, as each widens the slabs.
     """
 
     def __init__(
@@ -47,6 +53,7 @@ class ProjectedFields:
         comm: MPI.Comm,
         radial: int = 0,
         at_nodes: bool = True,
+        depth: int = 1,
     ) -> None:
         self.data, self.domain = data, replace(grid_domain(vertices, degree, comm), radial=radial)
         # Integrating at the nodes means that no term ever sees an interpolated field.
@@ -63,14 +70,19 @@ class ProjectedFields:
         self._used, self._nodes = zip(
             *(np.unique(i, return_inverse=True) for i in indices), strict=True
         )
-        self._factor = cache(lambda i, powers: self._lines[i].curved(powers)[self._used[i]])
+        reach = [self._lines[0].curved((radial,) * n)[self._used[0]] for n in range(depth + 1)]
+        self._slab = np.flatnonzero(np.any(reach, axis=(0, 1)))
+        self._slabs, parts = comm.allgather(self._slab), [self._slab, *[slice(None)] * 2]
+        self._factor = cache(
+            lambda i, powers: self._lines[i].curved(powers)[self._used[i]][:, parts[i]]
+        )
 
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
     ) -> Iterator[tuple[Values, Values]]:
         """Each frame's coefficients, and those of a draw of its changing noise or its `grain`."""
 
-        def fit(frame: int) -> tuple[Values, Values]:
+        def fit(frame: int) -> list[Values]:
             values, noise = {}, {}
             for name in self.data.names:
                 samples = self.data.read(name, frame)
@@ -79,15 +91,25 @@ class ProjectedFields:
                 )
                 values[name] = self.fitted(samples, frame)
                 noise[name] = self._noise(samples, frame, model, model.noise[name], rng, grain)
-            return values, noise
+            return [values, noise]
 
-        return self.in_turn(fit, frames)
+        return ((values, noise) for values, noise in self.in_turn(fit, frames))
 
-    def in_turn[T](self, work: Callable[[int], T], frames: Sequence[int]) -> Iterator[T]:
-        """The results of `work`, which the ranks do for one frame each at a time."""
+    def in_turn(
+        self, work: Callable[[int], list[Values]], frames: Sequence[int]
+    ) -> Iterator[list[Values]]:
+        """This rank's slabs of what `work` fits. Each rank fits a few frames at a time."""
         comm = self.domain.comm
-        for start in range(0, len(frames), comm.size):
-            yield from shared_out(work, frames[start : start + comm.size], comm)
+        for batch in batched(frames, comm.size * max(_BATCH // prod(map(len, self.lattice)), 1)):
+            with together(comm):
+                mine = [work(frame) for frame in batch[comm.rank :: comm.size]]
+            parts = [[[_cut(v, slab) for v in each] for each in mine] for slab in self._slabs]
+            parts = comm.alltoall(parts) if comm.size > 1 else parts
+            yield from (parts[i % comm.size][i // comm.size] for i in range(len(batch)))
+
+    def own(self, values: Values) -> Values:
+        """This rank's slab of whole fits."""
+        return _cut(values, self._slab)
 
     def fitted(self, samples: Array, frame: int) -> Array:
         """The spline coefficients of samples at one frame's sites. Rank-local."""
@@ -121,7 +143,7 @@ class ProjectedFields:
         return self._grid_fit(model.distortion.sharpened(drawn))
 
     def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
-        """Set the form's fields and auxiliary fields from spline coefficients. Rank-local."""
+        """Set the form's fields and auxiliary fields from this rank's slab. Rank-local."""
         if self.domain.points.size == 0:
             return
         functions: list[tuple[str | Auxiliary, Any]] = [
@@ -149,6 +171,10 @@ class ProjectedFields:
             for part in self._curvatures(base)
             for i, power in powers.items()
         ]
+
+
+def _cut(values: Values, slab: Indices) -> Values:
+    return {name: coefficients[slab] for name, coefficients in values.items()}
 
 
 class DenoisedFields:
@@ -184,7 +210,7 @@ class DenoisedFields:
 
     def _fits(self, series: Values) -> Iterator[Values]:
         for i, frame in enumerate(self._frames):
-            yield {name: self._source.fitted(values[i], frame) for name, values in series.items()}
+            yield self._source.own({n: self._source.fitted(u[i], frame) for n, u in series.items()})
 
 
 def assemble_responses(

@@ -18,6 +18,7 @@ from vsi_fenicsx.core.arrays import Array, midpoints
 _STENCILS = {"quintic": 6, "cubic": 4, "trapezoid": 2}
 BACKWARD_EULER = "backward-euler"
 RULES = (*_STENCILS, BACKWARD_EULER)
+_SKETCH, _RANK_TOLERANCE = 64, 1e-11
 
 
 @dataclass(frozen=True)
@@ -112,12 +113,31 @@ def time_tests(
         summary = np.eye(len(times))
     else:
         needed = np.vstack([difference * steps.mean() ** order, *integrals.values()])
-        summary = linalg.orth(needed.T, 1e-11).T
+        summary = _row_space(needed)
         difference = difference @ summary.T
         integrals = {rule: matrix @ summary.T for rule, matrix in integrals.items()}
     return TimeTests(
         times, summary, difference, integrals, frequency, local.T, tuple(skipped), steady, order
     )
+
+
+def _row_space(matrix: Array) -> Array:
+    """Orthonormal rows that span the matrix's, by Halko's adaptive range finder.
+
+    The rules differ little on slow waves, so the rank is far below the number of rows.
+    """
+    rng, basis = np.random.default_rng(0), np.zeros((0, matrix.shape[1]))
+    least = _RANK_TOLERANCE * np.linalg.norm(matrix)
+    while True:
+        sketch = rng.standard_normal((_SKETCH, len(matrix))) @ matrix
+        for _ in range(2):
+            sketch -= sketch @ basis.T @ basis
+        sizes, rows = np.linalg.svd(sketch, full_matrices=False)[1:]
+        # A faint direction magnifies the round-off that it shares with the basis.
+        rows = rows[sizes > least]
+        basis = np.vstack([basis, np.linalg.qr((rows - rows @ basis.T @ basis).T)[0].T])
+        if len(rows) < _SKETCH - _SKETCH // 8:
+            return basis
 
 
 def _mean_apart(frequency: Array, means: Array) -> tuple[Array, Array]:
@@ -133,6 +153,10 @@ def _sines(times: Array, count: int, skipped: Sequence[int], order: int) -> Arra
     waves = np.sin(np.pi * np.outer(middles, np.arange(1, count + 1)))
     waves *= waves[:, :1] ** (order - 1)  # two derivatives move onto it, so its slope must end too
     waves[list(skipped)] = 0.0
+    # On about even steps the sines are nearly orthogonal, and need no SVD of the tall matrix.
+    squares, turn = linalg.eigh(waves.T @ waves)
+    if squares[0] > 1e-3 * squares[-1]:
+        return (waves @ (turn / np.sqrt(squares))).T
     return linalg.orth(waves, rcond=1e-6).T
 
 

@@ -36,7 +36,7 @@ class Restriction:
         self, domain: Domain, bases: Sequence[Splines], lattice: Sequence[Array] | None
     ) -> None:
         self.shape = tuple(basis.size for basis in bases)
-        if lattice is None or domain.points.size == 0:
+        if lattice is None or domain.points.size == 0 or domain.dim == 1:
             values = row_products([b.design(domain.points[:, i]) for i, b in enumerate(bases)])
             self.touched = np.unique(values.indices)
             self.matrix, self._factors = values[:, self.touched].T.tocsr(), None

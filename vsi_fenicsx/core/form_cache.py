@@ -31,6 +31,10 @@ def cache_folder() -> Path:
     return Path(home, "vsi_fenicsx").absolute()
 
 
+# Freedom to reorder sums halves the time of a Jacobian, and takes a fifth off that of a vector.
+_REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+
+
 @contextmanager
 def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
     """Yield the `jit_options` for DOLFINx calls that compile. Collective, and not re-entrant.
@@ -44,7 +48,7 @@ def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
     tuning = processors.pop() if len(processors) == 1 else None
     with ExitStack() as held:
         folder = on_root(lambda: _claim_cache(tuning or "generic", held), comm)
-        flags = ["-O3", "-g0", *(["-march=native"] if tuning else [])]
+        flags = ["-O3", "-g0", *_REORDER, *(["-march=native"] if tuning else [])]
         try:
             yield {"cache_dir": folder, "cffi_extra_compile_args": flags}
         except OSError as error:

@@ -13,7 +13,7 @@ from vsi_fenicsx.core.errors import InputError, VsiError
 from vsi_fenicsx.data.limits import check_memory, free_memory
 from vsi_fenicsx.data.views import unmasked
 
-_BLOCK_BYTES = 2**26
+_TINY_BYTES, _BLOCK_BYTES = 2**12, 2**26
 
 
 @contextmanager
@@ -60,7 +60,7 @@ class StoredFrames:
         self._block: tuple[Any, Any] = (None, None)
 
     def _block_depth(self) -> int:
-        """How many frames to read at once, where the file interleaves them."""
+        """How many frames to read at once, where they are tiny or the file interleaves them."""
         if isinstance(self._stored, np.ndarray) or "t" not in self._order:
             return 1
         time, chunks = self._order.index("t"), getattr(self._stored, "chunks", None)
@@ -71,6 +71,7 @@ class StoredFrames:
             slowest = order[-1 if getattr(self._stored, "column_major", False) else 0]
             depth = 1 if slowest == "t" else self.shape[0]
         frame_bytes = prod(self.shape[1:]) * self._stored.dtype.itemsize
+        depth *= 256 if depth * frame_bytes < _TINY_BYTES else 1
         return max(1, min(depth, _BLOCK_BYTES // frame_bytes))
 
     def __getitem__(self, key: Any) -> Any:

@@ -18,6 +18,7 @@ from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.request import require_finite_columns
+from vsi_fenicsx.library.terms import nesting
 
 _MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart
 _FOR_FRAME_EFFECTS = 8  # times as many, where a gain or a shift must be fitted to each frame
@@ -43,7 +44,8 @@ def projected_fields(plan: Plan, problem: Problem) -> ProjectedFields:
     vertices = [axis.breaks(n) for axis, n in zip(plan.survey.axes, plan.cells, strict=True)]
     singular = problem.radial or any(facts.uses_position for facts in problem.facts.values())
     mesh = vertices, plan.degree, problem.comm, problem.radial
-    return ProjectedFields(plan.data, plan.bases, *mesh, at_nodes=not singular)
+    depth = max((nesting(key) for f in problem.facts.values() for key in f.auxiliaries), default=0)
+    return ProjectedFields(plan.data, plan.bases, *mesh, at_nodes=not singular, depth=depth)
 
 
 @dataclass(frozen=True)

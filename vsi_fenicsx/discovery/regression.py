@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -176,13 +177,17 @@ def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) ->
         return first
     if not on_root(lambda: first[1] and first[1].may_be_nodal(), comm):
         return first
-    nodal = _analysed(problem, [replace(plan, nodal=True) for plan in plans], method)
+    times = [part.time for part in first[0]]
+    nodal = _analysed(problem, [replace(plan, nodal=True) for plan in plans], method, times)
     better = on_root(lambda: first[1] and nodal[1] and first[1].is_beaten_by(nodal[1]), comm)
     return nodal if better else first
 
 
-def _analysed(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:
-    assembled, analysis = [assemble(problem, p, method, i) for i, p in enumerate(plans)], None
+def _analysed(
+    problem: Problem, plans: Sequence[Plan], method: WideMethod, times: Sequence[TimeTests] = ()
+) -> Stage:
+    parts, analysis = enumerate(zip_longest(plans, times)), None
+    assembled = [assemble(problem, plan, method, i, time) for i, (plan, time) in parts]
     with together(problem.comm):
         if problem.comm.rank == 0:
             analysis = Analysis(problem, assembled, method)

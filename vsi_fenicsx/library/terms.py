@@ -230,6 +230,11 @@ def root_field(key: str | Auxiliary) -> str:
     return key if isinstance(key, str) else root_field(key[0])
 
 
+def nesting(key: str | Auxiliary) -> int:
+    """How many auxiliary fields lie between a key and its field."""
+    return 0 if isinstance(key, str) else 1 + nesting(key[0])
+
+
 def _current(caller: str) -> Variables:
     if (variables := _CURRENT.get(None)) is None:
         raise InputError(f"{caller}() works only inside a term's function")

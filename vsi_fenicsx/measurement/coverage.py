@@ -25,10 +25,12 @@ def present_counts(data: Snapshots, frames: Sequence[int]) -> tuple[Array, Array
 
 
 def filled(values: Array, domain: Domain) -> Array:
-    """Nodal values with their mean in any gaps. Collective."""
-    owned = values[: domain.owned]
-    total, count = domain.comm.allreduce(np.array([np.nansum(owned), np.isfinite(owned).sum()]))
-    return np.nan_to_num(values, nan=total / max(count, 1))
+    """Values, with nodes along the last axis, with their mean in any gaps. Collective."""
+    owned = values[..., : domain.owned]
+    total, count = domain.comm.allreduce(
+        np.array([np.nansum(owned, -1), np.isfinite(owned).sum(-1)])
+    )
+    return np.where(np.isnan(values), (total / np.maximum(count, 1))[..., None], values)
 
 
 def grid_holes(missing: Mask, widths: Sequence[int] | int = _LEAST_WIDTH) -> Mask:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -46,15 +45,30 @@ class _Scan:
     missing: int
 
 
+@dataclass(frozen=True)
+class _Glance:
+    """All that every rank needs of a field's pilot, which stays on one of them."""
+
+    step: float
+    spread: float
+    is_thin: bool
+    noise: float
+
+
 def estimate_model(
     data: Snapshots, frames: Sequence[int], given: Measurement, known_noise: Mapping[str, float]
 ) -> MeasurementModel:
     """The model of `frames`, but for their gain, shift and blur. Collective."""
     model, bad = MeasurementModel({}), set(given.bad_frames or ()) & set(frames)
     frames = [frame for frame in frames if frame not in bad]
-    pilots = {}
-    for name in data.names:
-        pilots[name] = pilot = on_root(partial(read_pilot, data, name, frames), data.comm)
+    pilots: dict[str, Pilot] = {}
+
+    def glance(name: str) -> _Glance:
+        own = pilots[name] = read_pilot(data, name, frames)
+        return _Glance(own.step, own.spread, own.is_thin, _plain_noise(own))
+
+    glances = dict(zip(data.names, shared_out(glance, data.names, data.comm), strict=True))
+    for name, pilot in glances.items():
         scans = _scanned(data, name, frames, pilot, given)
         if found := {(name, frame): patch for frame, patch in _true_outliers(scans).items()}:
             count = sum(len(places) for places, _ in found.values())
@@ -68,7 +82,7 @@ def estimate_model(
         model = _declipped(model, data, name, scans, pilot, given)
         model = _with_gaps_filled(model, data, name, scans, bad)
     frames = [frame for frame in frames if frame not in bad]
-    steps = {name: Noise(Texture(), step=pilot.step) for name, pilot in pilots.items()}
+    steps = {name: Noise(Texture(), step=pilot.step) for name, pilot in glances.items()}
     model = replace(model, noise=steps | dict(model.noise), bad_frames=tuple(sorted(bad)))
     unchanged = pilots if not (bad or model.patches) else {}
     return with_noise(model, data, frames, given, known_noise, unchanged)
@@ -116,11 +130,11 @@ def _plain_noise(pilot: Pilot) -> float:
 
 
 def _scanned(
-    data: Snapshots, name: str, frames: Sequence[int], pilot: Pilot, given: Measurement
+    data: Snapshots, name: str, frames: Sequence[int], pilot: _Glance, given: Measurement
 ) -> dict[int, _Scan]:
     threshold = THRESHOLD if given.outliers is None else given.outliers
     floor, nothing = max(pilot.step / 2, 10 * _NEGLIGIBLE * pilot.spread), np.zeros(0, np.intp)
-    near = max(_plain_noise(pilot) / 4, 1.01 * pilot.step)
+    near = max(pilot.noise / 4, 1.01 * pilot.step)
     in_time: dict[int, Patch] = {}
     if pilot.is_thin and threshold:
         series = np.array([data.read(name, frame) for frame in frames])
@@ -171,7 +185,7 @@ def _declipped(
     data: Snapshots,
     name: str,
     scans: Mapping[int, _Scan],
-    pilot: Pilot,
+    pilot: _Glance,
     given: Measurement,
 ) -> MeasurementModel:
     if given.saturation is False:
@@ -183,9 +197,14 @@ def _declipped(
         below = sum(scans[frame].below_top for frame in reaching)
         if sum(at_top) < max(_PILE_UP * below, _LEAST_CLIPPED) or np.count_nonzero(at_top) < 2:
             return model
-    noise = _plain_noise(
-        replace(pilot, values=np.where(pilot.values < level, pilot.values, np.nan))
-    )
+
+    def unclipped_noise() -> float:
+        whole = read_pilot(data, name, [*scans])
+        return _plain_noise(
+            replace(whole, values=np.where(whole.values < level, whole.values, np.nan))
+        )
+
+    noise = on_root(unclipped_noise, data.comm)
     least = max(_NEGLIGIBLE * pilot.spread, pilot.step / 3)
     # Without noise, a field that is level at its top may truly be so.
     if not reaching or (given.saturation is None and noise <= least):

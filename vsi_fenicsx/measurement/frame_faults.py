@@ -95,7 +95,7 @@ def _regressions(pilot: Pilot) -> list[tuple[Array, Array]]:
     These are what a gain explains, what a shift adds and what the frame's square and cube add,
     and the same for a scrambled frame.
     """
-    found, centre = [], np.nanmean(pilot.values)
+    found, centre = [], np.nansum(pilot.values) / max(np.isfinite(pilot.values).sum(), 1)
     for rough in pilot.rough_in_time:
         levels = pilot.level(len(pilot.values) - len(rough))
         left, sums = rough.copy(), []

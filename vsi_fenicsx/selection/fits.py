@@ -146,10 +146,15 @@ class System:
         """
         vector = self.sizes * other.vector(self.width)
         vector[[*one.subset, -1]] = 0.0
+        if (
+            not vector.any()
+            or one.excess > other.excess + 0.01 * other.loss + 1e-9 * self.sizes[-1] ** 2
+        ):
+            return False  # what can write an equation fits at least as well
         parts = [(part[:, list(one.subset)], part @ vector) for part in (self.signal, self.noise)]
         mixture = np.linalg.lstsq(*parts[0], rcond=_EQUIVALENT**2)[0]
         gaps = [np.linalg.norm(a @ mixture - b) / (np.linalg.norm(b) or 1.0) for a, b in parts]
-        return bool(vector.any() and gaps[0] < _EQUIVALENT**2 and gaps[1] < _EQUIVALENT)
+        return bool(gaps[0] < _EQUIVALENT**2 and gaps[1] < _EQUIVALENT)
 
     def curvature(self, subset: Sequence[int]) -> Array:
         """The matrix T, in the data's units, for which the corrected loss has Hessian 2 TᵀT."""

@@ -36,7 +36,9 @@ def widest_tests(
     """The lowest cutoff that keeps this share of the information about every coefficient."""
     if not fit.subset:
         return np.inf
-    own = [rows.of_terms(fit.subset) for rows in experiments]
+    pairs = zip(experiments, weighting.weights, strict=True)
+    own = [_over_time(rows.of_terms(fit.subset), weight) for rows, weight in pairs]
+    weighting = replace(weighting, weights=[np.ones(rows.signal.shape[:2]) for rows in own])
     squares = np.concatenate([rows.modes.wavenumber for rows in experiments])
     low, high = np.sort(squares)[:3].max(), squares.max()
     whole, found = _estimate(own, weighting)[1], np.inf
@@ -47,6 +49,20 @@ def widest_tests(
         else:
             low = middle
     return float(found)
+
+
+def _over_time(rows: Rows, weight: Array) -> Rows:
+    """For each space wave, as few rows as give the same weighted sums over the time waves."""
+
+    def reduced(part: Array) -> Array:
+        weighted = np.moveaxis(part * weight[..., None], -2, 0)
+        tall = weighted.reshape(len(weighted), -1, part.shape[-1])
+        return np.linalg.qr(tall, mode="r").swapaxes(0, 1)
+
+    signal = reduced(rows.signal)
+    noise = reduced(rows.noise)
+    noise = np.pad(noise, ((0, -len(noise) % len(signal)), (0, 0), (0, 0)))
+    return replace(rows, signal=signal, noise=noise.reshape(-1, *signal.shape))
 
 
 def disagreement(
