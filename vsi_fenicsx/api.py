@@ -4,12 +4,14 @@ import platform
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
+from math import prod
 from typing import Any
 
 from vsi_fenicsx.core.arguments import require_choice
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
+from vsi_fenicsx.data.limits import check_memory, within_memory
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.couples import couples_of, diffusion_terms, with_couple_warning
@@ -18,6 +20,7 @@ from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
 from vsi_fenicsx.discovery.problem import Problem
+from vsi_fenicsx.discovery.provenance import require_one_scale, with_provenance
 from vsi_fenicsx.discovery.regression import make_plans
 from vsi_fenicsx.discovery.request import (
     make_problem,
@@ -44,6 +47,7 @@ from vsi_fenicsx.model.result import Result
 type Method = WideMethod | PaperMethod
 
 _METHODS = {"wide": WideMethod, "paper": PaperMethod}
+_PAPER_BYTES = 400  # for each sample of a frame: less than its mesh and one term take in 2-D
 
 
 def identify(
@@ -66,8 +70,8 @@ def identify(
     """Find the equation of each field. Collective; every rank gets the same result.
 
     Args:
-        data: Snapshots, a path, an xarray dataset or a `Recorder`, or a list of these
-            experiments, which are fitted together.
+        data: Snapshots, a path, a DataFrame, an xarray dataset or a `Recorder`, or a list of
+            these experiments, which are fitted together.
         library: The candidate terms. By default "patterns", and then wider ones if need be.
         method: "wide" or "paper", or one of them with settings.
         terms: Fit exactly these terms, for all equations or by field, with no selection. A
@@ -75,7 +79,7 @@ def identify(
         equations: The fields that get an equation. By default, all but `inputs`.
         inputs: Known fields, which enter terms but get no equation.
         boundary: "natural", "periodic", "dirichlet" or "unknown", for all boundaries or by name
-            or axis. "auto" decides from the data.
+            or axis. "auto" decides from the data. "neumann" and "no-flux" mean "natural".
         region: Use only rows inside {"x": (low, high), ...}, or where a function of the points,
             shaped (dim, n), is true.
         window: Use only the frames between these times.
@@ -88,7 +92,7 @@ def identify(
     options |= {"prior": prior, "boundary": either(boundary, boundaries), "region": region}
     options |= {"time_order": time_order, "geometry": geometry}
     result, problem = _regression(data, library, method, refine=refine, window=window, **options)
-    return _refined(result, problem) if refine else result
+    return _refined(result, problem) if refine else with_provenance(result, problem)
 
 
 def refine(result: Result, data: Any, **options: Any) -> Result:
@@ -103,6 +107,8 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
     if result.request is None:
         orders = [equation.time_order for equation in result.equations.values()]
         options = {"time_order": max(orders), "geometry": result.geometry, **options}
+        if not result.method and "boundaries" not in options:
+            options = {"boundary": dict(result.boundaries), **options}
         options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
     # The regression is cheap beside the refinement, and settles what the instrument did.
     found, problem = _regression(data, **_repeating(result, {**options, "refine": True}))
@@ -145,6 +151,7 @@ def regression_system(
     return gather_system(problem, basis)
 
 
+@within_memory("Identification")
 def _regression(
     data: Any, library: LibraryLike | None, method: str | Method, **options: Any
 ) -> tuple[Result, Problem]:
@@ -165,6 +172,9 @@ def _regression(
             raise InputError(
                 "The published method takes no unknowns or equalities. Use the default."
             )
+        samples = max(prod(map(len, each.axes)) for each in experiments) / problem.comm.size
+        with together(problem.comm):
+            check_memory(_PAPER_BYTES * samples * (experiments[0].dim > 1), "The published method")
         result, problem = identify_paper(problem, method)
     else:
         if library is None and request.terms is None:
@@ -189,10 +199,11 @@ def _regression(
     ), problem
 
 
+@within_memory("Refinement")
 def _refined(result: Result, problem: Problem) -> Result:
     from vsi_fenicsx.refinement.refine import refine_result
 
-    return refine_result(result, problem)
+    return with_provenance(refine_result(result, problem), problem)
 
 
 def _method(method: str | Method) -> Method:
@@ -209,6 +220,7 @@ def _problem(
     for each in experiments:
         _ = each.box  # collective the first time, so not among the checks below
     with together(shared_ranks(experiments)):
+        require_one_scale(experiments)
         request = make_request(experiments[0].names, **options)
         region = options.get("region")
         problem = make_problem(experiments, load_library(library), request, region, smooth)

@@ -10,8 +10,10 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError, VsiError
+from vsi_fenicsx.data.limits import check_memory, free_memory
+from vsi_fenicsx.data.views import unmasked
 
-_BLOCK_BYTES = 2**26
+_TINY_BYTES, _BLOCK_BYTES = 2**12, 2**26
 
 
 @contextmanager
@@ -19,8 +21,13 @@ def reading(source: object) -> Iterator[None]:
     """Report whatever a format's library raises as a fault of the file."""
     try:
         yield
-    except (VsiError, MemoryError):
+    except VsiError:
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Reading {source} needs more memory than the {free_memory() / 2**30:,.2f} GiB that "
+            f"is free{f' ({error})' if str(error) else ''}. Allow it more, or crop or bin the data."
+        ) from None
     except PermissionError:
         raise InputError(f"Cannot read {source}: permission denied. Make it readable.") from None
     except Exception as error:  # each library has its own ways to fail on a damaged file
@@ -29,23 +36,6 @@ def reading(source: object) -> Iterator[None]:
             f"Cannot read {source} ({cause}). The file is damaged, cut short or not what its "
             "extension says. Copy or export it again."
         ) from None
-
-
-@dataclass(frozen=True)
-class Decoded:
-    """A stored array whose values pass through `decode` as they are read."""
-
-    stored: Any
-    decode: Callable[[Any], Any]
-    dtype: np.dtype = np.dtype(np.float64)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("shape", "chunks", "column_major"):
-            return getattr(self.stored, name)
-        raise AttributeError(name)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.decode(self.stored[key])
 
 
 class StoredFrames:
@@ -61,14 +51,16 @@ class StoredFrames:
     def __init__(
         self, stored: Any, order: str, lengths: dict[str, int], flipped: set[str], source: str
     ) -> None:
-        self.shape = tuple(lengths.values())
+        self.shape, self.dtype = tuple(lengths.values()), stored.dtype
+        if (chunks := getattr(stored, "chunks", None)) and isinstance(chunks[0], int):
+            check_memory(2 * prod(chunks) * self.dtype.itemsize, f"Unpacking a chunk of {source}")
         self._stored, self._order, self._flipped, self._source = stored, order, flipped, source
         self._space = list(lengths)[1:]
         self._depth = self._block_depth()
         self._block: tuple[Any, Any] = (None, None)
 
     def _block_depth(self) -> int:
-        """How many frames to read at once, where the file interleaves them."""
+        """How many frames to read at once, where they are tiny or the file interleaves them."""
         if isinstance(self._stored, np.ndarray) or "t" not in self._order:
             return 1
         time, chunks = self._order.index("t"), getattr(self._stored, "chunks", None)
@@ -79,6 +71,7 @@ class StoredFrames:
             slowest = order[-1 if getattr(self._stored, "column_major", False) else 0]
             depth = 1 if slowest == "t" else self.shape[0]
         frame_bytes = prod(self.shape[1:]) * self._stored.dtype.itemsize
+        depth *= 256 if depth * frame_bytes < _TINY_BYTES else 1
         return max(1, min(depth, _BLOCK_BYTES // frame_bytes))
 
     def __getitem__(self, key: Any) -> Any:
@@ -105,8 +98,9 @@ class StoredFrames:
 
     def _read(self, first: int, rows: slice) -> Any:
         picks = {".": 0, "t": slice(first, first + self._depth), self._space[0]: rows}
+        key = tuple(picks.get(axis, slice(None)) for axis in self._order)
         with reading(self._source):
-            block = self._stored[tuple(picks.get(axis, slice(None)) for axis in self._order)]
+            block = unmasked(self._stored[key])
         order = self._order.replace(".", "")
         if "t" not in order:
             block, order = block[None], "t" + order

@@ -40,6 +40,7 @@ def result_text(result: Result) -> str:
         + f"\n{_aligned(function_table(name, each))}"
         for name, each in result.functions.items()
     ]
+    blocks.append(_wrapped(" ".join(result.notes)))
     blocks.append(_wrapped(" ".join(decisions(result))))
     blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
     blocks.append("\n".join(_wrapped(f"!! WARNING: {text}", "!!   ") for text in warnings))
@@ -88,10 +89,9 @@ def term_table(equation: Equation, bare: Collection[str] = ()) -> list[list[str]
     for name, estimate in equation.terms.items():
         share = percent(equation.frequencies[name]) if name in equation.frequencies else ""
         if name not in bare:
-            rows.append(
-                [printable(name), *number_cells(estimate.coefficient, estimate.interval), share]
-            )
-    heading = ["term", "coefficient", "95 % interval", "selected"]
+            value, interval = number_cells(estimate.coefficient, estimate.interval)
+            rows.append([printable(name), value, printable(estimate.unit), interval, share])
+    heading = ["term", "coefficient", "unit", "95 % interval", "selected"]
     filled = [j for j in range(len(heading)) if any(row[j] for row in rows)]
     return [[row[j] for j in filled] for row in (heading, *rows)] if rows else []
 
