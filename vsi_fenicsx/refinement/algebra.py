@@ -21,7 +21,7 @@ from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.core.solvers import lu_solvers
 from vsi_fenicsx.simulation.nodes import Exchange
 
-_SMALL = 5000  # unknowns
+_SMALL = 12_000  # unknowns
 _SINGULAR = "A time step's matrix is singular, or memory ran out."
 
 
@@ -81,19 +81,24 @@ class Factors:
 
 
 class _Replicated:
-    """SuperLU on every rank. In a small system, messages would cost more than the arithmetic."""
+    """SuperLU on every rank, each solving for some of the columns.
+
+    In a small system, a parallel LU's messages would cost more than its arithmetic.
+    """
 
     def __init__(
         self, comm: MPI.Comm, size: int, rows: Indices, columns: Indices, values: Array
     ) -> None:
         ends = np.cumsum(comm.allgather(size))
-        self._comm, self._mine = comm, slice(ends[comm.rank] - size, ends[comm.rank])
+        self._comm, self._cuts = comm, ends[:-1]
         i, j, entries = (self._whole(part) for part in (rows, columns, values))
         matrix = csc_array((entries, (i, j)), shape=(ends[-1],) * 2)
         # Rows and columns carry the units of their fields, which must not steer the pivoting.
         self._left, self._right = _equilibrium(matrix)
         try:
-            self._lu = splu(csc_array(matrix * self._left * self._right.T))
+            # The pattern is symmetric, and an ordering that knows so halves the fill.
+            scaled = csc_array(matrix * self._left * self._right.T)
+            self._lu = splu(scaled, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
         except RuntimeError:
             raise ComputationError(_SINGULAR) from None
 
@@ -102,8 +107,13 @@ class _Replicated:
 
     def solve(self, loads: Array, transposed: bool) -> Array:
         before, after = (self._right, self._left) if transposed else (self._left, self._right)
-        solution = after * self._lu.solve(before * self._whole(loads), "NT"[transposed])
-        return np.ascontiguousarray(solution[self._mine])
+        comm = self._comm
+        if comm.size > 1:
+            loads = np.vstack(comm.alltoall(np.array_split(loads, comm.size, axis=1)))
+        solution = after * self._lu.solve(before * loads, "NT"[transposed]) if loads.size else loads
+        if comm.size > 1:
+            solution = np.hstack(comm.alltoall(np.split(solution, self._cuts)))
+        return np.ascontiguousarray(solution)
 
 
 def _equilibrium(matrix: csc_array) -> tuple[Array, Array]:
