@@ -68,7 +68,6 @@ def test_xdmf_holds_the_same_values_as_the_grid_file(command):
         ("model1 --set k1=2", "no parameter 'k1'"),
         ("model1 --set D1", "NAME=VALUE"),
         ("model1 --set D1=nan", "D1 cannot be nan"),
-        ("model1 --set C1:lop(C1)=1", "no term 'lop(C1)'"),
         ("model1 --cells 0", "cells is 0"),
         ("model1 --cells 1000000", "Use fewer cells"),
         ("model1 --cells 4,4 --size 1,1,1", "one entry for each"),
@@ -90,6 +89,13 @@ def test_bad_input_is_refused(command, tmp_path, arguments, complaint):
     assert status == 2
     assert complaint in message and message.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_a_slip_in_a_term_is_pointed_at(command):
+    status, message = command("--out", "a.npz", "model1", "--set", "C1:lop(C1)=1")
+    assert status == 2
+    assert "'lop' is not known. Did you mean lap(C1)" in message
+    assert message.endswith("  lop(C1)\n  ^\n")
 
 
 @pytest.mark.slow

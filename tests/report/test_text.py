@@ -59,7 +59,7 @@ def test_an_equation_may_have_no_terms_or_no_intervals():
         ("dx(u^2)", "∂(u²)/∂x", r"\frac{\partial (u^{2})}{\partial x}"),
         ("dyyy(u)", "∂³u/∂y³", r"\frac{\partial^{3}u}{\partial y^{3}}"),
         ("flux(xmax)", "flux(xmax)", r"\text{flux(xmax)}"),
-        ("u^2.5", "u^2.5", r"\text{u\textasciicircum{}2.5}"),
+        ("u^2.5", "u^2.5", "u^{2.5}"),
         ("lap(u", "lap(u", r"\text{lap(u}"),
         ("50% a_b", "50% a_b", r"\text{50\% a\_b}"),
     ],
@@ -69,7 +69,7 @@ def test_term_names_become_mathematics_or_stay_as_they_are(name, unicode, latex)
 
 
 def test_a_coefficient_multiplies_the_whole_of_a_name():
-    assert UNICODE.equation("u", {"u-v": 2, "1/u": -3}) == "∂u/∂t = 2.000 (u-v) − 3.000 (1/u)"
+    assert UNICODE.equation("u", {"u-v": 2, "1/u": -3}) == "∂u/∂t = 2.000 (u − v) − 3.000 (1/u)"
 
 
 @given(st.floats(allow_nan=False, min_value=-1e300, max_value=1e300))

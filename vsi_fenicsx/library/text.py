@@ -50,8 +50,9 @@ def text_term(text: str, layout: Layout, known: Sequence[str] = ()) -> Term:
     """The term whose strong form is `text`. `known` terms are suggested if it has a slip."""
     tree = parse(text, layout.fields)
     for node, reason in _slips(tree, layout):
-        close = get_close_matches(text, known, n=2, cutoff=0.75) if "?" not in reason else []
-        refuse(text, node.at, reason + (f" Did you mean {' or '.join(close)}?" if close else ""))
+        if close := get_close_matches(text, known, n=2, cutoff=0.75):
+            reason = f"{reason.split(' Did you mean')[0]} Did you mean {' or '.join(close)}?"
+        refuse(text, node.at, reason)
     tree = _normalised(tree)
     if _order(tree) > _MOST_ORDER:
         refuse(text, 0, f"it has more than {_MOST_ORDER} derivatives.")
