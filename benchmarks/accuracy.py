@@ -4,7 +4,6 @@ Trials are kept in --folder, so a run resumes. Empty the folder to measure a cha
 """
 
 import argparse
-import json
 from functools import cache, partial
 from pathlib import Path
 
@@ -63,8 +62,7 @@ class Bench:
         self.data, self.seeds, self.ledger = options.data, options.seeds, Ledger(options.folder)
 
     def reference(self, model):
-        truth = json.loads((self.data / "reference" / "truth.json").read_text())[model]
-        return vsi.load(self.data / "reference" / f"{model}.npz"), truth
+        return spectral.reference(model, self.data)
 
     def trials(self, name, source, noise, seeds=None, **options):
         """Verdicts on `source()` under fresh noise for each seed."""
@@ -105,7 +103,8 @@ def transport(bench):
         "burgers.mat": partial(public, "burgers.mat", ("usol", burgers)),
         "kuramoto_sivashinsky.mat": partial(public, "kuramoto_sivashinsky.mat", ("uu", kuramoto)),
     }
-    bench.ladder("1-D data", sources | ONE_DIMENSIONAL, (0, 0.01, 0.1), library="transport")
+    sources = (sources if bench.data else {}) | ONE_DIMENSIONAL
+    bench.ladder("1-D data", sources, (0, 0.01, 0.1), library="transport")
 
 
 def geometry(bench):
@@ -225,7 +224,9 @@ STUDIES = {f.__name__: f for f in (noise, variations, transport, geometry, inter
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"of {', '.join(STUDIES)}")
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument(
+        "--data", type=Path, help="reference and public data; by default, what can be made here"
+    )
     parser.add_argument("--folder", type=Path, default=Path("output/accuracy"))
     parser.add_argument("--seeds", type=int, default=10)
     arguments = parser.parse_args()

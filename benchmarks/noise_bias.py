@@ -4,11 +4,11 @@ The weights are those of the default, which favours the others: they could not f
 """
 
 import argparse
-import json
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import spectral
 from trials import percent, table
 
 import vsi_fenicsx as vsi
@@ -63,8 +63,7 @@ def errors(clean, truth, seed):
 
 
 def row(folder, model):
-    truth = json.loads((folder / "truth.json").read_text())[model]
-    clean = vsi.load(folder / f"{model}.npz")
+    clean, truth = spectral.reference(model, folder)
     plain, *filtered, instruments, correction = np.max(
         [errors(clean, truth, seed) for seed in range(SEEDS)], axis=0
     )
@@ -73,7 +72,9 @@ def row(folder, model):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    reference = parser.parse_args().data / "reference"
+    parser.add_argument(
+        "--data", type=Path, help="reference and public data; by default, what can be made here"
+    )
+    reference = parser.parse_args().data
     heading = ["Model", "None", "Filtering", "Instruments", "Correction"]
     table(heading, (row(reference, model) for model in ("model1", "model3", "model4")))

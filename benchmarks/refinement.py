@@ -38,8 +38,7 @@ def both(folder, name, make, **options):
     return *map(vsi.load_result, paths[:2]), on_root(lambda: json.loads(paths[2].read_text()))
 
 
-def degraded(path, noise, every):
-    data = vsi.load(path)
+def degraded(data, noise, every):
     frames = range(0, len(data.times), every)
     fields = {name: np.array([data.read(name, i) for i in frames]) for name in data.names}
     return vsi.add_noise(replace(data, times=data.times[::every], fields=fields), relative=noise)
@@ -58,15 +57,15 @@ def with_interval(estimate, digits):
 
 
 def reference(options):
-    truths = json.loads((options.data / "reference" / "truth.json").read_text())
     for number, noise, every in REFERENCE:
         model = f"model{number}"
         name = f"{model}_{100 * noise:g}"
         if options.only and name not in options.only:
             continue
-        make = partial(degraded, options.data / "reference" / f"{model}.npz", noise, every)
+        clean, truth = spectral.reference(model, options.data)
+        make = partial(degraded, clean, noise, every)
         *results, (wall, cpu, ranks) = both(options.folder, name, make)
-        cells = [errors(result, truths[model]) for result in results]
+        cells = [errors(result, truth) for result in results]
         yield number, f"{100 * noise:g} %", 0.25 * every, *cells, f"{wall:.0f}", f"{cpu:.0f}", ranks
 
 
@@ -133,15 +132,18 @@ TABLES = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", choices=list(TABLES), help="default: all")
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument(
+        "--data", type=Path, help="reference and public data; by default, what can be made here"
+    )
     parser.add_argument("--folder", type=Path, default=Path("output/refinement"))
     parser.add_argument("--only", nargs="+", help="reference cases, such as model3_20")
     parser.add_argument("--seeds", type=int, default=25, help="for the intervals")
     options = parser.parse_args()
-    if options.tables != ["intervals"] and not (options.data / "reference").is_dir():
-        parser.error(f"{options.data} has no folder 'reference'. Give the data's with --data.")
+    made = [name for name in TABLES if options.data or name in ("reference", "intervals")]
+    if set(options.tables) - set(made):
+        parser.error("The measured series need their folder. Give it with --data.")
     options.folder.mkdir(parents=True, exist_ok=True)
-    for name in options.tables or TABLES:
+    for name in options.tables or made:
         rows, heading = TABLES[name]
         table(heading.split(","), rows(options))
 

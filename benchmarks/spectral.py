@@ -4,7 +4,9 @@ Each system returns snapshots and its true coefficients. Closed boxes use cosine
 Fourier modes, and time is stepped by fourth-order exponential differencing.
 """
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import fft
@@ -89,17 +91,24 @@ def _exponential_weights(linear, h):
 TEN_TO_TWENTY = np.linspace(10, 20, 41)
 
 
-def schnakenberg(*, size=40, points=101, seed=0, d=(1, 40), a=0.1, b=0.9, times=TEN_TO_TWENTY):
+def schnakenberg(
+    *, size=40, points=101, seed=0, d=(1, 40), a=0.1, b=0.9, times=TEN_TO_TWENTY, jn=0
+):
+    """`jn` is the slope of C1 at xmax. A parabola carries it, and cosines the rest."""
     box = Box(size, points, 2)
+    parabola = np.array([jn, 0])[:, None, None] * box.x[:, None] ** 2 / (2 * size)
 
-    def reaction(c):
+    def reaction(rest):
+        c = rest + parabola
         made = c[0] ** 2 * c[1]
-        return box.forward(np.array([a - c[0] + made, b - made]))
+        return box.forward(np.array([a - c[0] + made + d[0] * jn / size, b - made]))
 
-    start = 0.5 + box.random(seed, fields=2)
+    start = 0.5 + box.random(seed, fields=2) - parabola
     data = box.solve(("C1", "C2"), start, [-x * box.k2 for x in d], reaction, times, 0.025)
-    return data, {
-        "C1": {"lap(C1)": d[0], "1": a, "C1": -1, "C1^2*C2": 1},
+    first = np.array([data.read("C1", i) for i in range(len(times))]) + parabola[0]
+    return replace(data, fields={**data.fields, "C1": first}), {
+        "C1": {"lap(C1)": d[0], "1": a, "C1": -1, "C1^2*C2": 1}
+        | ({"flux(xmax)": d[0] * jn} if jn else {}),
         "C2": {"lap(C2)": d[1], "1": b, "C1^2*C2": -1},
     }
 
@@ -121,6 +130,17 @@ def three_wells(
     data = box.solve(("C1", "C2"), start, -k * mobility * box.k2, driving, times, 0.025)
     name = "model3" if conserved else "model4"
     return data, vsi.benchmark_model(name, d=d, s=s, M1=m, M2=m, k1=k, k2=k)
+
+
+@cache
+def reference(model, folder=None):
+    """One of the paper's models, with its truth: from a folder's files, or else solved here."""
+    if folder is not None:
+        truth = json.loads((folder / "reference" / "truth.json").read_text())[model]
+        return vsi.load(folder / "reference" / f"{model}.npz"), truth
+    if model in ("model1", "model2"):
+        return schnakenberg(jn=0.1 * (model == "model2"))
+    return three_wells(conserved=model == "model3")
 
 
 def allen_cahn(*, seed=0, points=256, width=0.3, dim=1, size=40, extra=None):
