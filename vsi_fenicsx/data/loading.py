@@ -22,6 +22,7 @@ from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.numbering import expanded, families, title
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.sequences import joined
+from vsi_fenicsx.data.shared_copy import read_once
 from vsi_fenicsx.data.snapshots import Snapshots
 
 
@@ -152,13 +153,20 @@ def _batches(paths: list[PathLike]) -> Iterator[tuple[list[Path], list[str], str
 
 def _read(files: list[Path], kind: Format, options: ReadOptions, source: str) -> list[Snapshots]:
     """What a family of files holds: experiments, or the frames of one."""
-    with together():
-        reader = kind.reader()
     if kind.solver:
         from vsi_fenicsx.data.solver_output import experiments
 
-        return experiments(files, reader.contents, options, source)
-    series, folder = len(set(files)) > 1, Path.cwd()
+        return experiments(files, kind, options, source)
+    read = partial(_parsed, files, kind, options, source)
+    if kind.family == "tables":
+        return read_once(read)
+    with together():
+        return read()
+
+
+def _parsed(files: list[Path], kind: Format, options: ReadOptions, source: str) -> list[Snapshots]:
+    """The same for any format but a solver's. Rank-local."""
+    reader, series, folder = kind.reader(), len(set(files)) > 1, Path.cwd()
 
     def read(options: ReadOptions, index: int) -> list[Snapshots]:
         file = files[index] if Path.cwd() == folder else folder / files[index]
@@ -166,12 +174,11 @@ def _read(files: list[Path], kind: Format, options: ReadOptions, source: str) ->
             return reader.read(file, options)
 
     part = partial(read, replace(options, in_series=series))
-    with together():
-        found = part(0)
-        if series and len(found) == 1 and len(found[0].times) == 1:
-            names = [file.stem for file in files]
-            movable = "where" in kind.options and not options.spacing  # which is for bare matrices
-            return [joined(names, part, options, source, movable=movable)]
-        found += [data for index in range(1, len(files)) for data in part(index)]
+    found = part(0)
+    if series and len(found) == 1 and len(found[0].times) == 1:
+        names = [file.stem for file in files]
+        movable = "where" in kind.options and not options.spacing  # which is for bare matrices
+        return [joined(names, part, options, source, movable=movable)]
+    found += [data for index in range(1, len(files)) for data in part(index)]
     # Each file of an OME data set gives the whole of it.
     return list({data.source: data for data in found}.values()) if series else found

@@ -1,8 +1,7 @@
 """Distribute a mesh that a file holds, and attach the file's nodal values to it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # isort: skip
@@ -15,14 +14,16 @@ from scipy.spatial import KDTree
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import WORLD
+from vsi_fenicsx.core.parallel import WORLD, on_root
 from vsi_fenicsx.data.boundaries import named_domain
 from vsi_fenicsx.data.domain import exterior_facets, ghosting_partitioner
 from vsi_fenicsx.data.frames import ComputedSequence
+from vsi_fenicsx.data.from_root import rows_of, share_of
 from vsi_fenicsx.data.limits import check_memory
+from vsi_fenicsx.data.mesh_frames import local_fields
 from vsi_fenicsx.data.mesh_snapshots import MeshSnapshots
 from vsi_fenicsx.data.options import ReadOptions
-from vsi_fenicsx.data.stored import CELLS, StoredMesh, StoredTags, rounding
+from vsi_fenicsx.data.stored import CELLS, MeshSeries, StoredMesh, rounding
 
 _NODE_BYTES = 200  # for each node of each cell, while DOLFINx builds the topology
 
@@ -56,51 +57,53 @@ def _degree(stored: StoredMesh) -> int | None:
 
 
 def mesh_snapshots(
-    stored: StoredMesh,
-    times: Array,
-    fields: Mapping[str, Callable[[int], Array]],
-    tags: StoredTags | None,
-    options: ReadOptions,
-    source: str,
-    notes: Sequence[str],
+    series: Any, read: Callable[[], MeshSeries], options: ReadOptions
 ) -> MeshSnapshots:
-    """Distribute a checked mesh, with its fields and tags. Collective."""
-    space, nodes = _space(stored)
+    """Distribute rank 0's series, with its fields and tags. Collective.
+
+    Args:
+        series: None on the other ranks.
+        read: Gives it on any rank, as `local_fields` may need.
+    """
+    times, tags, source, notes = on_root(
+        lambda: (series.times, series.tags, series.source, series.notes)
+    )
+    space, nodes = _space(series and series.mesh)
     facet_tags = tags and _facet_tags(space.mesh, tags.middles, tags.values, source)
     names = options.tag_names
     if tags and facet_tags and not names:  # a file may also name tags inside the domain
         used = set().union(*WORLD.allgather(set(facet_tags.values.tolist())))
         names = {name: tag for name, tag in tags.names.items() if tag in used}
     domain = named_domain(space, facet_tags, names)
-
-    def local(read: Callable[[int], Array], frame: int) -> Array:
-        return read(frame)[nodes]
-
+    fields = local_fields(series, read, nodes)
     return MeshSnapshots(
         times=times,
-        fields={k: ComputedSequence(len(times), partial(local, f)) for k, f in fields.items()},
+        fields={k: ComputedSequence(len(times), f) for k, f in fields.items()},
         domain=domain,
         source=source,
-        notes=tuple(notes),
+        notes=notes,
     )
 
 
-def _space(stored: StoredMesh) -> tuple[dolfinx.fem.FunctionSpace, Any]:
-    """The space whose nodes are the stored points, and the point that each local node is.
+def _space(stored: Any) -> tuple[dolfinx.fem.FunctionSpace, Any]:
+    """The space whose nodes are rank 0's stored points, and the point that each local node is.
 
     Files give a field of high degree a mesh of that degree. If its cells are straight, a linear
     mesh is the same domain, and much quicker to integrate over.
     """
-    degree, variants = _degree(stored) or 1, basix.LagrangeVariant
-    precision = rounding(stored.points)
+    cell, degree, precision = on_root(
+        lambda: (stored.cell, _degree(stored) or 1, rounding(stored.points))
+    )
+    cells, points = (stored.cells, stored.points) if stored else (None, None)
+    shares, variants = (share_of(cells), share_of(points)), basix.LagrangeVariant
     attempts = [(1, variants.gll_warped), (1, variants.equispaced), (degree, variants.equispaced)]
     for geometry_degree, variant in attempts:
-        mesh = _distribute(stored, geometry_degree)
-        element = basix.ufl.element("Lagrange", stored.cell, degree, lagrange_variant=variant)
+        mesh = _distribute(cell, *shares, geometry_degree)
+        element = basix.ufl.element("Lagrange", cell, degree, lagrange_variant=variant)
         space = dolfinx.fem.functionspace(mesh, element)
         x = space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
-        candidates = stored.cells[mesh.topology.original_cell_index]
-        places = stored.points[candidates]
+        candidates = rows_of(cells, np.asarray(mesh.topology.original_cell_index))
+        places = rows_of(points, candidates)
         tolerance = precision + 1e-6 * np.ptp(places, axis=1).max(axis=1)
         nodes, fits = np.zeros(len(x), dtype=np.intp), True
         for dofs in space.dofmap.list.T:
@@ -112,14 +115,14 @@ def _space(stored: StoredMesh) -> tuple[dolfinx.fem.FunctionSpace, Any]:
     return space, nodes
 
 
-def _distribute(stored: StoredMesh, degree: int) -> dolfinx.mesh.Mesh:
-    dim, corners = CELLS[stored.cell]
-    cells = stored.cells[:, :corners] if degree == 1 else stored.cells
-    order = dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.to_type(stored.cell), cells.shape[1])
+def _distribute(cell: str, cells: Any, points: Array, degree: int) -> dolfinx.mesh.Mesh:
+    """From each rank's share of the stored cells and points."""
+    dim, corners = CELLS[cell]
+    cells = cells[:, :corners] if degree == 1 else cells
+    order = dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.to_type(cell), cells.shape[1])
     element = basix.ufl.element(
-        "Lagrange", stored.cell, degree, basix.LagrangeVariant.equispaced, shape=(dim,)
+        "Lagrange", cell, degree, basix.LagrangeVariant.equispaced, shape=(dim,)
     )
-    cells, points = (np.array_split(a, WORLD.size)[WORLD.rank] for a in (cells, stored.points))
     partitioner = ghosting_partitioner() if dim == 1 else None
     return dolfinx.mesh.create_mesh(WORLD, cells[:, order], ufl.Mesh(element), points, partitioner)
 

@@ -18,8 +18,8 @@ _PIECE_BYTES = 2**21
 class RawFile:
     """An open file, or without a path a nameless scratch file. It closes with its last user."""
 
-    def __init__(self, path: Path | None = None) -> None:
-        with path.open("rb") if path else tempfile.TemporaryFile() as file:
+    def __init__(self, path: Path | None = None, *, writable: bool = False) -> None:
+        with path.open("r+b" if writable else "rb") if path else tempfile.TemporaryFile() as file:
             self.descriptor = os.dup(file.fileno())
         weakref.finalize(self, os.close, self.descriptor)
 

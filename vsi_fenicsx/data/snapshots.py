@@ -152,6 +152,14 @@ class GridSnapshots(Snapshots):
         return [(*[slice(None)] * axis, [end]) for axis in range(self.dim) for end in (0, -1)]
 
 
+@dataclass(frozen=True)
+class SummarisedPoints(ComputedSequence):
+    """Each frame's points in a file, with what could otherwise be told only by reading them all."""
+
+    box: tuple[Array, Array]
+    layout: str
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PointSnapshots(Snapshots):
     """Samples at scattered points: for each frame, (n, dim) points and n values of each field."""
@@ -160,10 +168,14 @@ class PointSnapshots(Snapshots):
 
     @property
     def dim(self) -> int:
+        if isinstance(self.points, SummarisedPoints):
+            return len(self.points.box[0])
         return self.points[0].shape[1]
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
+        if isinstance(self.points, SummarisedPoints):
+            return self.points.box
         ends = np.array([[(x.min(), x.max()) for x in p.T] for p in self.points if len(p)])
         return ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)
 
@@ -171,6 +183,8 @@ class PointSnapshots(Snapshots):
         return self.points[frame]
 
     def layout(self) -> str:
+        if isinstance(self.points, SummarisedPoints):
+            return self.points.layout
         counts = sorted({len(cloud) for cloud in self.points})
         fixed = all(np.array_equal(cloud, self.points[0]) for cloud in self.points)
         count = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]

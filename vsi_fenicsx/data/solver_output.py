@@ -3,24 +3,36 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, evenly
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import together
+from vsi_fenicsx.core.parallel import WORLD, on_root
 from vsi_fenicsx.data.arrays import coordinate
+from vsi_fenicsx.data.formats import Format
 from vsi_fenicsx.data.frames import reading
+from vsi_fenicsx.data.from_root import kept_on_root
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.meshless import at_points, on_lattice
 from vsi_fenicsx.data.naming import choose_fields, listing
 from vsi_fenicsx.data.numbering import frame_times
 from vsi_fenicsx.data.options import ReadOptions, flag
+from vsi_fenicsx.data.shared_copy import shared
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.data.stored import Contents, Lattice, Sites, StoredFrame, StoredMesh, StoredTags
+from vsi_fenicsx.data.stored import (
+    Contents,
+    Lattice,
+    MeshSeries,
+    Sites,
+    StoredFrame,
+    StoredMesh,
+    StoredTags,
+)
 from vsi_fenicsx.data.welding import has_hanging_nodes, welded
 
 _BOOKKEEPING = re.compile(
@@ -41,25 +53,45 @@ class _Scalar:
 
 
 def experiments(
-    files: Sequence[Path],
-    contents_of: Callable[[Path, list[str]], Contents],
-    options: ReadOptions,
-    source: str,
+    files: Sequence[Path], kind: Format, options: ReadOptions, source: str
 ) -> list[Snapshots]:
-    """An experiment from each file, or from all if they are numbered frames. Collective."""
-    with together():
-        found = []
-        for file in files:
-            with reading(file):
-                found.append((contents_of(file, notes := list[str]()), notes))
+    """An experiment from each file, or from all if they are numbered frames. Collective.
+
+    Rank 0 reads and checks it, and the others get their parts.
+    """
+    readers = cache(partial(_readers, files, kind, options, source))
+    count = on_root(lambda: len(readers()))
+    # Only now, so that a bad file fails sooner, but on all ranks, as PETSc starts on all at once.
+    from vsi_fenicsx.data.meshes import mesh_snapshots
+
+    def distributed(index: int) -> Snapshots:
+        def read() -> Any:
+            return readers()[index]()
+
+        found = kept_on_root(read)
+        if not WORLD.bcast(isinstance(found, MeshSeries)):
+            return shared(found and [found], lambda: [read()])[0]
+        return mesh_snapshots(found, read, options)
+
+    return [distributed(index) for index in range(count)]
+
+
+def _readers(
+    files: Sequence[Path], kind: Format, options: ReadOptions, source: str
+) -> list[Callable[[], Snapshots | MeshSeries]]:
+    """What reads each experiment. Rank-local, as they are."""
+    found, reader = [], kind.reader()
+    for file in files:
+        with reading(file):
+            found.append((reader.contents(file, notes := list[str]()), notes))
     if len(set(files)) > 1 and all(_frame_count(contents) == 1 for contents, _ in found):
         whole, notes = Contents(), found[0][1]
         for contents, _ in found:
             whole.extend(contents)
         notes.append(f"{len(files)} numbered parts are its frames.")
-        return [_experiment(whole, [file.stem for file in files], options, source, notes)]
+        return [partial(_experiment, whole, [file.stem for file in files], options, source, notes)]
     return [
-        _experiment(contents, None, options, str(file), notes)
+        partial(_experiment, contents, None, options, str(file), notes)
         for file, (contents, notes) in zip(files, found, strict=True)
     ]
 
@@ -70,11 +102,11 @@ def _frame_count(contents: Contents) -> int:
 
 def _experiment(
     contents: Contents, names: list[str] | None, options: ReadOptions, source: str, notes: list[str]
-) -> Snapshots:
-    """If each frame has a file of its own, `names` are those. Collective."""
-    from vsi_fenicsx.data.meshes import checked_mesh, mesh_snapshots
+) -> Snapshots | MeshSeries:
+    """If each frame has a file of its own, `names` are those."""
+    from vsi_fenicsx.data.meshes import checked_mesh
 
-    with together(), reading(source):
+    with reading(source):
         scalars = _chosen(contents, options, source, notes)
         leader = next(iter(scalars.values()))
         times = _times(leader.frames, names, options.frame_interval, source, notes)
@@ -114,7 +146,16 @@ def _experiment(
         return values
 
     checked = {name: partial(continuous, name) for name in fields}
-    return mesh_snapshots(mesh, times, checked, tags, options, source, notes)
+    # Only a whole frame shows whether a field jumps at a seam.
+    rows = {} if len(seams.copies) else _addresses(scalars, order, len(mesh.points))
+    return MeshSeries(mesh, times, checked, rows, tags, source, tuple(notes))
+
+
+def _addresses(scalars: Mapping[str, _Scalar], order: list[int], size: int) -> dict[str, Any]:
+    """Each field's arrays and its column, if all are shaped like its first and fit the mesh."""
+    found = {k: ([s.frames[i].rows for i in order], s.column) for k, s in scalars.items()}
+    shapes = [{rows.shape if rows else () for rows in frames} for frames, _ in found.values()]
+    return found if all(len(each) == 1 and min(each)[:1] == (size,) for each in shapes) else {}
 
 
 def _scalars(contents: Contents) -> dict[str, _Scalar]:

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.errors import InputError
 
 # The dimension and the number of corners of each kind of cell.
@@ -28,6 +28,7 @@ VTK_TYPES = {
     "tetrahedron": (10, 24, 71),
     "hexahedron": (12, 29, 72),
 }
+_GAP_ROWS = 32  # reading so many spare rows is quicker than one more call
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +63,59 @@ class Lattice:
 type Sites = StoredMesh | Cloud | Lattice
 
 
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Stretches of an array that cover some of its `rows`.
+
+    Attributes:
+        spans: The first row and the length of each stretch.
+        places: Where each of `rows` is, once the stretches are laid end to end.
+    """
+
+    rows: Indices
+    spans: list[tuple[int, int]]
+    places: Indices
+
+    @classmethod
+    def covering(cls, rows: Indices) -> Self:
+        """For rows in any order."""
+        if not len(rows):
+            return cls(rows, [], rows)
+        ordered = np.sort(rows)
+        gaps = np.diff(ordered) > _GAP_ROWS
+        starts = ordered[np.r_[True, gaps]]
+        lengths = ordered[np.r_[gaps, True]] + 1 - starts
+        shifts = (np.cumsum(lengths) - lengths - starts)[np.searchsorted(starts, rows, "right") - 1]
+        return cls(rows, list(zip(starts.tolist(), lengths.tolist(), strict=True)), rows + shifts)
+
+
+class Rows(Protocol):
+    """The address of a stored array, with which any rank can read a part of it."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def is_plain(self) -> bool:
+        """Whether a part costs less to read than the whole."""
+
+    def read(self, runs: Runs) -> Array:
+        """The rows that `runs` covers."""
+
+
 @dataclass(frozen=True)
 class StoredFrame:
     """One array at one time. It has a row for each site, and a column for each component.
 
     Attributes:
         key: Frames with equal keys have the same sites, which then need not be compared.
+        rows: Its address, if the format allows it to be read in parts.
     """
 
     time: float | None
     read: Callable[[], Array]
     sites: Callable[[], Sites]
     key: Hashable
+    rows: Rows | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +125,24 @@ class StoredTags:
     middles: Array
     values: Any
     names: Mapping[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class MeshSeries:
+    """An experiment on a checked mesh, before it is distributed.
+
+    Attributes:
+        fields: By name, what reads a whole frame.
+        rows: By name, the array of each frame and the column in it, if all can be read in parts.
+    """
+
+    mesh: StoredMesh
+    times: Array
+    fields: Mapping[str, Callable[[int], Array]]
+    rows: Mapping[str, tuple[list[Rows], int]]
+    tags: StoredTags | None
+    source: str
+    notes: tuple[str, ...]
 
 
 @dataclass

@@ -12,7 +12,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.formats.hdf5 import open_file
+from vsi_fenicsx.data.formats.hdf5_rows import Hdf5Rows
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.limits import check_held, check_size
 from vsi_fenicsx.data.naming import find, listing
@@ -24,7 +24,6 @@ from vsi_fenicsx.data.stored import (
     StoredFrame,
     StoredMesh,
     StoredTags,
-    beside,
     centroids,
 )
 
@@ -75,10 +74,11 @@ class _Document:
                 if centre not in ("Node", "Cell"):
                     skipped[name] = True
                     continue
-                read = partial(self._array, attribute.findall("DataItem")[0])
+                item = attribute.findall("DataItem")[0]
+                read, rows = partial(self._array, item), self._in_hdf5(item)
                 sites, key = partial(self._sites, mesh, centre), (self._path, _key(mesh))
                 frames = found.at_nodes if centre == "Node" else found.in_cells
-                frames[name].append(StoredFrame(time, read, sites, key))
+                frames[name].append(StoredFrame(time, read, sites, key, rows))
         if skipped:
             notes.append(f"Not at the nodes or in the cells, and passed over: {listing(skipped)}.")
         return found
@@ -145,13 +145,15 @@ class _Document:
         check_held(8 * prod(shape), str(self._path))
         if item.get("Format", "XML") == "XML":
             return np.array(text.split(), dtype=float).reshape(shape)
-        if item.get("Format") != "HDF":
+        if not (stored := self._in_hdf5(item)):
             raise InputError(f"{self._path} keeps its arrays in raw files. Write it with HDF5.")
-        name, _, inner = text.rpartition(":")
-        with open_file(beside(self._path, name)) as file:  # there may be thousands of files
-            if (data := file[inner]).size != prod(shape):
-                raise ValueError(f"{inner} has shape {data.shape}, not {shape}")
-            return data[()].reshape(shape)
+        return stored.whole()
+
+    def _in_hdf5(self, item: Element) -> Hdf5Rows | None:
+        if item.get("Format") != "HDF" or "Dimensions" not in item.attrib:
+            return None
+        name, _, inner = (item.text or "").strip().rpartition(":")
+        return Hdf5Rows(self._path, name, inner, _shape(item))
 
 
 def _has_mesh(grid: Element) -> bool:
