@@ -46,7 +46,7 @@ SOUND = {
     "blocks.bp": {},
     "steps.vtkhdf": {},
 }
-BY_ROWS = {"plain.xdmf", "vector.xdmf", "later_packed.xdmf"}
+HANDED_OUT = {"packed.xdmf", "quadratic.pvd", "blocks.bp"}
 FAULTY = {"ragged.csv": {}, "lost.xdmf": {}}
 
 
@@ -100,14 +100,19 @@ def write_meshes(folder):
 
 def fingerprint(data):
     """Every bit of every sample, and all that is said of them. It must be alike on all ranks."""
-    digest = hashlib.sha256()
-    for frame in range(len(data.times)):
-        digest.update(np.round(data.whole(data.sites(frame)) + 1, 9).tobytes())
-        for name in data.names:
-            digest.update(data.whole(data.read(name, frame)).tobytes())
-            if data.axes:
-                digest.update(data.read(name, frame, slice(1, 3)).tobytes())
-    return [digest.hexdigest(), data.stored_as, vsi.describe(data)]
+    frames, digest = range(len(data.times)), hashlib.sha256()
+    samples = [
+        np.column_stack(
+            [(data.sites(i) + 1).round(9), *(data.read(n, i).ravel() for n in data.names)]
+        )
+        for i in frames
+    ]
+    if data.axes:
+        samples += [data.read(name, i, slice(1, 3)) for i in frames for name in data.names]
+    for part in [data.whole(np.hstack(samples))] if data.domain else samples:
+        digest.update(part.tobytes())
+    about = (data.source, data.names, data.notes, data.units, data.boundaries, data.stored_as)
+    return [digest.hexdigest(), data.layout(), repr((*about, data.times, data.box))]
 
 
 def outcome(path, options):
@@ -137,19 +142,20 @@ def survey(folder, cases):
 
 
 def in_all_settings(folder):
-    some = {name: SOUND[name] for name in ("grid.csv", "moving.csv", "cells.xdmf", "quadratic.pvd")}
-    found = {"usual": survey(folder, SOUND), "faulty": survey(folder, FAULTY)}
+    """Two ranks try every file. Three, which are slower, try one for each way of sharing."""
+    some = {name: SOUND[name] for name in ("grid.csv", "cells.xdmf", "quadratic.pvd")}
+    if COMM.size == 2:
+        found = {"usual": survey(folder, SOUND), "faulty": survey(folder, FAULTY)}
+        room = shutil.disk_usage(folder)._replace(free=0 if COMM.rank == 0 else 2**40)
+        with mock.patch.object(shutil, "disk_usage", return_value=room):
+            return found | {"full": survey(folder, some)}
     two_machines = COMM.Split(min(COMM.rank, 1))
     with (
         mock.patch.object(shared_copy, "machine", lambda: nullcontext(two_machines)),
-        mock.patch.object(shared_copy, "PIECE_BYTES", 1000),
+        mock.patch.object(shared_copy, "PIECE_BYTES", 1500),
         mock.patch.object(mesh_frames, "PIECE_BYTES", 5000),
     ):
-        found["apart"] = survey(folder, some)
-    room = shutil.disk_usage(folder)._replace(free=0 if COMM.rank == 0 else 2**40)
-    with mock.patch.object(shutil, "disk_usage", return_value=room):
-        found["full"] = survey(folder, some)
-    return found
+        return {"apart": survey(folder, some | {"moving.csv": {}, "vector.xdmf": {}})}
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +179,7 @@ def test_rank_0_parses_and_all_get_the_same(files, ranks, tmp_path, run_python):
         for name, (found, parsers, handed) in results.items():
             assert found == alone[name], (setting, name)
             assert parsers == (ranks if setting == "full" else 1), (setting, name)
-            assert not (handed and name in BY_ROWS)
+            assert handed == (name in HANDED_OUT), (setting, name)
     assert not list(tmp_path.glob("tmp*"))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from xml.etree.ElementTree import parse
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.formats.vtk_library import hdf_times, read_pieces
+from vsi_fenicsx.data.formats.vtk_library import hdf_rows, hdf_times, read_pieces
 from vsi_fenicsx.data.formats.vtk_pieces import Pieces
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.limits import check_size
@@ -35,6 +35,7 @@ def contents(path: Path, notes: list[str]) -> Contents:
                     "own name, and each frame its own time."
                 )
             holders[in_cells, name, time, step][part] = file
+    plain = hdf_rows(path.resolve()) if path.suffix.lower() == ".vtkhdf" else {}
     for (in_cells, name, time, step), parts in holders.items():
         files = tuple(parts.values())
         opened = partial(_opened, visit, files, step)
@@ -42,7 +43,8 @@ def contents(path: Path, notes: list[str]) -> Contents:
         sites = partial(_ask, opened, Pieces.sites, in_cells, notes)
         key = tuple(keys[file, step] for file in files)
         frames = found.in_cells if in_cells else found.at_nodes
-        frames[name].append(StoredFrame(time, read, sites, key))
+        rows = None if in_cells else plain.get((name, step))
+        frames[name].append(StoredFrame(time, read, sites, key, rows))
     return found
 
 

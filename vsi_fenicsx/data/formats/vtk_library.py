@@ -15,7 +15,7 @@ import numpy as np
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.extras import optional
 from vsi_fenicsx.data.limits import check_held, check_size
-from vsi_fenicsx.data.stored import beside
+from vsi_fenicsx.data.stored import Rows, beside
 
 _XML_KINDS = {
     "u": "UnstructuredGrid",
@@ -182,6 +182,26 @@ def hdf_times(path: Path) -> list[float | None]:
         size = sum(data.nbytes / max(shares[name], 1) for name, data in arrays.items())
         check_held(size, str(path), copies=_COPIES)
         return root["Steps/Values"][:].tolist() if "Steps" in root else [None]
+
+
+def hdf_rows(path: Path) -> dict[tuple[str, int], Rows]:
+    """By name and step, where a VTKHDF series on one fixed mesh has its values at the nodes."""
+    from vsi_fenicsx.data.formats.hdf5 import open_file
+    from vsi_fenicsx.data.formats.hdf5_rows import Hdf5Rows
+
+    with open_file(path) as file:
+        root = file["VTKHDF"]
+        arrays, starts = root.get("PointData", {}), root.get("Steps/PointDataOffsets", {})
+        counts = np.ravel(root.get("NumberOfPoints", ()))
+        # VTK's own arrays may hide some of the values.
+        if len(counts) != 1 or any(name.startswith("vtk") for name in arrays):
+            return {}
+        shapes = {name: (int(counts[0]), *arrays[name].shape[1:]) for name in arrays}
+        return {
+            (name, step): Hdf5Rows(path, path.name, f"VTKHDF/PointData/{name}", shape, start)
+            for name, shape in shapes.items()
+            for step, start in enumerate(np.ravel(starts.get(name, ())).tolist())
+        }
 
 
 def _hdf_reader(path: Path) -> Any:
