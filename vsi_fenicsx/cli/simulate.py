@@ -84,7 +84,11 @@ def register(commands: Any) -> None:
     add("--max-steps K", "between two frames of a forecast (default 500)", type=int)
 
     add = adder(parser.add_argument_group("solver"))
-    add("--solver", "iterative suits 3-D (default direct)", choices=("direct", "iterative"))
+    add(
+        "--solver",
+        "lu never diagonalises, and iterative suits 3-D meshes (default direct)",
+        choices=("direct", "lu", "iterative"),
+    )
     add("--petsc-options OPTIONS", 'for SNES, such as "-ksp_type bcgs"')
     add(
         "--resume",

@@ -101,10 +101,13 @@ def forecast(
         # Fewer points than by default: exact for linear terms, and ample for the rest.
         rule = {"quadrature_degree": 2 * ivp.domain.degree + 2}
         system = System(ivp.domain, equations, ivp.conditions, rule)
-        stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
+        stages = StageSolver(
+            system, solver=solver, lattice=ivp.lattice, petsc_options=petsc_options
+        )
         names, frames = [*system.names, *system.inputs], list[Frame]()
         try:
-            _march(stages, setting, ivp, frames, history, tolerance, max_steps)
+            with stages:
+                _march(stages, setting, ivp, frames, history, tolerance, max_steps)
         except ComputationError as error:
             error.frames = _like_data(setting, ivp, names, frames) if frames else None
             if frames and out is not None:

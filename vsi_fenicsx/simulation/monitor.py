@@ -9,7 +9,6 @@ from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError, State
-from vsi_fenicsx.simulation.symbol import Symbol
 
 _GROWTH = 1e15
 # This many steps must cover a hundredth of what is left, or the run would never end.
@@ -34,7 +33,7 @@ class Monitor:
     ) -> None:
         self._max_steps = max_steps
         self._system = solver.system
-        self._symbol = Symbol(solver.system)
+        self._symbol = solver.symbol
         self._limits = _GROWTH * self._sizes(first) if limits is None else limits
         self.check(first)
 

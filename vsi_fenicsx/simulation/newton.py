@@ -3,8 +3,9 @@
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import Any, Self
 from weakref import proxy
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
@@ -13,10 +14,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.core.errors import ComputationError, InputError
+from vsi_fenicsx.core.errors import ComputationError, InputError, VsiError
 from vsi_fenicsx.core.form_cache import compiling
 from vsi_fenicsx.core.solvers import has_single_precision_mumps, lu_solvers
+from vsi_fenicsx.simulation.diagonalisation import Diagonalisation, fixed_sides
+from vsi_fenicsx.simulation.krylov import ScaledGmres
+from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.nodes import largest
+from vsi_fenicsx.simulation.symbol import Symbol
 from vsi_fenicsx.simulation.system import System
 
 type PetscOptions = str | Mapping[str, Any]
@@ -25,7 +30,7 @@ ROUND_OFF = 1e-14
 _COMMON = {"snes_linesearch_type": "basic", "snes_max_it": 25}
 SOLVERS: dict[str, dict[str, Any]] = {
     # Flexible GMRES needs one solve with the factors fewer than plain GMRES.
-    "direct": {"ksp_type": "fgmres", "pc_type": "lu", "ksp_max_it": 30},
+    "lu": {"ksp_type": "fgmres", "pc_type": "lu", "ksp_max_it": 30},
     "iterative": {
         "ksp_type": "gmres",
         "pc_type": "asm",
@@ -34,12 +39,15 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "ksp_max_it": 500,
     },
 }
+# At this many iterations, a solve with fast diagonalisation costs as much as with kept factors.
+_DIAGONALISED = {"ksp_type": "python", "pc_type": "none", "ksp_max_it": 40}
+_DIAGONALISE_FROM = 2_000  # nodes; below, factors cost less than the calls from Python
 _PACKAGE = "pc_factor_mat_solver_type"
 _TIGHTEST, _LOOSEST = 1e-3, 1e-1  # reductions asked of one linear solve
 # Above this many unknowns, factors in single precision precondition as well and cost a third less.
 _SINGLE_FROM = 50_000
 _FRESH_ITERATIONS = 6  # new factors that need more than this are too imprecise
-_REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+_REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-ffp-contract=fast"]
 _PREFIXES = (f"vsi{i}_" for i in count())
 
 
@@ -59,10 +67,12 @@ class StageSolver:
     Convergence is judged by each field's update against its own size, so units do not matter.
 
     Args:
-        solver: "direct" is GMRES preconditioned by LU factors of an earlier Jacobian, and
-            "iterative" is GMRES with incomplete factors, for 3-D. It also stands in for
-            "direct" where PETSc has no LU for this many ranks.
-        petsc_options: Override either, as "-ksp_type bcgs" or {"ksp_type": "bcgs"}.
+        solver: "lu" is GMRES preconditioned by LU factors of an earlier Jacobian, and
+            "iterative" is GMRES with incomplete factors, for 3-D. It also stands in for "lu"
+            where PETSc has no LU for this many ranks. "direct" is GMRES with fast
+            diagonalisation on a box, for as long as that converges well, and otherwise "lu".
+        lattice: The nodes' grid, if they have one.
+        petsc_options: Override the solver's, as "-ksp_type bcgs" or {"ksp_type": "bcgs"}.
         reuse: Whether to keep the preconditioner. If not, this is plain Newton.
     """
 
@@ -71,6 +81,7 @@ class StageSolver:
         system: System,
         *,
         solver: str = "direct",
+        lattice: Lattice | None = None,
         petsc_options: PetscOptions | None = None,
         reuse: bool = True,
     ) -> None:
@@ -78,18 +89,37 @@ class StageSolver:
         self.linearisation: Linearisation | None = None
         self.factorisations = self.iterations = self.linear_iterations = 0
         self._given = _parsed(petsc_options or {})
-        options = _options(solver, self._given, self._comm.size)
-        # Old factors are no use without a Krylov method, and other preconditioners are cheap.
-        self._reuse = reuse and options["pc_type"] == "lu" and options["ksp_type"] != "preonly"
+        self._options: Mapping[str, Any] = {}
+        self._prefix, self._reusable = next(_PREFIXES), reuse
+        self._fallback = _options(solver, self._given, self._comm.size)
+        self._nodes = system.space.dofmap.index_map.size_global
         # A factorisation costs about this many solves with it. Timing it would not be repeatable.
-        nodes = system.space.dofmap.index_map.size_global
-        self._patience = 10 + nodes ** (system.domain.dim / 4) / 16
-        self._prefix = next(_PREFIXES)
-        large = nodes * len(system.components) > _SINGLE_FROM
+        self._patience = 10 + self._nodes ** (system.domain.dim / 4) / 16
+        self.diagonalisation: Diagonalisation | None = None
+        self._assembled_at: tuple[Array, float] | None = None
+        ours = all(key.startswith("snes_") for key in self._given)
+        suits = solver == "direct" and ours and self._nodes >= _DIAGONALISE_FROM
+        if suits and lattice and (sides := fixed_sides(system, lattice)):
+            self.diagonalisation = Diagonalisation(system, lattice, sides)
+        self._set_up()
+
+    @cached_property
+    def symbol(self) -> Symbol:
+        """The system's symbol. Collective."""
+        return Symbol(self.system)
+
+    def _set_up(self) -> None:
+        system, options = self.system, self._fallback
+        if self.diagonalisation:
+            options = _COMMON | _DIAGONALISED | self._given
+        # Old factors are no use without a Krylov method, and other preconditioners are cheap.
+        factors = options["pc_type"] == "lu" and options["ksp_type"] != "preonly"
+        self._reuse = self._reusable and factors
+        large = self._nodes * len(system.components) > _SINGLE_FROM
         ours = self._reuse and not any(key.startswith("pc_") for key in self._given)
         self.single = ours and large and has_single_precision_mumps()
         self._fresh = self._imprecise = False
-        options |= {"pc_precision": "single"} if self.single else {}
+        options = options | ({"pc_precision": "single"} if self.single else {})
         with compiling(self._comm) as jit_options:
             # Freedom to reorder sums halves the time that a Jacobian takes.
             jit_options["cffi_extra_compile_args"] += _REORDER
@@ -97,6 +127,8 @@ class StageSolver:
                 system.residual,
                 system.state,
                 bcs=system.bcs,
+                # Blocks are faster to assemble and to multiply, but few factorisations take them.
+                kind="baij" if self.diagonalisation else None,
                 petsc_options_prefix=self._prefix,
                 jit_options=jit_options,
             )
@@ -104,9 +136,11 @@ class StageSolver:
 
     def _configure(self, options: Mapping[str, Any]) -> None:
         snes, me = self.problem.solver, proxy(self)  # a cycle would keep the factors in memory
-        self._assemble(self.problem.x)  # only an assembled matrix can be duplicated
-        # PETSc rebuilds a preconditioner only when this copy changes.
-        self._lagged = self.problem.A.duplicate() if self._reuse else self.problem.A
+        self._lagged = self.problem.A
+        if self._reuse:
+            self._assemble(self.problem.x)  # only an assembled matrix can be duplicated
+            # PETSc rebuilds a preconditioner only when this copy changes.
+            self._lagged = self.problem.A.duplicate()
         snes.setJacobian(lambda _, x, *__: me._jacobian(x), self.problem.A, self._lagged)
         snes.setConvergenceTest(lambda _, iteration, norms: me._verdict(iteration, norms[2]))
         snes.setMaxKSPFailures(3)
@@ -119,11 +153,29 @@ class StageSolver:
         try:
             snes.setFromOptions()
         except PETSc.Error as error:
+            self.close()
             raise self._refusal(error) from None
+        if self.diagonalisation:
+            self._gmres = ScaledGmres(self.system, self.diagonalisation)
+            snes.getKSP().setPythonContext(self._gmres)
+            snes.setMaxKSPFailures(1)
 
-    def __del__(self) -> None:
-        for key in getattr(self, "_options", ()):
+    def close(self) -> None:
+        """Destroy the PETSc objects. On several ranks, the garbage collector would only list them."""
+        for key in self._options:
             PETSc.Options(self._prefix).delValue(key)
+        problem = self.problem
+        for each in (problem.solver, self._lagged, problem.A, problem.b, problem.x):
+            each.destroy()
+        PETSc.garbage_cleanup(self._comm)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Any other error may be one rank's alone, which must not wait for the others here.
+        if error is None or isinstance(error, VsiError):
+            self.close()
 
     def solve(
         self, history: Array, weight: float, time: float, guess: Array, tolerance: float = ROUND_OFF
@@ -139,14 +191,23 @@ class StageSolver:
             self.problem.solve()
         except PETSc.Error as error:
             raise self._refusal(error) from None
-        failed = self._fresh and self.problem.solver.getKSP().getConvergedReason() < 0
-        if self.single and (self._imprecise or failed):
+        failed = self.problem.solver.getKSP().getConvergedReason() < 0
+        if self.diagonalisation and failed:
+            self._use_factors()
+            return self.solve(history, weight, time, guess, tolerance)
+        if self.single and (self._imprecise or (self._fresh and failed)):
             self._use_double_precision()
             return self.solve(history, weight, time, guess, tolerance)
         if self.problem.solver.getConvergedReason() > 0:
             return system.get(system.state)
         self.linearisation = None  # it may date from a wild iterate
         return None
+
+    def _use_factors(self) -> None:
+        self.close()
+        self.diagonalisation = None
+        del self._gmres
+        self._set_up()
 
     def _use_double_precision(self) -> None:
         self.single, self.linearisation = False, None
@@ -157,6 +218,8 @@ class StageSolver:
 
     def restore(self, linearisation: Linearisation) -> None:
         """Rebuild an earlier preconditioner, so that a resumed run repeats the same arithmetic."""
+        if self.diagonalisation:
+            self._use_factors()
         self._place(linearisation.values, linearisation.weight, linearisation.time)
         self.linearisation, self._updates = None, []
         dolfinx.fem.petsc.assign(self.system.state, self.problem.x)
@@ -181,7 +244,29 @@ class StageSolver:
             None, x, matrix, matrix, system.state, self.problem.J, None, system.bcs
         )
 
+    def forget(self) -> None:
+        """Let no later solve depend on a Jacobian that a checkpoint does not hold."""
+        self._assembled_at = None
+
+    def _diagonalised_jacobian(self, x: PETSc.Vec) -> None:
+        """Assemble and diagonalise, unless the last Jacobian is as good as the linear solve."""
+        system, weight = self.system, float(self.system.weight.value)
+        values = x.array_r.reshape(-1, len(system.components))[:, : len(system.names)]
+        self._gmres.sizes = sizes = np.maximum(self._size, largest(self._comm, values))
+        slow = len(self._updates) > 1 and self._updates[-1] > 0.2 * self._updates[-2]
+        if self._assembled_at and not slow:
+            earlier, its_weight = self._assembled_at
+            near = largest(self._comm, values - earlier) <= 3 * self._forcing * sizes
+            if near.all() and abs(weight - its_weight) <= self._forcing * weight:
+                return
+        self._assemble(x)
+        self._assembled_at = values.copy(), weight
+        assert self.diagonalisation
+        self.diagonalisation.update(self.symbol.mean_coefficients(), weight)
+
     def _jacobian(self, x: PETSc.Vec) -> None:
+        if self.diagonalisation:
+            return self._diagonalised_jacobian(x)
         system, matrix = self.system, self.problem.A
         stale = self.linearisation is None or self.linearisation.waste > self._patience
         self._fresh = stale
@@ -252,12 +337,13 @@ class StageSolver:
 
 def _options(solver: str, given: Mapping[str, Any], ranks: int) -> dict[str, Any]:
     """The options of a solver, with the best LU that PETSc has, and then the user's."""
+    solver = "lu" if solver == "direct" else solver
     if solver not in SOLVERS:
-        raise InputError(f"There is no solver {solver!r}. Choose {' or '.join(SOLVERS)}.")
+        raise InputError(f"There is no solver {solver!r}. Choose direct, {' or '.join(SOLVERS)}.")
     chosen = SOLVERS[solver]
-    if solver == "direct" and (package := given.get(_PACKAGE, next(iter(lu_solvers(ranks)), None))):
+    if solver == "lu" and (package := given.get(_PACKAGE, next(iter(lu_solvers(ranks)), None))):
         chosen = chosen | {_PACKAGE: package}
-    elif solver == "direct":
+    elif solver == "lu":
         chosen = SOLVERS["iterative"]
     options = _COMMON | chosen | dict(given)
     single = str(options.get("pc_precision")).lower() == "single"

@@ -96,7 +96,9 @@ def total(comm: MPI.Comm, values: Array) -> Array:
 
 def largest(comm: MPI.Comm, values: Array) -> Array:
     """The largest magnitude in each column over all ranks; NaN if there is one. Collective."""
-    return np.max(comm.allgather(np.abs(values).max(axis=0, initial=0.0)), axis=0)
+    # NumPy reduces a narrow table far faster a column at a time.
+    mine = np.array([np.abs(column).max(initial=0.0) for column in values.T])
+    return np.max(comm.allgather(mine), axis=0)
 
 
 class Exchange:

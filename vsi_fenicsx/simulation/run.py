@@ -15,7 +15,6 @@ from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.boundaries import Boundaries, either
-from vsi_fenicsx.simulation.data_problems import native_problem
 from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.newton import PetscOptions, StageSolver
 from vsi_fenicsx.simulation.output import check_output
@@ -77,7 +76,8 @@ def simulate(
             and chooses its own steps between frames.
         tolerance: Of TR-BDF2's error in one step, relative to each field's spread. TR-BDF2 also
             makes the run to `start`. By default 1e-4, or 1e-2 for "euler" from a random start.
-        solver: "direct", or "iterative" for large 3-D runs.
+        solver: "direct" preconditions by fast diagonalisation on a box, and by LU factors
+            elsewhere. "lu" always takes the factors, and "iterative" suits large 3-D meshes.
         petsc_options: Passed to SNES, as "-ksp_type bcgs" or {"ksp_type": "bcgs"}.
         out: A file to write. Until then, frames go to a journal beside it, from which the same
             call goes on if this one is killed.
@@ -133,13 +133,18 @@ def simulate(
             solver=solver,
         )
     else:
+        # Imported here, as it brings much of SciPy that a random start does not need.
+        from vsi_fenicsx.simulation.data_problems import native_problem
+
         ivp = native_problem(equations, data, degree, kinds, times[-1])
     system = System(ivp.domain, equations, ivp.conditions)
-    stages = StageSolver(system, solver=solver, petsc_options=petsc_options)
     # A run from a random start to the first frame has only to make a pattern.
     tolerance = tolerance or (1e-2 if data is None and scheme == "euler" else 1e-4)
     schedule = Schedule(origin, tuple(times.tolist()), scheme, tolerance)
-    return record(stages, ivp, schedule, out, resume)
+    with StageSolver(
+        system, solver=solver, lattice=ivp.lattice, petsc_options=petsc_options
+    ) as stages:
+        return record(stages, ivp, schedule, out, resume)
 
 
 def _times(

@@ -68,9 +68,10 @@ def seeded_problem(
 
 def _after_model1(ivp: InitialValueProblem, solver: str) -> InitialValueProblem:
     system = System(ivp.domain, as_equations("model1"), ivp.conditions)
-    stages, state = StageSolver(system, solver=solver), State(0.0, system.pack(ivp.start))
-    for _ in range(_PAPER_STEPS):
-        *_, state = backward_euler(stages, state, state.time, state.time + _PAPER_DT)
+    state = State(0.0, system.pack(ivp.start))
+    with StageSolver(system, solver=solver, lattice=ivp.lattice) as stages:
+        for _ in range(_PAPER_STEPS):
+            *_, state = backward_euler(stages, state, state.time, state.time + _PAPER_DT)
     return replace(ivp, start=dict(zip(FIELDS, system.unpack(state.values).T, strict=True)))
 
 

@@ -76,6 +76,7 @@ def tr_bdf2_step(
     damp whatever in a start does not suit the equations or the boundary values.
     """
     h, u, k1 = time - state.time, state.values, state.rate
+    solver.forget()  # unlike Euler's, these stages stop short of round-off
     if k1 is None:
         middle = solver.solve(u, h / 2, state.time + h / 2, u, tolerance)
         new = None if middle is None else solver.solve(middle, h / 2, time, middle, tolerance)

@@ -6,6 +6,7 @@ continuously on its start. The symbol is read off the weak form, so this holds f
 """
 
 from itertools import product
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
 import dolfinx
@@ -20,8 +21,10 @@ from vsi_fenicsx.core.form_cache import compiling
 from vsi_fenicsx.data.domain import bounding_box
 from vsi_fenicsx.library.facts import directions
 from vsi_fenicsx.simulation.nodes import smallest_cell
-from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.system import System
+
+if TYPE_CHECKING:
+    from vsi_fenicsx.simulation.stepping import State
 
 _SAMPLES = 400
 # Multiples of the mesh's highest wavenumber at which growth rates are compared.
@@ -67,7 +70,7 @@ class Symbol:
         self._cells = local[scramble < _SAMPLES / cells.size_global]
         self._wavenumber, self._width = np.pi * domain.degree / smallest_cell(domain), width
 
-    def check(self, state: State) -> None:
+    def check(self, state: "State") -> None:
         """Raise `IllPosedError` if the equations are ill-posed at `state`. Collective."""
         system = self._system
         system.put(system.state, state.values)
@@ -85,21 +88,35 @@ class Symbol:
                     "highest derivative, or add a term that damps them, such as a negative bilap."
                 )
 
+    def mean_coefficients(self) -> Array:
+        """At the system's state, the matrix of w u, then of ∂w ∂u along each axis. Collective.
+
+        A field's row is that of its rate, and an auxiliary field's is that of its definition.
+        """
+        domain = self._system.domain
+        axes = np.eye(domain.dim)
+        parts = [self._part(axes[0], 0, 0), *(self._part(axis, 1, 1) for axis in axes)]
+        return domain.comm.allreduce(np.sum(parts, axis=1)) / domain.comm.allreduce(len(parts[0]))
+
     def _parts(self, direction: Array) -> dict[tuple[int, int], Array]:
-        """By order of the test and the trial derivative, the (cell, row, column) coefficients."""
+        orders = product(*(range(len(jets)) for jets in self._jets))
+        return {(p, q): self._part(direction, p, q) for p, q in orders}
+
+    def _part(self, direction: Array, p: int, q: int) -> Array:
+        """The (cell, row, column) coefficients of test and trial derivatives of these orders."""
         system, (tests, trials) = self._system, self._jets
-        fields = len(system.names)
-        parts = {}
-        for (p, test), (q, trial) in product(enumerate(tests), enumerate(trials)):
-            part = parts[p, q] = np.zeros((len(self._cells), self._width, self._width))
-            for i, j in product(range(self._width), repeat=2):
-                test.value[i], trial.value[j] = _power(direction, p), _power(direction, q)
-                # A huge weight leaves the rate alone in a field's row, in any units.
-                system.weight.value = 2.0**200
-                values = self._integrand.eval(system.domain.mesh, self._cells).ravel()
-                part[:, i, j] = values * (-(2.0**-200) if i < fields else 1)
-                test.value[i] = trial.value[j] = 0
-        return parts
+        part = np.zeros((len(self._cells), self._width, self._width))
+        if p >= len(tests) or q >= len(trials):
+            return part
+        # A huge weight leaves the rate alone in a field's row, in any units.
+        weight, system.weight.value = float(system.weight.value), 2.0**200
+        for i, j in product(range(self._width), repeat=2):
+            tests[p].value[i], trials[q].value[j] = _power(direction, p), _power(direction, q)
+            values = self._integrand.eval(system.domain.mesh, self._cells).ravel()
+            part[:, i, j] = values * (-(2.0**-200) if i < len(system.names) else 1)
+            tests[p].value[i] = trials[q].value[j] = 0
+        system.weight.value = weight
+        return part
 
     def _growth(self, parts: dict[tuple[int, int], Array], k: float) -> Array:
         """The largest growth rate at each sampled cell of all ranks. Collective."""

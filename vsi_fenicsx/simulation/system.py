@@ -56,6 +56,7 @@ class System:
     Attributes:
         components: The fields that have equations, then the auxiliary fields that terms ask for.
         state: The unknown, with all components.
+        kept: The domain's node for each owned node.
         unknowns: The parameters and functions in the terms.
         coefficients: A `dolfinx.fem.Constant` by field and term. Changing one compiles nothing.
         columns: By field and term, the term's form: the derivative of `rate` by its coefficient.
@@ -93,7 +94,7 @@ class System:
         self.unknowns = KnownUnknowns(domain, equations.values, facts)
         self.auxiliaries = tuple(dict.fromkeys(key for each in facts for key in each.auxiliaries))
         self.components: tuple[Component, ...] = (*self.names, *self.auxiliaries)
-        self.space, self._rows, self._kept = block_space(
+        self.space, self._rows, self.kept = block_space(
             domain, len(self.components), self.conditions.periodic
         )
         self._exchange = Exchange(self.space)
@@ -188,7 +189,7 @@ class System:
     def pack(self, nodal: Mapping[Any, Array]) -> Array:
         """Values from arrays over the domain's nodes. Components left out are zero."""
         zero = np.zeros(self.domain.owned)
-        return np.column_stack([nodal.get(c, zero)[self._kept] for c in self.components])
+        return np.column_stack([nodal.get(c, zero)[self.kept] for c in self.components])
 
     def unpack(self, values: Array) -> Array:
         """Values at all of the domain's nodes, ghosts and periodic images included. Collective."""
@@ -196,7 +197,7 @@ class System:
 
     def get(self, function: dolfinx.fem.Function) -> Array:
         """A copy of the values of a function in `space`."""
-        return function.x.array.reshape(-1, len(self.components))[: len(self._kept)].copy()
+        return function.x.array.reshape(-1, len(self.components))[: len(self.kept)].copy()
 
     def put(self, function: dolfinx.fem.Function, values: Array) -> None:
         """Set a function in `space`. Collective."""
