@@ -3,7 +3,7 @@
 import fcntl
 import json
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +16,7 @@ from vsi_fenicsx.core.atomic import PathLike, replacing
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.simulation.newton import Linearisation, StageSolver
+from vsi_fenicsx.simulation.nodes import global_numbers
 from vsi_fenicsx.simulation.stepping import State
 
 FORMAT_VERSION = 1
@@ -24,10 +25,13 @@ type Frame = tuple[float, Array]
 
 
 class Journal:
-    """Holds run.npz, a file for each frame, and checkpoint.npz. All methods are collective.
+    """Holds run.npz, a file for each frame, and checkpoint.npz. Collective unless stated.
 
     Each file appears whole or not at all, and the checkpoint, which counts the frames, comes
     last. Arrays have a row for each of the points in run.npz, so any number of ranks can resume.
+
+    Attributes:
+        times: Of the frames that it holds.
 
     Args:
         settings: JSON values that tell this run from any other.
@@ -41,12 +45,12 @@ class Journal:
         self._solver, self._system, self._domain = solver, solver.system, solver.system.domain
         self._comm = self._domain.comm
         self._settings = json.dumps(settings, sort_keys=True)
-        self._order: Indices | None = None  # the file's row for each gathered node, on rank 0
+        self._order: Indices | None = None  # the file's row for each gathered node
         self._points, self._start = self._gather(self._domain.points), self._gather(start)
         self._lock: IO[str] | None = None
-        self._frames = 0
+        self.times: list[float] = []
 
-    def open(self, *, resume: bool) -> tuple[State, list[Frame]] | None:
+    def open(self, *, resume: bool) -> State | None:
         """What an unfinished run with the same settings reached, if there was one.
 
         Args:
@@ -55,10 +59,13 @@ class Journal:
         header = on_root(lambda: self._claim(resume), self._comm)
         if header is None:
             return None
-        self._frames = len(header["times"])
-        frames = [
-            (time, self._read(f"frame{i}.npz", "values")) for i, time in enumerate(header["times"])
-        ]
+        self.times, self._order = header["times"], self._comm.bcast(self._order)
+
+        def check_frames() -> None:
+            for i in range(len(self.times)):
+                self.frame(i)
+
+        on_root(check_frames, self._comm)
 
         def packed(key: str) -> Array:
             columns = self._read("checkpoint.npz", key).T
@@ -67,16 +74,22 @@ class Journal:
         if header["linearisation"]:
             self._solver.restore(Linearisation(packed("linearised"), *header["linearisation"]))
         rate = packed("rate") if header["has_rate"] else None
-        return State(header["time"], packed("values"), rate, header["step"]), frames
+        return State(header["time"], packed("values"), rate, header["step"])
 
-    def write(self, state: State, frames: Sequence[Frame]) -> None:
-        """Add the frames that are new, and make `state` the checkpoint."""
-        for i in range(self._frames, len(frames)):
-            self._write(f"frame{i}.npz", values=self._gather(frames[i][1]))
-        self._frames = len(frames)
+    def add(self, frame: Frame) -> None:
+        """Write the next frame. It counts from the next checkpoint on."""
+        self._write(f"frame{len(self.times)}.npz", values=self._gather(frame[1]))
+        self.times.append(frame[0])
+
+    def frame(self, index: int) -> Array:
+        """A frame's rows for all nodes, by their global number. Rank-local."""
+        return self._load(f"frame{index}.npz", "values")
+
+    def write(self, state: State) -> None:
+        """Make `state` the checkpoint."""
         at = self._solver.linearisation
         header = {
-            "times": [time for time, _ in frames],
+            "times": self.times,
             "time": state.time,
             "step": state.step,
             "has_rate": state.rate is not None,
@@ -175,18 +188,16 @@ class Journal:
 
     def _read(self, name: str, key: str) -> Array:
         """An array's rows for this rank's nodes, ghosts included."""
+        return on_root(lambda: self._load(name, key), self._comm)[global_numbers(self._domain)]
 
-        def load() -> Array:
-            try:
-                with np.load(self.folder / name) as file:
-                    return file[key][self._order]
-            except (OSError, ValueError, KeyError, EOFError, BadZipFile):
-                raise InputError(
-                    f"{self.folder / name} is damaged. Delete {self.folder} to start again."
-                ) from None
-
-        local = np.arange(len(self._domain.points), dtype=np.int32)
-        return on_root(load, self._comm)[self._domain.space.dofmap.index_map.local_to_global(local)]
+    def _load(self, name: str, key: str) -> Array:
+        try:
+            with np.load(self.folder / name) as file:
+                return file[key] if self._order is None else file[key][self._order]
+        except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+            raise InputError(
+                f"{self.folder / name} is damaged. Delete {self.folder} to start again."
+            ) from None
 
     def _write(self, name: str, **arrays: Any) -> None:
         on_root(lambda: self._save(name, **arrays), self._comm)

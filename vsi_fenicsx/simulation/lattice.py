@@ -1,6 +1,6 @@
 """Evaluate fields of a grid's elements at other grids, or at scattered points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -42,6 +42,19 @@ class Lattice:
     def on_grid(self, nodal: Array, axes: Sequence[Array]) -> Array:
         """One field on a grid, on every rank. Collective."""
         return along_axes([self.design(i, x) for i, x in enumerate(axes)], self.gather(nodal))
+
+    def sampler(self, axes: Sequence[Array]) -> Callable[[Array], Array]:
+        """Collective, but gives a rank-local `on_grid` for the values at all ranks' nodes."""
+        shape, designs = [*map(len, self.axes)], [self.design(i, x) for i, x in enumerate(axes)]
+        mine = np.ravel_multi_index(self.indices, shape)[: self.domain.owned]
+        places = np.concatenate(self.domain.comm.allgather(mine))
+
+        def sample(values: Array) -> Array:
+            whole = np.full(shape, np.nan)
+            whole.flat[places] = values
+            return along_axes(designs, whole)
+
+        return sample
 
     def at_points(self, nodal: Array, points: Array) -> Array:
         """One field at (n, dim) points, on every rank. Collective."""

@@ -141,7 +141,8 @@ class StageSolver:
             self._assemble(self.problem.x)  # only an assembled matrix can be duplicated
             # PETSc rebuilds a preconditioner only when this copy changes.
             self._lagged = self.problem.A.duplicate()
-        snes.setJacobian(lambda _, x, *__: me._jacobian(x), self.problem.A, self._lagged)
+        jacobian = StageSolver._box_jacobian if self.diagonalisation else StageSolver._jacobian
+        snes.setJacobian(lambda _, x, *__: jacobian(me, x), self.problem.A, self._lagged)
         snes.setConvergenceTest(lambda _, iteration, norms: me._verdict(iteration, norms[2]))
         snes.setMaxKSPFailures(3)
         snes.getKSP().setTolerances(atol=0.0)
@@ -161,7 +162,7 @@ class StageSolver:
             snes.setMaxKSPFailures(1)
 
     def close(self) -> None:
-        """Destroy the PETSc objects. On several ranks, the garbage collector would only list them."""
+        """Destroy the PETSc objects, which on several ranks no garbage collector does."""
         for key in self._options:
             PETSc.Options(self._prefix).delValue(key)
         problem = self.problem
@@ -248,7 +249,7 @@ class StageSolver:
         """Let no later solve depend on a Jacobian that a checkpoint does not hold."""
         self._assembled_at = None
 
-    def _diagonalised_jacobian(self, x: PETSc.Vec) -> None:
+    def _box_jacobian(self, x: PETSc.Vec) -> None:
         """Assemble and diagonalise, unless the last Jacobian is as good as the linear solve."""
         system, weight = self.system, float(self.system.weight.value)
         values = x.array_r.reshape(-1, len(system.components))[:, : len(system.names)]
@@ -265,8 +266,6 @@ class StageSolver:
         self.diagonalisation.update(self.symbol.mean_coefficients(), weight)
 
     def _jacobian(self, x: PETSc.Vec) -> None:
-        if self.diagonalisation:
-            return self._diagonalised_jacobian(x)
         system, matrix = self.system, self.problem.A
         stale = self.linearisation is None or self.linearisation.waste > self._patience
         self._fresh = stale

@@ -23,6 +23,12 @@ def smallest_cell(domain: Domain) -> float:
     return domain.comm.allreduce(domain.mesh.h(domain.dim, cells).min(initial=np.inf), MPI.MIN)
 
 
+def global_numbers(domain: Domain) -> Indices:
+    """The number of each of this rank's nodes, ghosts included, among those of all ranks."""
+    local = np.arange(len(domain.points), dtype=np.int32)
+    return domain.space.dofmap.index_map.local_to_global(local)
+
+
 def block_space(
     domain: Domain, width: int, periodic: Sequence[int] = ()
 ) -> tuple[dolfinx.fem.FunctionSpace, Indices, Indices]:
@@ -34,9 +40,8 @@ def block_space(
         The space; its node for each of the domain's nodes, ghosts included; and the domain's
         node for each node that it owns.
     """
-    scalar, nodes = domain.space.dofmap, domain.space.dofmap.index_map
-    comm, owned = domain.comm, domain.owned
-    number = nodes.local_to_global(np.arange(len(domain.points), dtype=np.int32))
+    scalar, comm, owned = domain.space.dofmap, domain.comm, domain.owned
+    number = global_numbers(domain)
     image = number.copy()
     merged = np.empty(0, dtype=np.int64)
     for axis in periodic:

@@ -4,12 +4,14 @@ import csv
 import json
 import os
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI  # isort: skip
 import dolfinx
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike, check_writable, replacing
 from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.parallel import WORLD, on_root, together
@@ -60,9 +62,13 @@ def _write_table(data: Snapshots, path: PathLike) -> None:
 
 def _on_mesh(data: Snapshots, comm: MPI.Comm) -> MeshSnapshots:
     domain = grid_domain(data.axes, 1, comm)
-    nodes, frames = domain.lattice_indices(data.axes), range(len(data.times))
-    fields = {name: [data.read(name, i)[nodes] for i in frames] for name in data.names}
-    return MeshSnapshots(times=data.times, domain=domain, fields=fields)
+    nodes = domain.lattice_indices(data.axes)
+
+    def at_nodes(name: str) -> Callable[[int], Array]:
+        return lambda frame: data.read(name, frame)[nodes]
+
+    empty = MeshSnapshots(times=data.times, domain=domain, fields={})
+    return empty.computed({name: at_nodes(name) for name in data.names})
 
 
 def write_xdmf(data: Snapshots, path: Path) -> None:

@@ -1,7 +1,8 @@
 """An initial-value problem, less its equations: a domain, its conditions and a start."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from vsi_fenicsx.data.snapshots import GridSnapshots, Snapshots
 from vsi_fenicsx.library.terms import is_rate
 from vsi_fenicsx.model.boundaries import FROM_DATA, KINDS, chosen_kinds
 from vsi_fenicsx.simulation.lattice import Lattice
+from vsi_fenicsx.simulation.nodes import global_numbers
 from vsi_fenicsx.simulation.system import Conditions
 
 
@@ -50,6 +52,25 @@ class InitialValueProblem:
             for i, nodal in enumerate(series):
                 fields[name][i] = self.lattice.on_grid(nodal, self.axes)
         return GridSnapshots(axes=self.axes, fields=fields, **about)  # type: ignore[arg-type]
+
+    def stored_snapshots(
+        self, names: Sequence[str], times: Sequence[float], read: Callable[[int], Array]
+    ) -> Snapshots:
+        """Snapshots that call `read` for a frame's rows at all ranks' nodes. Collective."""
+        about = {"times": np.array(times), "source": "the simulation", "notes": self.notes}
+        data: Snapshots
+        pick: Callable[[Array], Array]
+        if self.lattice is None:
+            data = MeshSnapshots(domain=self.domain, fields={}, **about)  # type: ignore[arg-type]
+            pick = itemgetter(global_numbers(self.domain))
+        else:
+            data = GridSnapshots(axes=self.axes, fields={}, **about)  # type: ignore[arg-type]
+            pick = self.lattice.sampler(self.axes)
+
+        def column(i: int) -> Callable[[int], Array]:
+            return lambda frame: pick(read(frame)[:, i])
+
+        return data.computed({n: column(i) for i, n in enumerate(names) if not is_rate(n)})
 
 
 def boundary_kinds(

@@ -1,9 +1,10 @@
-"""Run equations in a problem and keep the frames: in memory, in a journal and in the output."""
+"""Run equations in a problem and keep the frames: in memory, or in a journal and the output."""
 
 import time as clock
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from vsi_fenicsx.simulation.output import write_output
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 from vsi_fenicsx.simulation.stepping import State, backward_euler, tr_bdf2
 from vsi_fenicsx.simulation.system import System
+from vsi_fenicsx.simulation.written import from_output
 
 _CHECKPOINT_SECONDS = 10.0
 
@@ -52,7 +54,7 @@ def record(
     out: PathLike | None,
     resume: bool,
 ) -> Snapshots:
-    """The frames of a run, which are also written to `out`. Collective.
+    """The frames of a run, which stay on disk if there is an `out`. Collective.
 
     Raises:
         ComputationError: With the frames that were finished in `out`, and in its `frames`.
@@ -66,28 +68,33 @@ def record(
             journal = Journal(out, solver, *_identity(system, state, schedule))
             stack.callback(journal.close)
             if reached := journal.open(resume=resume):
-                state, frames = reached
+                state = reached
                 note = f"Resumed from t = {state.time:g}."
                 ivp = replace(ivp, notes=(*ivp.notes, note))
 
         def finish() -> Snapshots | None:
             noted = replace(ivp, notes=(*ivp.notes, *system.unknowns.notes()))
-            data = noted.snapshots([*system.names, *system.inputs], frames) if frames else None
-            if journal and out is not None:
-                if data:
-                    write_output(data, out, system.domain.comm)
-                journal.remove()
+            names = [*system.names, *system.inputs]
+            if journal is None or out is None:
+                return noted.snapshots(names, frames) if frames else None
+            data = None
+            if journal.times:
+                data = noted.stored_snapshots(names, journal.times, journal.frame)
+                write_output(data, out, system.domain.comm)
+                data = from_output(data, Path(out))
+            journal.remove()
             return data
 
         progress = Progress("Simulating", schedule.times[-1] - schedule.origin)
-        saved = clock.monotonic()
+        saved, has_frames = clock.monotonic(), bool(journal and journal.times)
+        keep = journal.add if journal else frames.append
         try:
-            for step, is_frame in _steps(solver, monitor, state, schedule, bool(frames)):
+            for step, is_frame in _steps(solver, monitor, state, schedule, has_frames):
                 if is_frame:
-                    frames.append(frame_of(system, step))
+                    keep(frame_of(system, step))
                 overdue = system.domain.comm.bcast(clock.monotonic() - saved > _CHECKPOINT_SECONDS)
                 if journal and (is_frame or overdue):
-                    journal.write(step, frames)
+                    journal.write(step)
                     saved = clock.monotonic()
                 progress.update(step.time - schedule.origin, f"t = {step.time:.4g}")
         except JournalError:
@@ -95,7 +102,7 @@ def record(
         except ComputationError as error:
             kept = finish()
             if kept and out is not None:
-                error.args = (f"{error} {out} holds the frames up to t = {frames[-1][0]:g}.",)
+                error.args = (f"{error} {out} holds the frames up to t = {kept.times[-1]:g}.",)
             error.frames = kept
             raise
         data = finish()

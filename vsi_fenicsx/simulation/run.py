@@ -86,7 +86,8 @@ def simulate(
             as the result says, or the first of each. Second order always takes "tr-bdf2".
 
     Returns:
-        Grid snapshots, whole on every rank, or mesh snapshots if `initial` is on a mesh.
+        Grid snapshots, whole on every rank, or mesh snapshots if `initial` is on a mesh. With
+        `out`, frames of over 8 MB in all stay on disk until they are read.
 
     Raises:
         ComputationError: If the equations are ill-posed or blow up, or the solver fails. The
