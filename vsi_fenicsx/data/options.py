@@ -2,16 +2,26 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.units import METRES, SECONDS, tidy
+
+_INTERNAL = ("in_series", "units")
+_MEASURES = {"spacing": ("xyz", METRES), "frame_interval": ("t", SECONDS)}
+_UNIT = re.compile(r"(?<=[\d.])\s*([^\W\d]+)\s*(?=,|$)")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The options of `load` in one spelling. `fields` maps each new name to the stored one."""
+    """The options of `load` in one spelling. `fields` maps each new name to the stored one.
+
+    Two are not a user's. `in_series` tells a reader that its file is one of several numbered
+    ones, and `units` are those typed after a spacing or an interval, by axis.
+    """
 
     fields: Mapping[str, str] | None = None
     time: str | None = None
@@ -29,26 +39,32 @@ class ReadOptions:
     missing: tuple[float, ...] | None = None
     facet_tags: str | None = None
     tag_names: Mapping[str, int] | None = None
+    mask: Any = None
+    in_series: bool = False
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         """Accept each option as a Python value or as its command-line text."""
-        known = [field.name for field in dataclasses.fields(cls)]
-        values = {}
+        known = [field.name for field in dataclasses.fields(cls) if field.name not in _INTERNAL]
+        values: dict[str, Any] = {"units": {}}
         for name, value in given.items():
             if name not in known:
                 raise InputError(f"There is no reading option {name!r}. Use {', '.join(known)}.")
             if value is not None and value is not False:
                 try:
+                    if name in _MEASURES and isinstance(value, str):
+                        value = _without_unit(value, *_MEASURES[name], values["units"])
                     values[name] = _PARSERS.get(name, str)(value)
                 except (TypeError, ValueError) as error:
                     raise InputError(f"{flag(name)} cannot be {value!r}: {error}.") from None
         return cls(**values)
 
-    @property
-    def given(self) -> set[str]:
-        """The options that were set."""
-        return {name for name, value in vars(self).items() if value is not None}
+    def allow(self, usable: str, source: object) -> None:
+        """Refuse options that were set, but are not among the words of `usable`."""
+        given = {name for name, value in vars(self).items() if value is not None}
+        if unused := sorted(given - {"mask", *_INTERNAL, *usable.split()}):
+            raise InputError(f"{flag(unused[0])} does not apply to {source}. Leave it out.")
 
 
 def flag(name: str) -> str:
@@ -60,7 +76,7 @@ def axis_letters(order: Any) -> str:
     """Turn "t, y, x" or ("t", "y", "x") into "tyx"."""
     letters = "".join(letter for letter in "".join(order).lower() if letter not in ", ()")
     if not letters or not set(letters) <= set("txyzc") or len(set(letters)) < len(letters):
-        raise InputError("name each axis once, with the letters t, x, y and z, such as tyx")
+        raise InputError("name each axis once, with the letters t, x, y and z")
     return letters
 
 
@@ -100,6 +116,14 @@ def _coords(value: Any) -> tuple[str, ...]:
     return names
 
 
+def _without_unit(text: str, axes: str, known: Mapping[str, float], units: dict[str, str]) -> str:
+    """The numbers of "0.5um". Their unit goes into `units`."""
+    if len(typed := set(map(tidy, _UNIT.findall(text)))) > 1 or not typed <= set(known):
+        raise ValueError(f"give it no unit, or one of {', '.join(known)}")
+    units.update({axis: unit for unit in typed for axis in axes})
+    return _UNIT.sub("", text)
+
+
 def _positive(value: Any) -> float:
     if not 0 < float(value) < math.inf:
         raise ValueError("it must be positive and finite")
@@ -134,6 +158,7 @@ _PARSERS: dict[str, Any] = {
     "where": _conditions,
     "group": _names,
     "average": bool,
+    "mask": lambda value: value,
     "tag_names": _tag_names,
     "delimiter": _delimiter,
     "decimal": _decimal,
