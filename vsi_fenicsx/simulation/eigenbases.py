@@ -76,7 +76,8 @@ def _computed(nodes: Array, degree: int, periodic: bool, fixed: tuple[bool, bool
     unit = 2 * (nodes[: degree + 1] - nodes[0]) / widths[0] - 1
     shapes = np.linalg.inv(legendre.legvander(unit, degree))
     values, slopes = (
- np.asarray(legendre.legval(points, c), float) for c in (shapes, legendre.legder(shapes)))
+        np.asarray(legendre.legval(points, c), float) for c in (shapes, legendre.legder(shapes))
+    )
     of_cell = (degree * np.arange(len(widths))[:, None] + np.arange(degree + 1)) % count
     free = slice(int(fixed[0]), count - fixed[1])
 

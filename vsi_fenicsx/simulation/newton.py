@@ -39,8 +39,8 @@ SOLVERS: dict[str, dict[str, Any]] = {
         "ksp_max_it": 500,
     },
 }
-# At this many iterations, a solve with fast diagonalisation costs as much as with kept factors.
-_DIAGONALISED = {"ksp_type": "python", "pc_type": "none", "ksp_max_it": 40}
+_DIAGONALISED = {"ksp_type": "python", "pc_type": "none"}
+_MAX_BASIS = 100  # vectors that GMRES may keep
 _DIAGONALISE_FROM = 2_000  # nodes; below, factors cost less than the calls from Python
 _PACKAGE = "pc_factor_mat_solver_type"
 _TIGHTEST, _LOOSEST = 1e-3, 1e-1  # reductions asked of one linear solve
@@ -111,7 +111,9 @@ class StageSolver:
     def _set_up(self) -> None:
         system, options = self.system, self._fallback
         if self.diagonalisation:
-            options = _COMMON | _DIAGONALISED | self._given
+            # The dearer the factors, the more iterations it is worth to do without them.
+            limit = {"ksp_max_it": min(int(self._patience), _MAX_BASIS)}
+            options = _COMMON | _DIAGONALISED | limit | self._given
         # Old factors are no use without a Krylov method, and other preconditioners are cheap.
         factors = options["pc_type"] == "lu" and options["ksp_type"] != "preonly"
         self._reuse = self._reusable and factors
@@ -157,8 +159,7 @@ class StageSolver:
             self.close()
             raise self._refusal(error) from None
         if self.diagonalisation:
-            self._gmres = ScaledGmres(self.system, self.diagonalisation)
-            snes.getKSP().setPythonContext(self._gmres)
+            snes.getKSP().setPythonContext(ScaledGmres(self.system, self.diagonalisation))
             snes.setMaxKSPFailures(1)
 
     def close(self) -> None:
@@ -193,9 +194,12 @@ class StageSolver:
         except PETSc.Error as error:
             raise self._refusal(error) from None
         failed = self.problem.solver.getKSP().getConvergedReason() < 0
-        if self.diagonalisation and failed:
-            self._use_factors()
-            return self.solve(history, weight, time, guess, tolerance)
+        if failed and (diagonalisation := self.diagonalisation):
+            self._switch_to(None)
+            values = self.solve(history, weight, time, guess, tolerance)
+            if values is None:  # the step was at fault
+                self._switch_to(diagonalisation)
+            return values
         if self.single and (self._imprecise or (self._fresh and failed)):
             self._use_double_precision()
             return self.solve(history, weight, time, guess, tolerance)
@@ -204,10 +208,9 @@ class StageSolver:
         self.linearisation = None  # it may date from a wild iterate
         return None
 
-    def _use_factors(self) -> None:
+    def _switch_to(self, diagonalisation: Diagonalisation | None) -> None:
         self.close()
-        self.diagonalisation = None
-        del self._gmres
+        self.diagonalisation, self._assembled_at = diagonalisation, None
         self._set_up()
 
     def _use_double_precision(self) -> None:
@@ -220,7 +223,7 @@ class StageSolver:
     def restore(self, linearisation: Linearisation) -> None:
         """Rebuild an earlier preconditioner, so that a resumed run repeats the same arithmetic."""
         if self.diagonalisation:
-            self._use_factors()
+            self._switch_to(None)
         self._place(linearisation.values, linearisation.weight, linearisation.time)
         self.linearisation, self._updates = None, []
         dolfinx.fem.petsc.assign(self.system.state, self.problem.x)
@@ -253,7 +256,8 @@ class StageSolver:
         """Assemble and diagonalise, unless the last Jacobian is as good as the linear solve."""
         system, weight = self.system, float(self.system.weight.value)
         values = x.array_r.reshape(-1, len(system.components))[:, : len(system.names)]
-        self._gmres.sizes = sizes = np.maximum(self._size, largest(self._comm, values))
+        gmres = self.problem.solver.getKSP().getPythonContext()
+        gmres.sizes = sizes = np.maximum(self._size, largest(self._comm, values))
         slow = len(self._updates) > 1 and self._updates[-1] > 0.2 * self._updates[-2]
         if self._assembled_at and not slow:
             earlier, its_weight = self._assembled_at
