@@ -13,7 +13,7 @@ help:
 	@echo "make quick   run the tests that are not slow, in under two minutes"
 	@echo "make docs    write docs/api.md from the docstrings"
 	@echo "make lint    check style, types, layers, docs/api.md, scripts, the Dockerfile and the lock file"
-	@echo "make bench   time identification against PySINDy"
+	@echo "make bench   time identification against PySINDy, and simulation against py-pde"
 	@echo "make lock    pin the dependencies again; UPGRADE=1 moves them to their newest versions"
 
 setup:
@@ -44,7 +44,9 @@ lint: setup
 bench: setup
 	@bash scripts/make_venv.sh .venv-bench benchmarks/pysindy.lock
 	$(BIN)/python benchmarks/against_pysindy.py --peer-python .venv-bench/bin/python
+	$(BIN)/python benchmarks/simulation_speed.py release growth peer --peer-python .venv-bench/bin/python
+	$(BIN)/python benchmarks/simulation_memory.py steps calls
 
 lock: setup
 	$(COMPILE) $(if $(UPGRADE),--upgrade) --all-extras pyproject.toml -o requirements.lock
-	echo "pysindy==2.1.*" | $(COMPILE) $(if $(UPGRADE),--upgrade) - -o benchmarks/pysindy.lock
+	printf "pysindy==2.1.*\npy-pde==0.60.*\n" | $(COMPILE) $(if $(UPGRADE),--upgrade) - -o benchmarks/pysindy.lock

@@ -1,66 +1,157 @@
-"""Model 3 with kept LU factors, against plain Newton with a fresh LU at each iteration.
-
-Both take the same backward Euler steps from the same pattern, with the same compiled forms and
-the same convergence test. Plain Newton keeps its symbolic factorisation, as PETSc does by default.
-"""
+"""Whole-process time of `vsi simulate` on Model 3: beside the release, by size, beside py-pde."""
 
 import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
+from statistics import median
 
-from mpi4py import MPI  # isort: skip
 import numpy as np
+import spectral
+from trials import table
+from workloads import HERE, MPIRUN
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.simulation.data_problems import DataConditions
-from vsi_fenicsx.simulation.lookup import as_equations
-from vsi_fenicsx.simulation.newton import StageSolver
-from vsi_fenicsx.simulation.stepping import State, backward_euler
-from vsi_fenicsx.simulation.system import System
 
-# The tiny ksp_rtol tells the convergence test that the linear solves are exact.
-PLAIN = {"reuse": False, "petsc_options": {"ksp_type": "preonly", "ksp_rtol": 1e-16}}
-AGREEMENT = 1e-11
+RELEASE = "ad3c9b9"
+RUN = ["--start", 2, "--dt", 0.5, "--steps", 10]
+END, SIZE = 7.0, 40.0
+# The run to the first frame stops Newton at a tenth of its tolerance, 1e-2 of the spread.
+AGREEMENT = 1e-3
 
 
-def timed(label, system, start, steps, **options):
-    """The last frame, and the wall and CPU seconds that the steps took."""
-    comm = system.domain.comm
-    solver, state = StageSolver(system, **options), start
-    wall, cpu = time.perf_counter(), time.process_time()
-    for _ in range(steps):
-        *_, state = backward_euler(solver, state, state.time, state.time + 1)
-    wall = comm.allreduce(time.perf_counter() - wall, MPI.MAX)
-    cpu = comm.allreduce(time.process_time() - cpu)
-    vsi.print(
-        f"{label:<14}{wall:>9.1f}{cpu:>9.1f}{solver.iterations:>9}{solver.factorisations:>6}"
-        f"{solver.linear_iterations:>8}"
+def timed(command, folder, **environment):
+    """The wall seconds of a command, and the CPU seconds of all its processes."""
+    wall, before = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(
+        list(map(str, command)),
+        cwd=folder,
+        env={**os.environ, "VSI_QUIET": "1", "OPENBLAS_NUM_THREADS": "1", **environment},
+        check=True,
+        stdout=subprocess.DEVNULL,
     )
-    return state.values[:, :2], np.array([wall, cpu])
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return np.array([time.perf_counter() - wall, sum(after[:2]) - sum(before[:2])])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=400)
-    parser.add_argument("--steps", type=int, default=10)
-    options = parser.parse_args()
+def simulation(options, folder, flags, source=HERE.parent):
+    """The seconds of a run with a warm form cache, and its frames as (field, t, x, y)."""
+    command = [sys.executable, "-m", "vsi_fenicsx", "simulate", "model3", "--out", "a.npz", *flags]
+    timed([*command, "--cells", 8, "--steps", 0], folder, PYTHONPATH=str(source))
+    command = [MPIRUN, "-n", options.ranks, *command]
+    runs = [timed(command, folder, PYTHONPATH=str(source)) for _ in range(options.repeats)]
+    return np.median(runs, axis=0), fields_of(folder / "a.npz")
 
-    # The pattern at t = 10 comes from a coarse run, through splines.
-    equations = as_equations("model3")
-    setting = DataConditions(equations, vsi.simulate("model3", start=10, steps=0), {}, 0)
-    ivp = setting.on_grid([np.linspace(0, 40, options.cells + 1)] * 2, 1)
-    system = System(ivp.domain, equations)
-    start = State(10.0, system.pack(ivp.start))
 
-    vsi.print(f"Model 3, {options.cells}² cells, {options.steps} steps of 1 from t = 10")
-    vsi.print(f"{'':<14}{'wall s':>9}{'CPU s':>9}{'Newton':>9}{'LU':>6}{'Krylov':>8}")
-    ours, fast = timed("kept factors", system, start, options.steps)
-    plain, slow = timed("plain Newton", system, start, options.steps, **PLAIN)
-    difference = system.domain.comm.allreduce(np.abs(ours - plain).max(initial=0.0), MPI.MAX)
-    vsi.print("Speed-up: {:.2f} by wall time, {:.2f} by CPU time".format(*slow / fast))
-    vsi.print(f"Largest difference between the answers: {difference:.1e}")
+def fields_of(path):
+    with np.load(path) as file:
+        return np.array([file["C1"], file["C2"]])
+
+
+def release(options, folder):
+    """The same command at the released commit, which comes from this clone's history."""
+    archive = ["git", "-C", HERE.parent, "archive", RELEASE, "vsi_fenicsx"]
+    (source := folder / RELEASE).mkdir()
+    subprocess.run(["tar", "-x", "-C", source], input=subprocess.check_output(archive), check=True)
+    flags = ["--cells", 200, *RUN]
+    before, expected = simulation(options, folder, flags, source)
+    now, frames = simulation(options, folder, flags)
+    difference = np.abs(frames - expected).max() / expected[:, 0].std()
+    rows = [
+        [name, f"{wall:.1f} s", f"{wall / before[0]:.2f}", f"{cpu:.1f} s", f"{cpu / before[1]:.2f}"]
+        for name, (wall, cpu) in {RELEASE: before, "now": now}.items()
+    ]
+    table(["Version", "Time", "Ratio", "CPU time", "Ratio"], rows)
+    print(f"\nThe frames differ by at most {difference:.1e} of the first one's spread.")
     if not difference < AGREEMENT:
-        raise SystemExit(f"The answers differ by more than {AGREEMENT:g}.")
+        raise SystemExit(f"That is more than {AGREEMENT:g}.")
+
+
+def growth(options, folder):
+    """The time over N log N, for N unknowns, as a ratio to that of the smallest mesh."""
+
+    def rows():
+        first = None
+        for cells in options.cells:
+            seconds, _ = simulation(options, folder, ["--cells", cells, *RUN])
+            unknowns = 4 * (cells + 1) ** 2
+            cost = seconds / (unknowns * np.log(unknowns))
+            first = cost if first is None else first
+            (wall, cpu), (by_wall, by_cpu) = seconds, cost / first
+            times = [f"{wall:.1f} s", f"{by_wall:.2f}", f"{cpu:.1f} s", f"{by_cpu:.2f}"]
+            yield [f"{cells}²", f"{unknowns:,}", *times]
+
+    table(["Cells", "Unknowns", "Time", "Over N log N", "CPU time", "Over N log N"], rows())
+
+
+def cosine_series(fields, x):
+    """Fields that are given at the vertices of an even grid, on the grid with the axis `x`."""
+    count = fields.shape[-1]
+    waves = [
+        np.cos(np.pi * np.outer(at / SIZE, np.arange(count)))
+        for at in (np.linspace(0, SIZE, count), x)
+    ]
+    resample = waves[1] @ np.linalg.inv(waves[0])
+    return resample @ fields @ resample.T
+
+
+def peer(options, folder):
+    """For each of our runs, py-pde on its coarsest grid that is as near a spectral solution."""
+    seeded = vsi.simulate("model3", cells=100, start=0, steps=0)
+    start = np.array([seeded.read(name, 0) for name in seeded.names])
+    solution = spectral.three_wells(start=start, times=[END])[0]
+    exact = np.array([solution.read(name, 0) for name in solution.names])
+
+    def error(fields, x):
+        return np.sqrt(np.mean((fields - cosine_series(exact, x)) ** 2)) / exact.std()
+
+    def py_pde(cells, backend):
+        x = (np.arange(cells) + 0.5) * SIZE / cells
+        np.save(folder / "start.npy", cosine_series(start, x))
+        command = [options.peer_python, HERE / "run_py_pde.py", SIZE, END, backend, folder]
+        return timed(command, folder), error(np.load(folder / "end.npy"), x)
+
+    def rows():
+        ladder = iter([25, 35, 50, 70, 100, 140, 200, 280])
+        reached = np.inf
+        for flags in (["--cells", 200], ["--cells", 50, "--degree", 2, "--scheme", "tr-bdf2"]):
+            ours, frames = simulation(options, folder, [*flags, *RUN])
+            target = error(frames[:, -1], np.linspace(0, SIZE, frames.shape[-1]))
+            while reached > target:
+                _, reached = py_pde(cells := next(ladder), "numpy")
+            # Compiling pays only on a fine grid, so the faster backend counts.
+            theirs, backend = min(
+                (median(py_pde(cells, backend)[0][0] for _ in range(options.repeats)), backend)
+                for backend in ("numpy", "numba")
+            )
+            yield [
+                f"`{' '.join(map(str, flags))}`",
+                f"{100 * target:.2g} %",
+                f"{ours[0]:.1f} s",
+                f"{cells}², {backend}",
+                f"{100 * reached:.2g} %",
+                f"{theirs:.1f} s",
+                f"{ours[0] / theirs:.2f}",
+            ]
+
+    table(["vsi", "Error", "Time", "py-pde", "Error", "Time", "Ratio"], rows())
 
 
 if __name__ == "__main__":
-    main()
+    studies = {study.__name__: study for study in (release, growth, peer)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=studies)
+    parser.add_argument("--ranks", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cells", type=int, nargs="+", default=[100, 200, 400], help="for growth")
+    parser.add_argument("--peer-python", type=os.path.abspath, help="an interpreter with py-pde")
+    chosen = parser.parse_args()
+    if "peer" in chosen.studies and not chosen.peer_python:
+        parser.error("peer needs --peer-python")
+    for name in chosen.studies:
+        with tempfile.TemporaryDirectory() as scratch:
+            studies[name](chosen, Path(scratch))

@@ -105,7 +105,17 @@ def schnakenberg(*, size=40, points=101, seed=0, d=(1, 40), a=0.1, b=0.9, times=
 
 
 def three_wells(
-    *, conserved=True, size=40, points=101, seed=0, d=0.4, s=0.7, m=0.1, k=10, times=TEN_TO_TWENTY
+    *,
+    conserved=True,
+    size=40,
+    points=101,
+    seed=0,
+    d=0.4,
+    s=0.7,
+    m=0.1,
+    k=10,
+    times=TEN_TO_TWENTY,
+    start=None,
 ):
     """Two Cahn-Hilliard equations, or one and an Allen-Cahn equation."""
     box = Box(size, points, 2)
@@ -117,7 +127,7 @@ def three_wells(
         slopes = [bowl * p - 12 * d / s**3 * p * q, bowl * q + 6 * d / s**3 * (q * q - p * p)]
         return -mobility * box.forward(np.array(slopes))
 
-    start = 0.5 + box.random(seed, fields=2)
+    start = 0.5 + box.random(seed, fields=2) if start is None else start
     data = box.solve(("C1", "C2"), start, -k * mobility * box.k2, driving, times, 0.025)
     name = "model3" if conserved else "model4"
     return data, vsi.benchmark_model(name, d=d, s=s, M1=m, M2=m, k1=k, k2=k)
