@@ -32,7 +32,7 @@ def cache_folder() -> Path:
 
 
 # Freedom to reorder sums halves the time of a Jacobian, and takes a fifth off that of a vector.
-_REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+_REORDER = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-ffp-contract=fast"]
 
 
 @contextmanager
