@@ -40,15 +40,15 @@ def regression_gives(monkeypatch):
     """Make the regression answer with these coefficients, and these rivals."""
 
     def arrange(terms, rivals=(), doubts=(DOUBT,)):
-        real = api.identify_wide
+        real = api._regression
         estimates = {name: vsi.Estimate(c, (c - 1, c + 1)) for name, c in terms.items()}
         equation = vsi.Equation(estimates, rivals=tuple(Candidate(r, 0.1) for r in rivals))
 
-        def answer(*given):
-            result, problem = real(*given)
+        def answer(*given, **options):
+            result, problem = real(*given, **options)
             return replace(result, equations={"u": equation}).diagnosed(doubts), problem
 
-        monkeypatch.setattr(api, "identify_wide", answer)
+        monkeypatch.setattr(api, "_regression", answer)
 
     return arrange
 
@@ -238,18 +238,14 @@ def test_a_users_terms_and_a_known_input():
     assert_refined(result, {"u": {"lap(u)": k**-2, "sin(s)": 2}}, 0.02)
 
 
-def test_a_candidate_with_no_value_on_the_trajectory_is_left_out(monkeypatch):
+def test_a_candidate_with_no_value_on_the_trajectory_is_left_out():
     data = noisy(heat_grid(T, X))
     found, plain = api._regression(data, "patterns", "wide")
-    monkeypatch.setattr(
-        api,
-        "identify_wide",
-        lambda given, _: (found, replace(given, assumptions=plain.assumptions)),
-    )
     library = vsi.load_library("patterns") + vsi.Library(
         [vsi.term("ln(u)")(lambda w, u: ln(u) * w * dx)]
     )
-    assert_refined(vsi.identify(data, library=library, refine=True), HEAT, 0.02)
+    problem = replace(api._problem(data, library, False)[0], assumptions=plain.assumptions)
+    assert_refined(api._refined(found, problem), HEAT, 0.02)
 
 
 @pytest.mark.slow

@@ -256,11 +256,12 @@ class Analysis:
         """Settle the boundaries, and select each equation's terms.
 
         Args:
-            imitated: By field, as in `Priors`.
+            imitated: By field, as in `Priors`, but with a row for each of the problem's terms.
         """
         for i, trial in enumerate(self.trials):
-            priors = replace(trial.target.priors, imitated=imitated.get(trial.target.field))
-            self.trials[i] = replace(trial, target=replace(trial.target, priors=priors))
+            if (root := imitated.get((target := trial.target).field)) is not None:
+                priors = replace(target.priors, imitated=root[list(target.free)])
+                self.trials[i] = replace(trial, target=replace(target, priors=priors))
         inner = [set(walls) for walls in self.walls], list(self.views)
         self._settle_boundaries()
         findings = self._findings()

@@ -46,7 +46,7 @@ class Step:
     Attributes:
         plans: With the new values, or None if the present ones will do.
         variances: What the fitted parts add to the variance of each coefficient.
-        imitated: By field, as in `Priors`.
+        imitated: By field, as in `Priors`, but with a row for each of the problem's terms.
     """
 
     plans: list[Plan] | None
@@ -102,7 +102,11 @@ class Calibrator:
                 self._problem.targets, found.fits, found.variances, strict=True
             )
         }
-        imitated = dict(zip(models, found.imitated, strict=True)) if any(found.shown) else {}
+        imitated = {
+            target.field: np.eye(len(names))[:, target.free] @ root
+            for target, root in zip(self._problem.targets, found.imitated, strict=True)
+            if any(found.shown)
+        }
         switched = any(self._values[k].any() != s for k, s in zip(keys, found.shown, strict=True))
         if found.moved < _SETTLED and not switched:
             return self.step(assembled, analysis) if waits else Step(None, variances, imitated)
