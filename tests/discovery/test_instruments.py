@@ -252,3 +252,12 @@ def test_rivals_are_printed_only_in_doubt():
     mode = vsi.from_arrays(t=T, x=X, fields={"u": np.exp(-T[:, None]) * np.cos(np.pi * X / 5)})
     assert "Rival: ∂u/∂t" in str(vsi.identify(vsi.add_noise(mode, relative=0.01)))
     assert "Rival" not in str(vsi.identify(vsi.add_noise(heat_grid(T, X), relative=0.01)))
+
+
+def test_solitons_that_jump_between_frames_are_not_noise():
+    data, truth = spectral.korteweg_de_vries()
+    u = arrays(data)["u"]
+    sparse = vsi.from_arrays(t=data.times[::5], x=data.axes[0], fields={"u": u[::5]})
+    result = vsi.identify(sparse, library="transport")
+    assert result.noise["u"] < 1e-3 * u.std()
+    assert_equations(result, truth, 0.01)

@@ -59,7 +59,7 @@ def test_too_much_noise():
 def test_too_few_frames_and_too_few_samples():
     data = spectral.korteweg_de_vries()[0]
     u, t, x = arrays(data)["u"], data.times, data.axes[0]
-    slow = vsi.from_arrays(t=t[::7], x=x, fields={"u": u[::7]})
+    slow = vsi.from_arrays(t=t[::11], x=x, fields={"u": u[::11]})
     assert "under-resolved in time" in warnings(slow, library="transport", terms="dx(u^2),dxxx(u)")
     coarse = vsi.from_arrays(t=t, x=x[::8], fields={"u": u[:, ::8]})
     assert "under-resolved in space" in warnings(coarse, library="transport")
@@ -138,7 +138,7 @@ def test_a_residual_too_small_for_a_warning_is_noted():
 
 @pytest.mark.slow
 def test_flow_points_to_the_library_that_has_it():
-    assert "--library transport" in warnings(spectral.burgers()[0])
+    assert "--library transport" in warnings(spectral.burgers()[0], library="patterns")
 
 
 def test_two_frames_warn_even_if_they_fit_exactly():

@@ -23,9 +23,10 @@ from vsi_fenicsx.discovery.time_choice import (
     misfits,
     unresolved_intervals,
 )
+from vsi_fenicsx.selection.best_subset import select
 from vsi_fenicsx.selection.criterion import SMALL_ERROR, UNEXPLAINED, noise_allowance
 from vsi_fenicsx.selection.fits import Fit, Priors
-from vsi_fenicsx.selection.reweighting import quick_selection
+from vsi_fenicsx.selection.reweighting import is_nested, quick_selection
 from vsi_fenicsx.selection.rows import Rows
 
 _COARSE_SAMPLES = 20_000
@@ -211,7 +212,10 @@ class Analysis:
         advantage = 0.5 * (_size(self.trials) - _size(other.trials))
         for mine, theirs in zip(self.trials, other.trials, strict=True):
             # Each model's weights flatter it, so both get a say where the rows are the same.
-            same = self.skipped == other.skipped
+            same = self.skipped == other.skipped and all(
+                a.shape == b.shape
+                for a, b in zip(mine.weighting.weights, theirs.weighting.weights, strict=True)
+            )
             judges = [mine.weighting, *([theirs.weighting] if same else [])]
             for weighting in judges:
                 before = misfits(self.views, replace(mine, weighting=weighting), self.rule)
@@ -293,7 +297,16 @@ class Analysis:
     def _findings(self) -> list[EquationFit]:
         plans, seed = [part.plan for part in self.assembled], self._method.seed
         trials = map(self._with_fluxes, self.trials)
-        return [fit_equation(trial, self._rows, self.rule, plans, seed) for trial in trials]
+        found = [fit_equation(trial, self._rows, self.rule, plans, seed) for trial in trials]
+        return found if self._method.debias else [*map(self._with_fair_rivals, found)]
+
+    def _with_fair_rivals(self, found: EquationFit) -> EquationFit:
+        """Uncorrected noise counts against higher derivatives, so rivals are sought with it."""
+        own, target = found.selection, found.target
+        rows = [view.rows(target, self.rule, None) for view in self.views]
+        fair = select(rows, own.fit, target.priors, self._method.seed)
+        rivals = [fit for fit in (fair.fit, *fair.collinear) if not is_nested(fit, own.fit)]
+        return replace(found, selection=replace(own, collinear=own.collinear or rivals))
 
     def _with_fluxes(self, trial: PilotFit) -> PilotFit:
         """Add the fluxes that the walls' rows need, or the weights would take them for noise."""

@@ -195,6 +195,9 @@ def _with_correlation(noise: Noise, pilot: Pilot) -> Noise:
     if power[first] < max(CLEAR, margin) * power[-1]:
         return noise
     uneven = _with_growth(replace(noise, changing=texture), pilot, None)
+    # A pattern that moves by its own width between frames is as rough in time as noise is.
+    if CLEAR * uneven.changing.variance > pilot.spread**2:
+        return noise
     level = pilot.level(len(pilot.values) - len(frames[0]))
     even = frames[0] / np.sqrt(uneven.relative_variance(level) + 0.01)
     band = np.exp(-rings.squares * texture.length**2 / 2)
