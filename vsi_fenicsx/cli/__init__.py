@@ -16,6 +16,7 @@ from vsi_fenicsx.core.environment import require_dolfinx
 from vsi_fenicsx.core.errors import InstallationError, VsiError
 
 _COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade", "doctor")
+_YOUNG_OBJECTS = 100_000
 
 
 def _is_first_rank() -> bool:
@@ -49,6 +50,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 when done, 2 for bad input, and 1 if the computation failed."""
+    if arguments is None:
+        # The process is ours. Sweeping the libraries' objects for garbage takes a tenth of a run.
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     options = _parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -72,7 +77,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
-        atexit.register(gc.freeze)  # the last sweep of garbage takes a fifth of a refusal's time
         status = error.exit_status if isinstance(error, VsiError) else 1
         if os.environ.get("VSI_DEBUG"):
             return fail(traceback.format_exc(), status)
