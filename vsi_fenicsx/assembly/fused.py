@@ -29,6 +29,9 @@ class FusedForm:
     The columns are the terms, then ∫ w u for each field u. Set `fields`, `auxiliaries` and
     `time`, ghosts included, then call `assemble`. `separate` has each term's own form.
     A `Variation` must come with the term that it is of.
+
+    Args:
+        clock: The time, as a function with a value for each cell, in place of `time`.
     """
 
     def __init__(
@@ -37,6 +40,7 @@ class FusedForm:
         names: Sequence[str],
         terms: Sequence[Term],
         quadrature: Mapping[str, Any] | None = None,
+        clock: dolfinx.fem.Function | None = None,
     ) -> None:
         self.domain, self.terms = domain, tuple(terms)
         everything = [*names, *(rate_name(name) for name in names if not is_rate(name))]
@@ -50,7 +54,12 @@ class FusedForm:
         self._plain = [j for j, term in enumerate(everyone) if not isinstance(term, Variation)]
         w = ufl.TestFunction(domain.space)
         variables = variables_on(
-            domain, w, self.fields, self.time, self._auxiliary, lambda n, _: self.unknowns[n].field
+            domain,
+            w,
+            self.fields,
+            self.time if clock is None else clock,
+            self._auxiliary,
+            lambda n, _: self.unknowns[n].field,
         )
         forms = [weak_form(everyone[j], variables, domain, quadrature) for j in self._plain]
         self.separate = forms[: len(forms) - len(names)]
@@ -122,12 +131,16 @@ class FusedForm:
             "installed, and that the disk is not full."
         )
 
-    def assemble(self) -> Array:
-        """What this rank's cells give each of its nodes, ghosts included. No communication."""
+    def assemble(self, times: Array | None = None) -> Array:
+        """What this rank's cells give each of its nodes, ghosts included. No communication.
+
+        Args:
+            times: With a `clock`, what it shows at each node.
+        """
         if self.unknowns:
             at = {name: function.x.array for name, function in self.fields.items()}
             at |= dict(zip("xyz", self.domain.points.T, strict=False))
-            at["t"] = np.full(len(self.domain.points), self.time.value)
+            at["t"] = np.full(len(self.domain.points), self.time.value) if times is None else times
             for unknown in self.unknowns.values():
                 unknown.update(at)
         with self._vector.localForm() as local:

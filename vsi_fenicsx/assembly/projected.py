@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.line import Line
-from vsi_fenicsx.assembly.series import Values, add_frame, collect
+from vsi_fenicsx.assembly.series import Values, add_frames, collect
 from vsi_fenicsx.assembly.wide_tests import Restriction
 from vsi_fenicsx.core.arrays import Array, Indices, along_axes
 from vsi_fenicsx.core.parallel import together
@@ -204,10 +204,6 @@ class DenoisedFields:
         """The frames with as little noise as can be."""
         return self._fits({name: denoiser.calm for name, denoiser in self._denoisers.items()})
 
-    def load(self, form: FusedForm, values: Mapping[str, Array]) -> None:
-        """As `ProjectedFields.load`."""
-        self._source.load(form, values)
-
     def _fits(self, series: Values) -> Iterator[Values]:
         for i, frame in enumerate(self._frames):
             yield self._source.own({n: self._source.fitted(u[i], frame) for n, u in series.items()})
@@ -247,8 +243,7 @@ def assemble_responses(
         form.time.value = source.data.times[frames[i]]
         base = tested(own)
         for total, values in zip(sums, others, strict=True):
-            add_frame(
-                total, summary[:, i], np.nan_to_num(tested(values) - base, posinf=0, neginf=0)
-            )
+            change = np.nan_to_num(tested(values) - base, posinf=0, neginf=0)
+            add_frames(total, summary[:, [i]], change[None])
         progress.update(i + 1)
     return collect(sums, restriction, form.domain.comm)

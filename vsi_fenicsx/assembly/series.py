@@ -1,14 +1,15 @@
 """Stream frames through the fused form into rows whose number depends on neither mesh nor time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from itertools import batched, islice
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg.blas import dger
+from scipy.linalg.blas import dgemm
 
-from vsi_fenicsx.assembly.fused import FusedForm
+from vsi_fenicsx.assembly.stacks import OneByOne
 from vsi_fenicsx.assembly.time_rules import TimeTests
 from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests
 from vsi_fenicsx.core.arrays import Array
@@ -20,13 +21,27 @@ type Values = dict[str, Array]
 
 
 class FieldSource(Protocol):
-    """Gives frames as arrays that can be added, and puts such arrays into a form."""
+    """Gives frames as arrays that can be added."""
 
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
     ) -> Iterator[tuple[Values, Values]]: ...
 
-    def load(self, form: FusedForm, values: Mapping[str, Array]) -> None: ...
+
+@dataclass(frozen=True)
+class KeptFields:
+    """A source of one series, whose draws are made once and then taken from `kept`."""
+
+    source: FieldSource
+    kept: dict[Hashable, Any]
+
+    def draws(
+        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
+    ) -> Iterator[tuple[Values, Values]]:
+        """As those of the source."""
+        if (seed, grain) not in self.kept:
+            self.kept[seed, grain] = [*self.source.draws(frames, seed, model, grain=grain)]
+        return ((dict(values), noise) for values, noise in self.kept[seed, grain])
 
 
 @dataclass(frozen=True)
@@ -46,8 +61,7 @@ class Series:
 
 def assemble_series(
     source: FieldSource,
-    form: FusedForm,
-    restriction: Restriction,
+    tester: OneByOne,
     model: MeasurementModel,
     frames: Sequence[int],
     times: Array,
@@ -68,26 +82,27 @@ def assemble_series(
             needs two seeds or more.
     """
 
-    def tested(values: Values, noise: Values, sign: float) -> Array:
-        source.load(form, {name: u + sign * noise[name] for name, u in values.items()})
-        return restriction(form.assemble())
+    def tested(at: Array, values: Values, noise: Values, sign: float) -> Array:
+        return tester({name: u + sign * noise[name] for name, u in values.items()}, at)
 
-    draws = len(seeds)
+    draws, form, restriction = len(seeds), tester.form, tester.restriction
     noisy = [_with_noise(source, frames, seed, model) for seed in seeds]
     streams = zip(*(streamed_rates(each, time.times, form.rates) for each in noisy), strict=True)
     calm = None if smooth is None else streamed_rates(([v] for v in smooth), time.times, form.rates)
     sums = np.zeros((1 + draws, len(time.summary), len(restriction.touched), form.width))
     progress = Progress("Assembling", len(frames))
-    for i, frame in enumerate(streams):
-        form.time.value, values = times[frames[i]], frame[0][0]
-        rows = base = tested(values, values, 0.0)
+    for numbers in batched(range(len(frames)), tester.capacity):
+        stack, at = [*islice(streams, len(numbers))], times[[frames[i] for i in numbers]]
+        values = _stacked([frame[0][0] for frame in stack])
+        noises = [_stacked([frame[j][1] for frame in stack]) for j in range(draws)]
+        rows = base = tester(values, at)
         if calm is not None:
-            [values] = next(calm)
-            base = tested(values, values, 0.0)
+            values = _stacked([own for [own] in islice(calm, len(numbers))])
+            base = tester(values, at)
         with np.errstate(invalid="ignore", over="ignore"):
-            responses = np.array([tested(values, noise, 1.0) - base for _, noise in frame])
+            responses = np.array([tested(at, values, noise, 1.0) - base for noise in noises])
             if debias:
-                opposite = np.array([tested(values, noise, -1.0) - base for _, noise in frame])
+                opposite = np.array([tested(at, values, noise, -1.0) - base for noise in noises])
                 even = (responses + opposite) / 2
                 rows = rows - np.mean(_finite(even), axis=0)
                 responses -= even
@@ -96,9 +111,13 @@ def assemble_series(
                 if smooth is not None:
                     responses += np.sqrt((draws + 1) / (draws - 1)) * (even - even.mean(axis=0))
         for total, part in zip(sums, [rows, *_finite(responses) / np.sqrt(draws)], strict=True):
-            add_frame(total, time.summary[:, i], part)
-        progress.update(i + 1)
+            add_frames(total, time.summary[:, numbers], part)
+        progress.update(numbers[-1] + 1)
     return collect(sums, restriction, form.domain.comm)
+
+
+def _stacked(frames: Sequence[Values]) -> Values:
+    return {name: np.array([frame[name] for frame in frames]) for name in frames[0]}
 
 
 def _with_noise(
@@ -120,12 +139,15 @@ def _finite(rows: Array) -> Array:
     return np.where(np.isfinite(rows), rows, 0.0)
 
 
-def add_frame(total: Array, weights: Array, rows: Array) -> None:
-    """Add one frame's rows to each summary in `total`, with its weight."""
-    if np.count_nonzero(weights) == 1:
-        total[np.flatnonzero(weights)] += weights.sum() * rows
+def add_frames(total: Array, weights: Array, rows: Array) -> None:
+    """Add the frames' rows to each summary in `total`, with weights as (summaries, frames)."""
+    summaries, frames = np.nonzero(weights)
+    if len(summaries) <= len(rows):  # a frame that is not finite must not reach the others
+        for i, j in zip(summaries, frames, strict=True):
+            total[i] += weights[i, j] * rows[j]
     elif rows.size:
-        dger(1.0, rows.ravel(), weights, a=total.reshape(len(total), -1).T, overwrite_a=True)
+        flat = total.reshape(len(total), -1).T
+        dgemm(1.0, rows.reshape(len(rows), -1).T, weights.T, 1.0, flat, overwrite_c=True)
 
 
 def collect(sums: Array, restriction: Restriction, comm: MPI.Comm) -> Array | None:

@@ -153,9 +153,9 @@ def _sines(times: Array, count: int, skipped: Sequence[int], order: int) -> Arra
     waves = np.sin(np.pi * np.outer(middles, np.arange(1, count + 1)))
     waves *= waves[:, :1] ** (order - 1)  # two derivatives move onto it, so its slope must end too
     waves[list(skipped)] = 0.0
-    # On about even steps the sines are nearly orthogonal, and need no SVD of the tall matrix.
+    # On about even steps the sines are far from dependent, and need no SVD of the tall matrix.
     squares, turn = linalg.eigh(waves.T @ waves)
-    if squares[0] > 1e-3 * squares[-1]:
+    if squares[0] > 1e-7 * squares[-1]:
         return (waves @ (turn / np.sqrt(squares))).T
     return linalg.orth(waves, rcond=1e-6).T
 

@@ -87,12 +87,13 @@ class Domain:
 
 
 def grid_domain(
-    axes: Sequence[Array], degree: int, comm: MPI.Comm, covered: Mask | None = None
+    axes: Sequence[Array], degree: int, comm: MPI.Comm, covered: Mask | None = None, copies: int = 1
 ) -> Domain:
     """Tensor-product elements whose vertices are `axes`, in slabs along x. Collective.
 
     Args:
         covered: The cells to keep. If some are left out, their rim is a boundary too.
+        copies: On a single rank, how many unconnected meshes lie on top of each other.
     """
     dim, shape = len(axes), tuple(len(axis) for axis in axes)
     cell_shape = tuple(n - 1 for n in shape)
@@ -105,6 +106,9 @@ def grid_domain(
     if not whole:
         vertices, cells = np.unique(cells[: None if comm.rank == 0 else 0], return_inverse=True)
     points = np.column_stack([*map(np.take, axes, np.unravel_index(vertices, shape))])
+    if copies > 1:
+        cells = np.vstack([cells + i * len(points) for i in range(copies)])
+        points = np.tile(points, (copies, 1))
     geometry = ufl.Mesh(basix.ufl.element("Lagrange", _CELLS[dim - 1], 1, shape=(dim,)))
 
     # Slabs are already balanced, and let each rank read a contiguous part of a file.

@@ -157,7 +157,7 @@ class Calibrator:
                 model = replace(plan.measurement, distortion=self._distortion(key[0], nudged))
                 variants.append(model.corrected(plan.readings))
         source, fields = projected_fields(plan, self._problem), self._problem.fields
-        terms = [t for t in part.form.terms if any(t.name in model for model in models.values())]
+        terms = [t for t in part.terms if any(t.name in model for model in models.values())]
         form = FusedForm(source.domain, fields, terms, source.quadrature)
         mixing = np.zeros((form.width, 2, len(models)))
         for i, (field, coefficients) in enumerate(models.items()):

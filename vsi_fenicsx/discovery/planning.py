@@ -1,6 +1,6 @@
 """Choose how one experiment is discretised."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,16 @@ class Plan:
     def data(self) -> Snapshots:
         """The readings, with the instrument's faults undone."""
         return self.measurement.corrected(self.readings)
+
+    @cached_property
+    def kept(self) -> dict[Hashable, Any]:
+        """What one assembly has worked out, and a wider search would work out again."""
+        return {}
+
+    @cached_property
+    def as_nodes(self) -> "Plan":
+        """The plan that takes the samples for the nodes of degree-1 elements."""
+        return replace(self, nodal=True)
 
     @property
     def is_coarse(self) -> bool:

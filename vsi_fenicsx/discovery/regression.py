@@ -178,7 +178,7 @@ def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) ->
     if not on_root(lambda: first[1] and first[1].may_be_nodal(), comm):
         return first
     times = [part.time for part in first[0]]
-    nodal = _analysed(problem, [replace(plan, nodal=True) for plan in plans], method, times)
+    nodal = _analysed(problem, [plan.as_nodes for plan in plans], method, times)
     better = on_root(lambda: first[1] and nodal[1] and first[1].is_beaten_by(nodal[1]), comm)
     return nodal if better else first
 

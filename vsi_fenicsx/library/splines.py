@@ -18,6 +18,7 @@ INTERVALS = {0: 0, 1: 25, 2: 10, 3: 3}  # along each axis, by the number of argu
 _TANGENT = 0.1  # as a share of the range
 # By power of the place within an interval, the four B-splines that reach it.
 _PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_SLOPES = [polynomial.polyder(_PIECES, m) for m in range(3)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ class Spline:
         within = np.clip(place, 0, count)
         first = np.minimum(within.astype(int), count - 1)
         powers = polynomial.polyvander(within - first, 3)
-        value, slope, bend = (powers[:, : 4 - m] @ polynomial.polyder(_PIECES, m) for m in range(3))
+        value, slope, bend = (powers[:, : 4 - m] @ _SLOPES[m] for m in range(3))
         past, most = (place - within)[:, None], _TANGENT * count
         value += np.clip(past, -most, most) * slope
         parts = value, count * slope * (np.abs(past) < most), count**2 * bend * (past == 0)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -21,8 +21,14 @@ def slope_weights(times: Array, frame: int) -> tuple[int, Array]:
     width = min(_STENCIL, len(times))
     first = int(np.clip(frame - width // 2, 0, len(times) - width))
     offsets = times[first : first + width] - times[frame]
-    scale, powers = np.abs(offsets).max(initial=np.finfo(float).tiny), np.arange(width)
-    return first, np.linalg.solve((offsets / scale) ** powers[:, None], powers == 1) / scale
+    scale = max(-offsets[0], offsets[-1], np.finfo(float).tiny)
+    return first, _unit_weights((offsets / scale).round(12).tobytes()) / scale
+
+
+@lru_cache(256)  # even steps have only a few shapes of stencil
+def _unit_weights(offsets: bytes) -> Array:
+    powers = np.arange(len(nodes := np.frombuffer(offsets)))
+    return np.linalg.solve(nodes ** powers[:, None], powers == 1)
 
 
 def with_rates(data: Snapshots, wanted: Collection[str]) -> Snapshots:
@@ -55,7 +61,7 @@ def streamed_rates(
         near = list(window)[-len(weights) :]
         for i, values in enumerate(near[frame - first]):
             for name in [name for name in values if rate_name(name) in wanted]:
-                values[rate_name(name)] = np.tensordot(weights, [n[i][name] for n in near], 1)
+                values[rate_name(name)] = (np.array([n[i][name] for n in near]).T @ weights).T
         if not wanted:
             window.clear()
         yield near[frame - first]
