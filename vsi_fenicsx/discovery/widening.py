@@ -35,7 +35,8 @@ def identify_widening(first: Problem, method: WideMethod, request: Request) -> R
     best = last = identify_jointly(first, method, plans)
     orders = [first.time_order] if order or first.time_order == 2 else [1, 2]
     for library, time_order in [(name, n) for n in orders for name in _LIBRARIES[n]][1:]:
-        codes = {each.code for each in best.result.diagnostics}
+        # A longer rival shows that the data is degenerate, which no other library mends.
+        codes = {d.code for d in best.result.diagnostics if d.figures.get("more_terms", 0) <= 0}
         # Mere doubt is no reason to look for another kind of equation, nor is a small residual.
         reasons = MISFITS + _DOUBTS if time_order == first.time_order else _FAILURES
         if codes.isdisjoint(reasons):

@@ -34,7 +34,8 @@ class Effect:
         values: Those that the rows were assembled with.
         scale: A generous guess of their standard deviation.
         seen: Which frames the rows test. Their values have mean zero.
-        usual: A value that instruments commonly have, and that so needs less proof.
+        usual: A value that instruments commonly have, and that so needs less proof. One far
+            below it is the detail that the spline fit gave up, and only widens the intervals.
     """
 
     experiment: int
@@ -261,7 +262,9 @@ def _is_shown(
     # Far beyond their scale the values are no instrument's, and the linearisation fails.
     if not np.sqrt(np.mean(values**2)) < _CREDIBLE * effect.scale:
         return False
-    if effect.usual / 2 < values.max() < 2 * effect.usual and sum(gains) > _SHOWN:
+    if effect.usual and values.max() < effect.usual / 2:
+        return False
+    if effect.usual and values.max() < 2 * effect.usual and sum(gains) > _SHOWN:
         return True
     pairs = zip(gains, rules, strict=True)
     shares = [max(gain - values.size + 1, 0) / rule.dispersion for gain, rule in pairs]
