@@ -31,6 +31,7 @@ _LINE_DRAWS = 4
 _NODES_A_FRAME = 4  # with fewer frames, setting up copies of a line costs more than it saves
 _STEADY = 0.1  # with this share of the noise in grain, the mean over time gets a row of its own
 _FAINT_NOISE = 1e-2  # below this share of a field's spread, noise biases columns by under 1e-4
+_STEEPER = 30  # the slope of fitted noise, over that of a pattern as large, is at most about this
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,9 @@ def assemble(
     room = _MOST_KEPT * (_FOR_FRAME_EFFECTS if plan.measurement.suspects else 1)
     most_kept = min(room // (space.usable.size * (len(terms) + len(problem.fields))), 500)
     time = time or _time_tests(plan, most_kept, problem.time_order)
+    # In a divergence, the mean square of noise's slope cancels. In |∇u|² it is a false source.
+    inner = [f for f in problem.facts.values() if not (f.conservative or f.on_boundary)]
+    noise *= _STEEPER if any(f.order and f.complexity for f in inner) else 1
     debias = method.debias and noise > _FAINT_NOISE
     rows = len(problem.experiments) * space.usable.sum() * len(time.frequency)
     draws = int(np.clip(_NOISE_ROWS // rows, 1, _MOST_DRAWS)) if debias else 1

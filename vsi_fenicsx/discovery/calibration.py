@@ -68,6 +68,11 @@ class Calibrator:
         # The terms that each response was last assembled for, and on rank 0 that response.
         self._known: dict[Part, tuple[Mapping[str, set[str]], Array | None]] = {}
 
+    @property
+    def has_blur(self) -> bool:
+        """Whether a blur has been fitted."""
+        return any(name == "blur" and each.any() for (_, name), each in self._values.items())
+
     def step(self, assembled: Sequence[Assembled], analysis: Analysis | None) -> Step:
         """Improve the values once. `analysis` is on rank 0 alone."""
         comm, names = self._problem.comm, self._problem.names

@@ -29,9 +29,8 @@ from vsi_fenicsx.selection.rows import Rows
 # On a finer grid the two representations agree, and the nodal one costs far more.
 _MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
 _MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any difference
-
-
 _CALIBRATIONS = 4
+_LEFT_BY_BLUR = 0.1
 
 type Stage = tuple[list[Assembled], Analysis | None]  # the analysis is on rank 0 alone
 
@@ -87,7 +86,7 @@ def identify_wide(problem: Problem, method: WideMethod, plans: Sequence[Plan] = 
     """
     comm = problem.comm
     plans = plans or make_plans(problem, method)
-    assembled, analysis, step = _calibrated(problem, plans, method)
+    given, (assembled, analysis, step, unblurred) = plans, _calibrated(problem, plans, method)
     plans = [part.plan for part in assembled]
     fixed = fixed_sides(plans[0].data, plans[0].survey)
 
@@ -110,6 +109,12 @@ def identify_wide(problem: Problem, method: WideMethod, plans: Sequence[Plan] = 
         return found[0], found[1], best.rule, times, best.walls
 
     result, kinds, rule, times, walls = on_root(conclude, comm)
+    # A blur can take up part of any misfit, so it is believed only if it leaves little.
+    left = [each.figures["share"] ** 2 for each in result.diagnostics if each.code == "residual"]
+    if comm.bcast(max(left, default=0.0) > _LEFT_BY_BLUR * unblurred):
+        assembled.clear()
+        sharp = replace(method, measurement=replace(method.measurement, blur=0.0))
+        return identify_wide(problem, sharp, given)
     lag = np.inf if rule.name == BACKWARD_EULER else rule.step
     assumptions = [
         Assumptions(
@@ -150,8 +155,11 @@ def _with_reserve(problem: Problem, result: Result) -> list[Problem]:
 
 def _calibrated(
     problem: Problem, plans: Sequence[Plan], method: WideMethod
-) -> tuple[list[Assembled], Analysis | None, Step]:
-    """With the gain, shift and blur fitted, unless the equations then fit worse."""
+) -> tuple[list[Assembled], Analysis | None, Step, float]:
+    """With the gain, shift and blur fitted, unless the equations then fit worse.
+
+    Last comes the misfit without them, if a blur is among them, and otherwise infinity.
+    """
     assembled, analysis = _represented(problem, plans, method)
     calibrator, first = Calibrator(problem, method, assembled), analysis.misfit if analysis else 0.0
     for _ in range(_CALIBRATIONS):
@@ -166,7 +174,7 @@ def _calibrated(
         del assembled, analysis
         steady = [replace(p, measurement=replace(p.measurement, suspects=())) for p in plans]
         return _calibrated(problem, steady, method)
-    return assembled, analysis, step
+    return assembled, analysis, step, first if calibrator.has_blur else np.inf
 
 
 def _represented(problem: Problem, plans: Sequence[Plan], method: WideMethod) -> Stage:
