@@ -188,6 +188,12 @@ class _Builder:
         for kind, text, letter, meaning in (each for each in plain if each[0] in kinds):
             fields = frozenset(self.facts[name := self.add(text)].fields * (kind == 0))
             yield _Freedom((name,), text, (letter,), meaning, fields)
+        for v in (v for v in self._layout.fields[:3] if v != u and 0 in kinds):
+            for a, b in ((u, v), (v, u)):  # a response to one field, in proportion to another
+                text = f"{{0}}({a})*{b}"
+                yield _Freedom(
+                    (self.add(text),), text, ("f",), f"a free function of {a}, times {b}"
+                )
         facts = [self.facts[name] for name in selected]
         separates = 4 in kinds or (2 in kinds and any(f.order == 4 for f in facts))
         if separates and all(f.conservative for f in facts):
@@ -233,7 +239,8 @@ def _best(
         return system.fit(j for j in system.live if owners[j] in names)
 
     def trials(added: Sequence[_Freedom]) -> list[tuple[Fit, _Freedom]]:
-        tried = [(fit(base, [*added, each]), each) for each in freedoms if each not in added]
+        held = {term for each in added for term in each.terms}
+        tried = [(fit(base, [*added, f]), f) for f in freedoms if not held.issuperset(f.terms)]
         return [trial for trial in tried if len(trial[0].subset) < rows / 3]
 
     if not (first := trials([])):
@@ -256,7 +263,8 @@ def _best(
         trial, freedom = min(tried, key=lambda pair: round(score(pair[0]), 4))
         if score(trial) > score(best):
             break
-        added, best = [*added, freedom], trial
+        added = [*(each for each in added if not {*each.terms} < {*freedom.terms}), freedom]
+        best = trial
     gain = before.excess - best.excess - float(rule.doubt(best.noise - before.noise))
     chance = 2 * (len(best.subset) - len(before.subset)) * rule.variance
     if not added or gain - chance < max(_CLEARLY * rule.threshold, _NOTICEABLE * rule.signal):
