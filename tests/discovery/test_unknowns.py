@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from equations import arrays, heat_grid
-from laws import UNKNOWN, couple, function_errors
-from scipy.special import logit
+from laws import UNKNOWN, Law, couple, function_errors
+from scipy.special import expit, logit
 
 import vsi_fenicsx as vsi
 from vsi_fenicsx.report.function_plots import spinodal
@@ -124,6 +124,21 @@ def test_a_function_can_be_held_positive():
 def test_with_no_flag_the_right_kind_of_term_is_suggested(name, hint):
     (found,) = (d for d in vsi.identify(solved(name)[1]).diagnostics if d.code == "free-function")
     assert found.message.endswith(f"--terms '{hint}'")
+
+
+@pytest.mark.slow
+def test_a_predators_response_is_suggested_as_a_function_times_a_field():
+    def hunting(_, u, v):
+        eaten = u * v / (u + 0.3)
+        return u * (1 - u) - eaten, 1.8 * eaten - 0.7 * v
+
+    def start(smooth):
+        return [0.15 + 0.4 * expit(2 * smooth(8)) for _ in "uv"]
+
+    law = Law("uv", 300, (20, 50), 0.05, lambda k2: (-k2, -k2), hunting, start, {})
+    result = vsi.identify(vsi.add_noise(law.solve(0, 400, 1, 81), relative=0.005, seed=1))
+    hints = [t for d in result.diagnostics if d.code == "free-function" for t in d.terms]
+    assert any(hint.endswith("(u)*v") for hint in hints), str(result)
 
 
 @pytest.mark.parametrize("name", ["steep-diffusivity", "saturating-uptake", "inclusion"])

@@ -113,6 +113,15 @@ def test_the_search_widens_by_itself_and_its_answer_forecasts(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["thin-film", "interface-growth"])
+def test_a_missing_term_is_taken_for_neither_a_blur_nor_a_source(name):
+    law = WIDER[name]
+    result = vsi.identify(vsi.add_noise(law.solve(points=96), relative=0.02, seed=0))
+    assert_equations(result, law.truth, 0.01)
+    assert "blur" not in str(result)
+
+
+@pytest.mark.slow
 def test_an_anisotropic_law_has_no_laplacian_as_term_or_rival():
     law = WIDER["anisotropic"]
     result = vsi.identify(vsi.add_noise(law.solve(points=64, frames=21), relative=0.005, seed=2))
