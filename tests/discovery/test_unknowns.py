@@ -126,7 +126,6 @@ def test_with_no_flag_the_right_kind_of_term_is_suggested(name, hint):
     assert found.message.endswith(f"--terms '{hint}'")
 
 
-@pytest.mark.slow
 def test_a_predators_response_is_suggested_as_a_function_times_a_field():
     def hunting(_, u, v):
         eaten = u * v / (u + 0.3)
