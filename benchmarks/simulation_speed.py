@@ -54,7 +54,7 @@ def fields_of(path):
 
 def release(options, folder):
     """The same command at the released commit, which comes from this clone's history."""
-    archive = ["git", "-C", HERE.parent, "archive", RELEASE, "vsi_fenicsx"]
+    archive = ["git", "-C", HERE.parent, "archive", RELEASE]
     (source := folder / RELEASE).mkdir()
     subprocess.run(["tar", "-x", "-C", source], input=subprocess.check_output(archive), check=True)
     flags = ["--cells", 200, *RUN]
