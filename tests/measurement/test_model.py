@@ -15,11 +15,12 @@ from vsi_fenicsx.measurement.denoising import Denoiser
 from vsi_fenicsx.measurement.estimation import estimate_model
 from vsi_fenicsx.measurement.frame_faults import find_bad_frames
 from vsi_fenicsx.measurement.gaps import filled_in_time
-from vsi_fenicsx.measurement.model import refocused
+from vsi_fenicsx.measurement.model import Distortion, refocused
 from vsi_fenicsx.measurement.noise import Texture
 from vsi_fenicsx.measurement.outliers import find_outliers
 from vsi_fenicsx.measurement.pooling import pooled
-from vsi_fenicsx.measurement.splines import Axis
+from vsi_fenicsx.measurement.spline_fit import GridFit
+from vsi_fenicsx.measurement.splines import Axis, fitting_splines
 
 T, X = np.linspace(0, 2, 25), np.linspace(0, 10, 72)
 FILM = heat_grid(T, X, X)
@@ -175,6 +176,18 @@ def test_refocusing_undoes_a_shift_and_a_blur_of_a_wave(shift, variance, repeate
     seen = np.exp(-variance * k**2 / 2) * np.sin(k * (x - shift))
     restored = refocused(seen, [Axis(x, 64.0)], [shift], [variance], [2.0])
     assert restored == pytest.approx(np.sin(k * x), abs=1e-6)
+
+
+@given(seeds, st.sampled_from([None, 40.0, 41.0]))
+def test_a_fit_that_refocuses_is_the_fit_of_the_refocused_frame(seed, period):
+    rng, axes = np.random.default_rng(seed), (Axis(np.arange(41.0), period), Axis(np.arange(36.0)))
+    fit = GridFit([fitting_splines(axis, 6) for axis in axes], [axis.samples for axis in axes])
+    gain, offset, shift = rng.uniform(0.5, 2, (3, 2, 2))
+    faults = Distortion(axes, np.array([1.0, 2.0]), gain, offset, shift, rng.uniform(0, 2, 2))
+    frame = rng.standard_normal((41, 36))
+    for i in range(2):
+        expected = fit(faults.undone(frame, i, 1))
+        assert fit.restored(frame, faults, i, 1) == pytest.approx(expected, abs=1e-10)
 
 
 def test_gaps_are_bridged_from_other_frames_but_holes_are_not():

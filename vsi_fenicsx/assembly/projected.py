@@ -22,7 +22,7 @@ from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.terms import Auxiliary, root_field
 from vsi_fenicsx.measurement.denoising import Denoiser
-from vsi_fenicsx.measurement.model import MeasurementModel
+from vsi_fenicsx.measurement.model import Distortion, MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.rates import streamed_rates
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
@@ -117,6 +117,17 @@ class ProjectedFields:
             return self._grid_fit(samples)
         present = np.isfinite(samples)
         return self._point_fit(self.data.sites(frame)[present], samples[present])
+
+    def restored(
+        self, readings: Snapshots, frame: int, distortions: Sequence[Distortion]
+    ) -> list[Values]:
+        """The spline coefficients of a grid's frame with each distortion undone. Rank-local."""
+        fits: list[Values] = [{} for _ in distortions]
+        for field, name in enumerate(readings.names):
+            samples = readings.read(name, frame)
+            for fit, distortion in zip(fits, distortions, strict=True):
+                fit[name] = self._grid_fit.restored(samples, distortion, frame, field)
+        return fits
 
     def _noise(
         self,
@@ -213,30 +224,30 @@ def assemble_responses(
     source: ProjectedFields,
     form: FusedForm,
     restriction: Restriction,
-    variants: Sequence[Snapshots],
+    readings: Snapshots,
+    distortions: Sequence[Distortion],
     frames: Sequence[int],
     summary: Array,
     mixing: Array,
 ) -> Array | None:
-    """The columns of each variant of the data, less those of the source's own. Collective.
+    """The columns with each later distortion undone, less those with the first. Collective.
 
     Args:
         summary: The combinations of frames to keep.
         mixing: The combinations of the form's columns to keep.
 
     Returns:
-        (variants, summaries, tests, combinations) on rank 0, and None elsewhere.
+        (later distortions, summaries, tests, combinations) on rank 0, and None elsewhere.
     """
-    versions = [source.data, *variants]
 
     def fit(frame: int) -> list[Values]:
-        return [{n: source.fitted(v.read(n, frame), frame) for n in v.names} for v in versions]
+        return source.restored(readings, frame, distortions)
 
     def tested(values: Values) -> Array:
         source.load(form, values)
         return restriction(form.assemble() @ mixing)
 
-    sums = np.zeros((len(variants), len(summary), len(restriction.touched), mixing.shape[1]))
+    sums = np.zeros((len(distortions) - 1, len(summary), len(restriction.touched), mixing.shape[1]))
     progress = Progress("Calibrating", len(frames))
     fits = streamed_rates(source.in_turn(fit, frames), source.data.times[list(frames)], form.rates)
     for i, (own, *others) in enumerate(fits):

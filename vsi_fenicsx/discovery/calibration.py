@@ -154,13 +154,14 @@ class Calibrator:
         self, part: Assembled, keys: Sequence[Part], models: Models
     ) -> Sequence[Array | None]:
         """On rank 0: (kinds, summaries, tests, 2 × equations), right-hand sides before masses."""
-        plan, variants, steps = part.plan.roughly(), [], []
+        plan, steps = part.plan.roughly(), []
+        assert plan.measurement.distortion is not None
+        distortions = [plan.measurement.distortion]
         for key in keys:
             steps.append(_NUDGE * _SCALES[key[1]])
             for unit in np.eye(self._values[key].shape[1]):
                 nudged = {**self._values, key: self._values[key] + steps[-1] * unit}
-                model = replace(plan.measurement, distortion=self._distortion(key[0], nudged))
-                variants.append(model.corrected(plan.readings))
+                distortions.append(self._distortion(key[0], nudged))
         source, fields = projected_fields(plan, self._problem), self._problem.fields
         terms = [t for t in part.terms if any(t.name in model for model in models.values())]
         form = FusedForm(source.domain, fields, terms, source.quadrature)
@@ -173,7 +174,8 @@ class Calibrator:
             source,
             form,
             restriction,
-            variants,
+            replace(plan.measurement, distortion=None).corrected(plan.readings),
+            distortions,
             plan.survey.frames,
             part.time.summary,
             mixing.reshape(form.width, -1),

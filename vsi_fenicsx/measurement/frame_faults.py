@@ -1,11 +1,11 @@
 """Faults of whole frames: those that are bad, and the signs of flicker and shake."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.arrays import Array, Indices, along_axes
 from vsi_fenicsx.measurement.pilot import Pilot, rough_part
 
 type Frames = Indices
@@ -22,13 +22,20 @@ _AGREEMENT = 5.0
 def thumbnail(values: Array) -> Array:
     """The means of a few boxes, which have far less noise than the samples."""
     present = np.isfinite(values)
-    sums, sizes = np.where(present, values, 0.0), np.ones(values.shape)
-    for axis, n in enumerate(values.shape):
-        starts = np.unique(np.arange(_SIDE[values.ndim]) * n // _SIDE[values.ndim])
-        sums, present, sizes = (
-            np.add.reduceat(a, starts, axis, float) for a in (sums, present, sizes)
-        )
-    return np.where(present >= 0.8 * sizes, sums / np.maximum(present, 1), np.nan).ravel()
+    boxes = [_boxes(n, _SIDE[values.ndim]) for n in values.shape]
+    sizes = reduce(np.multiply.outer, [box.sum(axis=1) for box in boxes])
+    if present.all():
+        return (along_axes(boxes, values) / sizes).ravel()
+    sums, counts = (along_axes(boxes, a) for a in (np.where(present, values, 0.0), 1.0 * present))
+    return np.where(counts >= 0.8 * sizes, sums / np.maximum(counts, 1), np.nan).ravel()
+
+
+@lru_cache(8)
+def _boxes(samples: int, most: int) -> Array:
+    """A row for each box along an axis, with ones at its samples."""
+    starts = np.unique(np.arange(most) * samples // most)
+    owners = np.searchsorted(starts, np.arange(samples), "right") - 1
+    return np.equal.outer(np.arange(len(starts)), owners).astype(float)
 
 
 def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.outliers import Patch
@@ -42,10 +43,26 @@ class Distortion:
 
     def undone(self, values: Array, frame: int, field_number: int) -> Array:
         """One field of one frame, restored."""
-        values = (values - self.offset[frame, field_number]) / self.gain[frame, field_number]
+        values = self.levelled(values, frame, field_number)
         if not (self.shift[frame].any() or self.blur.any()):
             return values
         return refocused(values, self.axes, self.shift[frame], self.blur, self.bandwidth)
+
+    def levelled(self, values: Array, frame: int, field_number: int) -> Array:
+        """The same, with only its gain and offset undone."""
+        gain, offset = self.gain[frame, field_number], self.offset[frame, field_number]
+        return values if gain == 1 and not offset else (values - offset) / gain
+
+    def after_refocusing(self, matrix: Array, i: int, frame: int) -> Array:
+        """The one matrix that refocuses a frame along axis `i` and then applies `matrix`."""
+        if not (self.shift[frame, i] or self.blur[i]):
+            return matrix
+        ring, change = _filter(self.axes[i], self.shift[frame, i], self.blur[i], self.bandwidth[i])
+        around, whole = np.zeros((len(ring), len(matrix))), matrix.T.copy()
+        np.add.at(around, np.arange(len(whole)) % len(ring), whole)
+        waves = fft.rfft(around, axis=0) * change.conj()[:, None]
+        np.add.at(whole, ring, fft.irfft(waves, len(ring), axis=0))
+        return whole.T
 
     def sharpened(self, noise: Array) -> Array:
         """What undoing the blur makes of noise. Undoing the rest leaves its statistics alone."""
@@ -122,15 +139,23 @@ def refocused(
     for i, axis in enumerate(axes):
         if not (shift[i] or blur[i]):
             continue
-        count = len(axis.samples)
-        if axis.period is None:
-            ring = np.r_[:count, count - 2 : 0 : -1]
-        else:
-            ring = np.arange(len(axis.stations) - 1)
-        k = 2 * np.pi * fft.rfftfreq(len(ring))
-        exponent = blur[i] * k**2 / 2 / (1 + (k / bandwidth[i]) ** 12)
-        exponent /= (1 + (exponent / np.log(_MOST_GAIN)) ** 8) ** (1 / 8)
+        ring, change = _filter(axis, shift[i], blur[i], bandwidth[i])
         waves = fft.rfft(np.moveaxis(values, i, -1)[..., ring])
-        change = fft.irfft(waves * np.expm1(exponent + 1j * k * shift[i]), len(ring))
-        values = values + np.moveaxis(change[..., np.arange(count) % len(ring)], -1, i)
+        added = fft.irfft(waves * change, len(ring))[..., np.arange(len(axis.samples)) % len(ring)]
+        values = values + np.moveaxis(added, -1, i)
     return np.where(np.isnan(frame), np.nan, values)
+
+
+def _filter(
+    axis: Axis, shift: float, blur: float, bandwidth: float
+) -> tuple[Indices, NDArray[np.complex128]]:
+    """The samples that close the axis into a ring, and the relative change of each wave on it."""
+    count = len(axis.samples)
+    if axis.period is None:
+        ring = np.r_[:count, count - 2 : 0 : -1]
+    else:
+        ring = np.arange(len(axis.stations) - 1)
+    k = 2 * np.pi * fft.rfftfreq(len(ring))
+    exponent = blur * k**2 / 2 / (1 + (k / bandwidth) ** 12)
+    exponent /= (1 + (exponent / np.log(_MOST_GAIN)) ** 8) ** (1 / 8)
+    return ring, np.expm1(exponent + 1j * k * shift)

@@ -43,8 +43,13 @@ def _search(
     The scatter is this `quantile` of the neighbours' errors.
     """
     lines = np.moveaxis(values, axes[-1], -1)
-    bends = np.abs(np.diff(np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(1, 1)], "reflect"), 2)) / 2
+    bends = np.empty(lines.shape)
     bends[..., [0, -1]] = np.nan
+    # In place, as a large frame's time goes into allocating its copies.
+    inner = np.add(lines[..., 2:], lines[..., :-2], out=bends[..., 1:-1])
+    inner /= 2
+    inner -= lines[..., 1:-1]
+    np.abs(inner, out=inner)
     some = bends.ravel()[:: bends.size // 10_000 + 1]
     some = some[np.isfinite(some)]
     floor = max(floor, 0.75 * float(np.quantile(some, 0.68)) if some.size else 0.0)
@@ -53,15 +58,14 @@ def _search(
     places = np.flatnonzero(suspect)
     if places.size == 0:
         return places, np.zeros(0)
-    trusted = values.copy()
-    trusted.flat[ignored] = np.nan
-    padded = np.pad(
-        trusted, [(_MARGIN * (i in axes),) * 2 for i in range(values.ndim)], constant_values=np.nan
+    del bends, inner
+    margins = np.array([[_MARGIN * (i in axes)] for i in range(values.ndim)])
+    padded = np.pad(values, margins.repeat(2, axis=1), constant_values=np.nan)
+    centres, hidden = (
+        np.ravel_multi_index(tuple(margins + np.unravel_index(p, values.shape)), padded.shape)
+        for p in (places, ignored)
     )
-    indices = np.unravel_index(places, values.shape)
-    centres = np.ravel_multi_index(
-        [p + _MARGIN * (i in axes) for i, p in enumerate(indices)], padded.shape
-    )
+    padded.flat[hidden] = np.nan
     strides = np.array([np.prod(padded.shape[axis + 1 :], dtype=int) for axis in axes])
     reach = (4, 2, 1)[len(axes) - 1]
     around = np.array([o for o in product(range(-reach, reach + 1), repeat=len(axes)) if any(o)])

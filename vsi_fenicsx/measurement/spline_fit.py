@@ -1,12 +1,13 @@
 """Least-squares fits of tensor-product splines to one frame's samples. All rank-local."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
 
 from vsi_fenicsx.core.arrays import Array, Indices, Mask, along_axes, kron, row_products
+from vsi_fenicsx.measurement.model import Distortion
 from vsi_fenicsx.measurement.splines import Splines
 
 # Weight of the roughness penalty that decides what the samples leave open. It is too small to
@@ -24,6 +25,7 @@ class GridFit:
         self._roots = [np.linalg.inv(np.linalg.qr(d, mode="r")) for d in self._designs]
         self._inverses = [r @ (d @ r).T for r, d in zip(self._roots, self._designs, strict=True)]
         self._last: tuple[Mask, _NormalEquations] | None = None
+        self._refocusing = lru_cache(8)(self._after_refocusing)
 
     def __call__(self, values: Array) -> Array:
         """Coefficients of the fit. NaN is a gap."""
@@ -34,6 +36,20 @@ class GridFit:
             self._last = missing, _NormalEquations(self._gram(missing), self._bases)
         transposes = [design.T for design in self._designs]
         return self._last[1].solve(along_axes(transposes, np.where(missing, 0.0, values)))
+
+    def restored(self, values: Array, distortion: Distortion, frame: int, field: int) -> Array:
+        """Coefficients of the fit to `distortion.undone(values, frame, field)`.
+
+        Refocusing acts along each axis, as the fit does. On a large frame it is therefore cheaper
+        to apply it to the fit's matrices than to the samples.
+        """
+        if values.size <= sum(m.size for m in self._inverses) or np.isnan(values).any():
+            return self(distortion.undone(values, frame, field))
+        matrices = self._refocusing(distortion, frame if distortion.shift.any() else 0)
+        return along_axes(matrices, distortion.levelled(values, frame, field))
+
+    def _after_refocusing(self, distortion: Distortion, frame: int) -> list[Array]:
+        return [distortion.after_refocusing(m, i, frame) for i, m in enumerate(self._inverses)]
 
     def smoothed(self, values: Array) -> Array:
         """The fit at the samples."""
