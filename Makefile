@@ -13,7 +13,7 @@ help:
 	@echo "make quick   run the tests that are not slow, in under two minutes"
 	@echo "make docs    write docs/api.md from the docstrings"
 	@echo "make lint    check style, types, layers, docs/api.md, scripts, the Dockerfile and the lock file"
-	@echo "make bench   time identification against PySINDy, and simulation against py-pde"
+	@echo "make bench   time the package beside PySINDy, py-pde and its first release"
 	@echo "make lock    pin the dependencies again; UPGRADE=1 moves them to their newest versions"
 
 setup:
@@ -44,6 +44,7 @@ lint: setup
 bench: setup
 	@bash scripts/make_venv.sh .venv-bench benchmarks/pysindy.lock
 	$(BIN)/python benchmarks/against_pysindy.py --peer-python .venv-bench/bin/python
+	$(BIN)/python benchmarks/against_release.py
 	$(BIN)/python benchmarks/simulation_speed.py release growth peer --peer-python .venv-bench/bin/python
 	$(BIN)/python benchmarks/simulation_memory.py steps calls
 

@@ -100,7 +100,7 @@ def cosine_series(fields, x):
 
 
 def peer(options, folder):
-    """For each of our runs, py-pde on its coarsest grid that is as near a spectral solution."""
+    """Beside py-pde on its coarsest grid that is as near a spectral solution as our run."""
     seeded = vsi.simulate("model3", cells=100, start=0, steps=0)
     start = np.array([seeded.read(name, 0) for name in seeded.names])
     solution = spectral.three_wells(start=start, times=[END])[0]
@@ -115,30 +115,24 @@ def peer(options, folder):
         command = [options.peer_python, HERE / "run_py_pde.py", SIZE, END, backend, folder]
         return timed(command, folder), error(np.load(folder / "end.npy"), x)
 
-    def rows():
-        ladder = iter([25, 35, 50, 70, 100, 140, 200, 280])
-        reached = np.inf
-        for flags in (["--cells", 200], ["--cells", 50, "--degree", 2, "--scheme", "tr-bdf2"]):
-            ours, frames = simulation(options, folder, [*flags, *RUN])
-            target = error(frames[:, -1], np.linspace(0, SIZE, frames.shape[-1]))
-            while reached > target:
-                _, reached = py_pde(cells := next(ladder), "numpy")
-            # Compiling pays only on a fine grid, so the faster backend counts.
-            theirs, backend = min(
-                (median(py_pde(cells, backend)[0][0] for _ in range(options.repeats)), backend)
-                for backend in ("numpy", "numba")
-            )
-            yield [
-                f"`{' '.join(map(str, flags))}`",
-                f"{100 * target:.2g} %",
-                f"{ours[0]:.1f} s",
-                f"{cells}², {backend}",
-                f"{100 * reached:.2g} %",
-                f"{theirs:.1f} s",
-                f"{ours[0] / theirs:.2f}",
-            ]
-
-    table(["vsi", "Error", "Time", "py-pde", "Error", "Time", "Ratio"], rows())
+    ours, frames = simulation(options, folder, ["--cells", 200, *RUN])
+    target = error(frames[:, -1], np.linspace(0, SIZE, frames.shape[-1]))
+    ladder, reached = iter([25, 35, 50, 70, 100, 140]), np.inf
+    while reached > target:
+        _, reached = py_pde(cells := next(ladder), "numpy")
+    # Compiling pays only on a fine grid, so the faster backend counts.
+    theirs, backend = min(
+        (median(py_pde(cells, backend)[0][0] for _ in range(options.repeats)), backend)
+        for backend in ("numpy", "numba")
+    )
+    rows = [
+        [name, f"{n}²", f"{100 * off:.2g} %", f"{seconds:.1f} s", f"{seconds / theirs:.2f}"]
+        for name, n, off, seconds in (
+            (f"py-pde, {backend}", cells, reached, theirs),
+            ("vsi", 200, target, ours[0]),
+        )
+    ]
+    table(["Program", "Cells", "Error", "Time", "Ratio"], rows)
 
 
 if __name__ == "__main__":
