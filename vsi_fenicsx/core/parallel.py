@@ -67,6 +67,18 @@ def shared_out[T, R](work: Callable[[T], R], items: Sequence[T], comm: MPI.Comm)
     return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
+def summarised[T, R, S](
+    work: Callable[[T], R], items: Sequence[T], summary: Callable[[list[R]], S], comm: MPI.Comm
+) -> S:
+    """As `shared_out`, but only rank 0 gets the results, and all get its summary. Collective."""
+    with together(comm):
+        mine = [work(item) for item in items[comm.rank :: comm.size]]
+    parts = comm.gather(mine) or []
+    return on_root(
+        lambda: summary([parts[i % comm.size][i // comm.size] for i in range(len(items))]), comm
+    )
+
+
 def gather_rows(rows: Array, comm: MPI.Comm) -> Array | None:
     """All ranks' rows of a table on rank 0, and None on the others. Collective.
 

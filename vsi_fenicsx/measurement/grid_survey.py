@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.core.parallel import on_root, shared_out
+from vsi_fenicsx.core.parallel import summarised
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.splines import Axis, fitting_splines, ladder
@@ -42,9 +42,21 @@ def survey_grid(
 ) -> Survey:
     """Survey `frames`. `periodic` is None for an axis that the data must decide. Collective."""
     pilots = pilot_frames(frames, _LINES if data.dim == 1 else PILOT_FRAMES)
-    seen = shared_out(
-        lambda f: {n: _glimpse(data, n, f, noises[n]) for n in data.names}, pilots, data.comm
+    return summarised(
+        lambda frame: {name: _glimpse(data, name, frame, noises[name]) for name in data.names},
+        pilots,
+        lambda seen: _survey(data, frames, periodic, noises, seen),
+        data.comm,
     )
+
+
+def _survey(
+    data: Snapshots,
+    frames: Sequence[int],
+    periodic: Sequence[bool | None],
+    noises: Mapping[str, Noise],
+    seen: Sequence[Mapping[str, _Glimpse]],
+) -> Survey:
     glimpses = {name: [frame[name] for frame in seen] for name in data.names}
     spread = {
         name: float(np.sqrt(np.mean([g.variance for g in found]) + np.var([g.mean for g in found])))
@@ -65,7 +77,7 @@ def survey_grid(
             axis = _wrapped(axis, lines, detail, bool(periodic[i]))
         return axis, detail, pattern
 
-    axes, detail, pattern = zip(*shared_out(study, range(data.dim), data.comm), strict=True)
+    axes, detail, pattern = zip(*map(study, range(data.dim)), strict=True)
     gaps = any(g.gaps for found in glimpses.values() for g in found)
     mean = {name: float(np.mean([g.mean for g in found])) for name, found in glimpses.items()}
     return Survey(tuple(frames), axes, noise, spread, detail, pattern, gaps, mean)
@@ -77,14 +89,15 @@ def detail_in_time(data: Snapshots, frames: Sequence[int], noise: Mapping[str, f
     chosen = np.random.default_rng(0).permutation(sites)[
         : max(_TIME_SAMPLES // len(frames), _LINES)
     ]
-    samples = np.array(
-        shared_out(
-            lambda f: [data.read(n, f).ravel()[chosen] for n in data.names], frames, data.comm
-        )
+    axis, none = Axis(data.times[list(frames)]), [np.zeros((0, len(frames)))] * len(data.names)
+
+    def detail(samples: list[list[Array]]) -> int:
+        pairs = zip(np.transpose(samples, (1, 2, 0)), data.names, strict=True)
+        return _resolution(axis, [(u, noise[n] ** 2) for u, n in pairs], none, MOST_DETAIL[2])[0]
+
+    return summarised(
+        lambda f: [data.read(n, f).ravel()[chosen] for n in data.names], frames, detail, data.comm
     )
-    fields = [(samples[:, i].T, noise[name] ** 2) for i, name in enumerate(data.names)]
-    axis, none = Axis(data.times[list(frames)]), [np.zeros((0, len(frames)))] * len(fields)
-    return on_root(lambda: _resolution(axis, fields, none, MOST_DETAIL[2])[0], data.comm)
 
 
 def _glimpse(data: Snapshots, name: str, frame: int, noise: Noise) -> _Glimpse:
