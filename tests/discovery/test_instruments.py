@@ -69,6 +69,20 @@ def test_each_fault_is_named_and_undone(colony, fault, words, rel):
 
 
 @pytest.mark.slow
+def test_flicker_whose_mean_is_not_one_widens_the_intervals_and_is_no_missing_term(fronts):
+    def flicker(u, rng):
+        gains = 0.02 * rng.standard_normal(len(u))
+        gains += 2 * 0.02 / np.sqrt(len(u)) - gains.mean()  # two standard errors
+        return u + gains.reshape(-1, *[1] * (u.ndim - 1)) * (u - u.min())
+
+    data = camera.filmed(fronts[0], [flicker, partial(camera.white, level=0.002)])
+    result = vsi.identify(data)
+    assert_equations(result, fronts[1], 0.02)
+    assert_honest(result, fronts[1])
+    assert not result.warnings
+
+
+@pytest.mark.slow
 def test_plain_noise_is_given_no_fault(colony):
     result = vsi.identify(camera.filmed(colony[0], [camera.white]))
     assert result.settings["measurement"]["found"] == [] and not result.warnings

@@ -247,6 +247,9 @@ def _best(
         return None
     # The selected terms' misfit has passed for noise in their weights, so take the alternative's.
     richest = min((trial for trial, _ in first), key=lambda trial: trial.excess)
+    imitated = found.selection.imitated
+    if imitated and fit(selected, []).excess - richest.excess < _CLEARLY * imitated:
+        return None
     weighting, richest = settled_weighting(experiments, richest, Priors())
     system = weighting.system(experiments, Priors())
     rule = _criterion(experiments, weighting, system, richest, found.selection.criterion)

@@ -58,6 +58,7 @@ class Selection:
         null: The model with no terms.
         unexplained: The part of the chosen model's loss that is not noise.
         collinear: Other models that the data likes as well.
+        imitated: The loss that is put down to errors of calibration.
     """
 
     fit: Fit
@@ -71,6 +72,7 @@ class Selection:
     system: System
     unexplained: float
     collinear: list[Fit]
+    imitated: float
 
     @property
     def gains(self) -> dict[int, float]:
@@ -171,7 +173,8 @@ def _select(
     for candidate in sorted(fits, key=lambda f: (len(f.subset), f.excess)):
         path.setdefault(len(candidate.subset), candidate)
     path[len(fit.subset)] = fit
-    left = misfit_of(experiments, weighting, fit)
+    mended = plain.with_imitation(fit)
+    left = misfit_of(experiments, weighting, mended)
     lenient = replace(rule, misfit=left)
     collinear = [
         alike
@@ -203,6 +206,9 @@ def _select(
         system,
         left,
         collinear,
+        max(plain.fit(fit.subset).excess - mended.excess, 0.0)
+        if priors.imitated is not None
+        else 0.0,
     )
 
 

@@ -6,7 +6,7 @@ and recruits false terms to cancel noise. Given a sample E of that noise, minimi
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -106,16 +106,30 @@ class System:
         """The system with all that errors of calibration may imitate integrated out."""
         if self.priors.imitated is None:
             return self
-        # Each imitation moves y by its terms, and has a standard normal size.
-        moves = np.vstack(
-            [self.priors.imitated * self.sizes[:-1, None], 0 * self.priors.imitated[:1]]
-        )
-        gram = self.signal.T @ self.signal - _MOST_NOISE * self.noise.T @ self.noise
-        values, vectors = np.linalg.eigh(moves.T @ gram @ moves)
-        taken = gram @ moves @ vectors * (values > 0) / np.sqrt(1 + np.abs(values))
+        taken = self._imitations(self.priors.imitated)[1]
         signal = gram_root(self.signal.T @ self.signal - taken @ taken.T, _RIDGE) * self.sizes
         signal[:, np.setdiff1d(range(self.width - 1), self.live)] = 0.0
         return System(signal, self.noise * self.sizes, self.priors)
+
+    def with_imitation(self, fit: Fit) -> Fit:
+        """A fit of the marginal system, plus the terms that calibration most likely imitates."""
+        if self.priors.imitated is None:
+            return fit
+        moves, taken = self._imitations(self.priors.imitated)
+        vector = fit.vector(self.width) * self.sizes
+        vector -= moves @ (taken.T @ vector)
+        loss, noise = (float(np.sum((part @ vector) ** 2)) for part in (self.signal, self.noise))
+        every, coefficients = tuple(range(self.width - 1)), -(vector / self.sizes)[:-1]
+        return replace(fit, subset=every, coefficients=coefficients, loss=loss, excess=loss - noise)
+
+    def _imitations(self, imitated: Array) -> tuple[Array, Array]:
+        """A root of their posterior covariance, and its product with the Gram matrix."""
+        # Each imitation moves y by its terms, and has a standard normal size.
+        moves = np.vstack([imitated * self.sizes[:-1, None], 0 * imitated[:1]])
+        gram = self.signal.T @ self.signal - _MOST_NOISE * self.noise.T @ self.noise
+        values, vectors = np.linalg.eigh(moves.T @ gram @ moves)
+        moves = moves @ vectors * (values > 0) / np.sqrt(1 + np.abs(values))
+        return moves, gram @ moves
 
     def fit(self, subset: Iterable[int]) -> Fit:
         """The best coefficients of these columns."""

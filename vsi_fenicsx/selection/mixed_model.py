@@ -209,12 +209,14 @@ def calibrate(equations: Sequence[Regression], effects: Sequence[Effect]) -> Cal
     unused = np.concatenate(
         [np.full(e.values.size, not s) for e, s in zip(effects, shown, strict=True)]
     )
-    # The mean of a frame's effect is defined as zero, but only known to be near it.
-    posterior = _posterior(curvature, pull, _root(effects, covariances, centred=False))[1]
-    for effect, place in zip(effects, places, strict=True):
-        posterior[place, place] += (
-            np.diag(_SHAPE_DOUBT * values[place] * (not effect.by_frame)) ** 2
-        )
+    posterior = _posterior(curvature, pull, _root(effects, covariances))[1]
+    for effect, place, covariance in zip(effects, places, covariances, strict=True):
+        if effect.by_frame:
+            # The mean over frames is held at zero, so all of its true value is error.
+            ones = np.ones((len(effect.values),) * 2)
+            posterior[place, place] += np.kron(ones, covariance / effect.seen.sum())
+        else:
+            posterior[place, place] += np.diag(_SHAPE_DOUBT * values[place]) ** 2
     doubt = posterior * np.outer(~unused, ~unused) + np.outer(values * unused, values * unused) / 4
     values = values * ~unused
     imitated = [n.imitation(gram_root(posterior * np.outer(~unused, ~unused)).T) for n in normals]
@@ -284,11 +286,11 @@ def _corrected(equation: Regression, effects: Sequence[Effect], step: Array) -> 
     return experiments
 
 
-def _root(effects: Sequence[Effect], covariances: Sequence[Array], centred: bool = True) -> Array:
+def _root(effects: Sequence[Effect], covariances: Sequence[Array]) -> Array:
     """A square root of the prior covariance of all parameters."""
     blocks = []
     for effect, covariance in zip(effects, covariances, strict=True):
-        mean = effect.seen / effect.seen.sum() if centred and effect.by_frame else 0
+        mean = effect.seen / effect.seen.sum() if effect.by_frame else 0
         blocks.append(np.kron(np.eye(len(effect.values)) - mean, gram_root(covariance).T))
     return linalg.block_diag(*blocks)
 

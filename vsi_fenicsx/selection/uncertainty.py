@@ -156,18 +156,21 @@ def selection_frequencies(
     """For each column, the share of resamples of the blocks in which `choose` selects it."""
     used = [*sorted({j for subset in candidates for j in subset}), system.width - 1]
     whole, plain = triangular(system.signal[:, used]), blocks.system(Priors())
-    orthonormal = np.linalg.inv(triangular(plain.signal[:, used])) / plain.sizes[used, None]
+    factor = triangular(plain.signal[:, used])
+    orthonormal = np.linalg.inv(factor) / plain.sizes[used, None]
     # Smooth weights, as in the Bayesian bootstrap, never lose the only block that sees a flux.
     count = len(blocks.signal)
     weights = count * np.random.default_rng(seed).dirichlet(np.ones(count), RESAMPLES)
 
-    def resampled(part: Array, floor: float) -> Array:
+    def resampled(part: Array, floor: float, back: Array) -> Array:
         # The columns are made orthonormal first, so their products lose no digits.
         columns = part[..., used] @ orthonormal
         sizes, axes = np.linalg.eigh(np.tensordot(weights, columns.swapaxes(1, 2) @ columns, 1))
-        return whole.T @ (axes * np.sqrt(np.maximum(sizes, floor))[:, None])
+        return back.T @ (axes * np.sqrt(np.maximum(sizes, floor))[:, None])
 
-    signal, noise = resampled(blocks.signal, 1e-6), resampled(blocks.noise, 0.0)
+    # What is integrated out of the system leaves its signal, but not its noise.
+    signal = resampled(blocks.signal, 1e-6, whole)
+    noise = resampled(blocks.noise, 0.0, factor * (plain.sizes / system.sizes)[used])
     fits = []
     for subset in candidates:
         places = [*map(used.index, subset), -1]
