@@ -113,6 +113,11 @@ class Calibrator:
             if any(found.shown)
         }
         switched = any(self._values[k].any() != s for k, s in zip(keys, found.shown, strict=True))
+        # However small, a step counts if it makes a selected term needless.
+        switched |= any(found.shown) and any(
+            terms[t.field] - {*variances[t.field], *(names[j] for j in t.fixed)}
+            for t in self._problem.targets
+        )
         if found.moved < _SETTLED and not switched:
             return self.step(assembled, analysis) if waits else Step(None, variances, imitated)
         self._values |= dict(zip(keys, found.values, strict=True))
