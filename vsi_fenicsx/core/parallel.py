@@ -61,22 +61,24 @@ def on_root[T](work: Callable[[], T], comm: MPI.Comm = WORLD) -> T:
 
 def shared_out[T, R](work: Callable[[T], R], items: Sequence[T], comm: MPI.Comm) -> list[R]:
     """Do `work` on each item on one rank, and give all results to all ranks. Collective."""
-    with together(comm):
-        mine = [work(item) for item in items[comm.rank :: comm.size]]
-    parts = comm.allgather(mine)
-    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
+    return _in_order(comm.allgather(_own_share(work, items, comm)))
 
 
 def summarised[T, R, S](
     work: Callable[[T], R], items: Sequence[T], summary: Callable[[list[R]], S], comm: MPI.Comm
 ) -> S:
     """As `shared_out`, but only rank 0 gets the results, and all get its summary. Collective."""
+    parts = comm.gather(_own_share(work, items, comm)) or []
+    return on_root(lambda: summary(_in_order(parts)), comm)
+
+
+def _own_share[T, R](work: Callable[[T], R], items: Sequence[T], comm: MPI.Comm) -> list[R]:
     with together(comm):
-        mine = [work(item) for item in items[comm.rank :: comm.size]]
-    parts = comm.gather(mine) or []
-    return on_root(
-        lambda: summary([parts[i % comm.size][i // comm.size] for i in range(len(items))]), comm
-    )
+        return [work(item) for item in items[comm.rank :: comm.size]]
+
+
+def _in_order[R](shares: Sequence[list[R]]) -> list[R]:
+    return [shares[i % len(shares)][i // len(shares)] for i in range(sum(map(len, shares)))]
 
 
 def gather_rows(rows: Array, comm: MPI.Comm) -> Array | None:
