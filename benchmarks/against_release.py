@@ -10,11 +10,9 @@ from pathlib import Path
 
 import spectral
 from trials import table
-from workloads import HERE, MPIRUN, thin_series
+from workloads import HERE, MPIRUN, RELEASE, thin_series, unpacked_release
 
 import vsi_fenicsx as vsi
-
-RELEASE = "ad3c9b9"
 
 
 def seconds(source, ranks, *arguments):
@@ -44,7 +42,6 @@ if __name__ == "__main__":
     parser.add_argument("--folder", type=Path, default=Path("output/workloads"))
     data = parser.parse_args().folder.resolve()
     data.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as unpacked:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", unpacked], input=archive, check=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        unpacked = unpacked_release(scratch)
         table(["Task", "Ranks", RELEASE, "Now", "Ratio"], rows(data, unpacked))

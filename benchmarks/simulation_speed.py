@@ -13,11 +13,10 @@ from statistics import median
 import numpy as np
 import spectral
 from trials import table
-from workloads import HERE, MPIRUN
+from workloads import HERE, MPIRUN, RELEASE, unpacked_release
 
 import vsi_fenicsx as vsi
 
-RELEASE = "ad3c9b9"
 RUN = ["--start", 2, "--dt", 0.5, "--steps", 10]
 END, SIZE = 7.0, 40.0
 # The run to the first frame stops Newton at a tenth of its tolerance, 1e-2 of the spread.
@@ -54,11 +53,8 @@ def fields_of(path):
 
 def release(options, folder):
     """The same command at the released commit, which comes from this clone's history."""
-    archive = ["git", "-C", HERE.parent, "archive", RELEASE]
-    (source := folder / RELEASE).mkdir()
-    subprocess.run(["tar", "-x", "-C", source], input=subprocess.check_output(archive), check=True)
     flags = ["--cells", 200, *RUN]
-    before, expected = simulation(options, folder, flags, source)
+    before, expected = simulation(options, folder, flags, unpacked_release(folder))
     now, frames = simulation(options, folder, flags)
     difference = np.abs(frames - expected).max() / expected[:, 0].std()
     rows = [

@@ -19,6 +19,7 @@ from vsi_fenicsx.core.atomic import replacing
 
 HERE = Path(__file__).resolve().parent
 MPIRUN = str(Path(sys.executable).with_name("mpirun"))
+RELEASE = "ad3c9b9"
 MODEL1 = vsi.benchmark_model("model1")
 ALLEN_CAHN = {"u": {"lap(u)": 0.5, "u": 1, "u^3": -1}}
 
@@ -78,6 +79,14 @@ def _write(path, data, points):
                 field = file.create_dataset(name, (len(data.times), *[points] * data.dim), "f4")
                 for i, u in enumerate(frames(name)):
                     field[i] = u
+
+
+def unpacked_release(folder):
+    """The released commit, from this clone's history, in a new folder within `folder`."""
+    (source := Path(folder, RELEASE)).mkdir()
+    archive = subprocess.check_output(["git", "-C", HERE.parent, "archive", RELEASE])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    return source
 
 
 def measure(command, env=None):
