@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.core.arguments import require_choice
 from vsi_fenicsx.core.errors import InputError
@@ -18,7 +18,6 @@ from vsi_fenicsx.discovery.couples import couples_of, diffusion_terms, with_coup
 from vsi_fenicsx.discovery.free_functions import with_free_function_test
 from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
-from vsi_fenicsx.discovery.paper import RegressionSystem, gather_system, identify_paper
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.provenance import require_one_scale, with_provenance
 from vsi_fenicsx.discovery.regression import make_plans
@@ -43,6 +42,9 @@ from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.boundaries import Boundaries, either
 from vsi_fenicsx.model.request import Names, Prior, Region, Request
 from vsi_fenicsx.model.result import Result
+
+if TYPE_CHECKING:
+    from vsi_fenicsx.discovery.paper import RegressionSystem
 
 type Method = WideMethod | PaperMethod
 
@@ -144,8 +146,10 @@ def regression_system(
     region: Region | None = None,
     window: tuple[float, float] | None = None,
     basis: str = "lagrange",
-) -> RegressionSystem | None:
+) -> "RegressionSystem | None":
     """The paper's Ξ and y in full, on rank 0; None on the other ranks. Collective."""
+    from vsi_fenicsx.discovery.paper import gather_system
+
     require_choice("basis", basis, ("lagrange", "spline"))
     problem, _ = _problem(data, library, True, terms=terms, region=region, window=window)
     return gather_system(problem, basis)
@@ -168,6 +172,8 @@ def _regression(
 
         result = fit_couples(problem, couples)
     elif isinstance(method, PaperMethod):
+        from vsi_fenicsx.discovery.paper import identify_paper
+
         if problem.has_unknowns or problem.equalities:
             raise InputError(
                 "The published method takes no unknowns or equalities. Use the default."

@@ -4,19 +4,31 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 from vsi_fenicsx.assembly.time_rules import interval_rule, time_tests
 from vsi_fenicsx.core.arrays import along_axes
 from vsi_fenicsx.core.random_streams import node_keys, noise_at
 from vsi_fenicsx.measurement.pilot import noise_size, rough_part
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit, design_at
-from vsi_fenicsx.measurement.splines import Axis, extended_splines, fitting_splines
+from vsi_fenicsx.measurement.splines import Axis, Splines, extended_splines, fitting_splines
 
 seeds = st.integers(0, 10_000)
 
 
 def uneven(seed, count):
     return np.cumsum(np.random.default_rng(seed).uniform(0.7, 1.3, count))
+
+
+@given(seeds, st.integers(1, 5), st.integers(0, 6))
+def test_b_splines_are_those_of_scipy(seed, degree, derivative):
+    breaks = uneven(seed, 9)
+    splines = Splines(np.pad(breaks, degree, "edge"), degree=degree)
+    x = np.r_[breaks, np.linspace(breaks[0], breaks[-1], 40)]
+    expected = BSpline(splines.knots, np.eye(splines.size), degree)(x, derivative)
+    assert splines.dense(x, derivative) == pytest.approx(expected, abs=1e-9)
+    assert splines.design(x, derivative).toarray() == pytest.approx(expected, abs=1e-9)
+    assert splines.design(x[:0]).shape == splines.dense(x[:0]).shape == (0, splines.size)
 
 
 @given(seeds, st.integers(2, 20))

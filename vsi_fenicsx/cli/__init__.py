@@ -17,6 +17,7 @@ from vsi_fenicsx.core.errors import InstallationError, VsiError
 
 _COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade", "doctor")
 _YOUNG_OBJECTS = 100_000
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def _is_first_rank() -> bool:
@@ -54,6 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The process is ours. Sweeping the libraries' objects for garbage takes a tenth of a run.
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)
+        # The matrices are small, and BLAS's idle threads spin. Ranks are the way to more cores.
+        if not any(os.environ.get(name) for name in _THREAD_SETTINGS):
+            os.environ["OMP_NUM_THREADS"] = "1"
     options = _parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -10,7 +10,6 @@ from typing import Any
 from mpi4py import MPI  # isort: skip
 import basix.ufl
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from numpy.typing import NDArray
@@ -172,6 +171,8 @@ def stiffness_form(
 
 def petsc_matrix(form: dolfinx.fem.Form) -> PETSc.Mat:
     """The assembled matrix. Collective."""
-    matrix = dolfinx.fem.petsc.assemble_matrix(form)
+    from dolfinx.fem.petsc import assemble_matrix  # slow to import, as it parses C
+
+    matrix = assemble_matrix(form)
     matrix.assemble()
     return matrix

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from vsi_fenicsx.core.arrays import Array, Mask, grid_points
 from vsi_fenicsx.data.domain import Domain
@@ -35,6 +34,10 @@ def filled(values: Array, domain: Domain) -> Array:
 
 def grid_holes(missing: Mask, widths: Sequence[int] | int = _LEAST_WIDTH) -> Mask:
     """The gaps of a grid that are somewhere so many samples wide, with their thin tips."""
+    if not missing.any():
+        return missing
+    from scipy import ndimage
+
     holes = ndimage.maximum_filter(ndimage.minimum_filter(missing, widths), widths)
     return ndimage.binary_dilation(holes, iterations=4 * np.max(widths), mask=missing)
 
@@ -66,8 +69,6 @@ def blind_intervals(
 
 
 def _in_holes(data: Snapshots, frame: int, breaks: Sequence[Array], reach: Array) -> Array:
-    from scipy.spatial import KDTree
-
     missing = np.any([np.isnan(data.read(name, frame)) for name in data.names], axis=0)
     if data.domain:
         cells = data.domain.space.dofmap.list
@@ -76,6 +77,8 @@ def _in_holes(data: Snapshots, frame: int, breaks: Sequence[Array], reach: Array
         pixels = reach / [np.diff(axis).mean() for axis in data.axes]
         holes = grid_holes(missing, [max(_LEAST_WIDTH, round(n)) | 1 for n in pixels])
         return np.column_stack([*map(np.take, data.axes, holes.nonzero())])
+    from scipy.spatial import KDTree
+
     axes = [np.interp(np.arange(0.25, len(b) - 1, 0.5), np.arange(len(b)), b) for b in breaks]
     probes = grid_points(axes) / reach
     far, radius = far_from(data.sites(frame)[~missing] / reach, probes)

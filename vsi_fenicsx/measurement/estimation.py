@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.parallel import on_root, shared_out
@@ -18,7 +17,6 @@ from vsi_fenicsx.measurement.noise_estimation import estimate_noise
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.measurement.outliers import THRESHOLD, Patch, find_outliers
 from vsi_fenicsx.measurement.pilot import Pilot, noise_size, read_pilot, rough_part
-from vsi_fenicsx.measurement.saturation import Declipper
 
 _NEGLIGIBLE = 1e-4  # of a field's spread; finer differences are no instrument's doing
 _PILE_UP = 3.0  # times as many readings at the top as just below it
@@ -112,6 +110,8 @@ def with_noise(
                 noise = Noise(Texture(known_noise[name] ** 2 / (1 - model.filled[name])))
             return noise, (False, False)
         if name in model.saturation:
+            from scipy import ndimage
+
             clipped = ndimage.binary_dilation(pilot.values >= model.saturation[name][0])
             pilot = replace(pilot, values=np.where(clipped, np.nan, pilot.values))
         rounded = replace(given, rounding=noise.step if given.rounding is None else given.rounding)
@@ -209,6 +209,8 @@ def _declipped(
     # Without noise, a field that is level at its top may truly be so.
     if not reaching or (given.saturation is None and noise <= least):
         return model
+    from vsi_fenicsx.measurement.saturation import Declipper
+
     source, noise = model.corrected(data), max(noise, 10 * _NEGLIGIBLE * pilot.spread)
     level -= pilot.step / 2
     picked = np.unique(np.linspace(0, len(reaching) - 1, 4 if data.dim > 1 else 24).astype(int))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.spline_fit import GridFit
@@ -25,6 +24,8 @@ class Filling:
 
 def filled_in_time(values: Array, axes: list[Array]) -> Filling:
     """Fill (t, x, ...), but for gaps wider than the splines. Held-out samples size them."""
+    from scipy import ndimage
+
     present, held = np.isfinite(values), np.zeros(values.shape, dtype=bool)
     held.flat[np.random.default_rng(0).permutation(np.flatnonzero(present))[::_HELD_OUT]] = True
     rungs = [ladder(1, max(Axis(axis).most_intervals, 1)) for axis in axes]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from numpy import fft
 from numpy.typing import NDArray
-from scipy import fft, ndimage
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.data.snapshots import Snapshots
@@ -121,6 +121,8 @@ def nearest_filled(frame: Array) -> Array:
     missing = np.isnan(frame)
     if not missing.any() or missing.all():
         return np.nan_to_num(frame)
+    from scipy import ndimage
+
     nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     return frame[tuple(nearest)]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from vsi_fenicsx.core.arrays import Array
 
@@ -54,7 +54,8 @@ class Texture:
         if not self.smooth:
             return np.sqrt(self.white) * white
         power = self.white + self.smooth * gaussian_power(shape, self.length)
-        return fft.irfftn(fft.rfftn(white) * np.sqrt(power[..., : shape[-1] // 2 + 1]), shape)
+        waves = fft.rfftn(white) * np.sqrt(power[..., : shape[-1] // 2 + 1])
+        return fft.irfftn(waves, shape, range(len(shape)))
 
 
 @dataclass(frozen=True)

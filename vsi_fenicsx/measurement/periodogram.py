@@ -1,10 +1,9 @@
 """Periodograms of frames, and the textures that fit them."""
 
-from functools import cache
+from functools import cached_property
 
 import numpy as np
-from scipy import fft
-from scipy.optimize import nnls
+from numpy import fft
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.noise import Texture, gaussian_power, squared_wavenumbers
@@ -25,7 +24,6 @@ class Rings:
         ring = np.minimum(np.sqrt(self.squares) / np.pi * count, count).astype(int).ravel()
         self._ring = np.unique(ring, return_inverse=True)[1]
         self.counts = np.bincount(self._ring)
-        self._gaussian = cache(lambda length: self.mean(gaussian_power(shape, length)))
 
     def mean(self, values: Array) -> Array:
         """Over each ring."""
@@ -49,21 +47,21 @@ class Rings:
         """The power that it has."""
         return texture.white + texture.smooth * self._gaussian(texture.length or _LENGTHS[0])
 
+    def _gaussian(self, length: float) -> Array:
+        return self.mean(gaussian_power(self.squares.shape, length))
+
+    @cached_property
+    def _gaussians(self) -> Array:
+        return np.array([self._gaussian(length) for length in _LENGTHS])
+
     def texture(self, power: Array, first: int, doubt: Array) -> Texture | None:
         """The texture nearest to `power` from ring `first` on, given its `doubt`.
 
         Power that falls too steeply is the tail of the signal, so such rings are passed over.
         """
-
-        def fit(length: float, used: slice) -> tuple[float, Texture]:
-            shapes = np.c_[np.ones(len(power)), self.of_texture(Texture(0.0, 1.0, length))]
-            (white, smooth), misfit = nnls((shapes / doubt[:, None])[used], (power / doubt)[used])
-            return misfit, Texture(float(white), float(smooth), float(length))
-
         wavenumbers = np.sqrt(self.mean(self.squares))
         for start in range(first, len(power) - 3):
-            fits = (fit(length, slice(start, None)) for length in _LENGTHS)
-            texture = min(fits, key=lambda found: found[0])[1]
+            texture = _nearest_texture(power[start:], self._gaussians[:, start:], doubt[start:])
             if not texture.smooth or texture.length * wavenumbers[start] < _REACH:
                 return texture
         return None
@@ -86,3 +84,18 @@ class Rings:
                 np.median(squares) / (_MEDIAN_SQUARE * squares.mean() + np.finfo(float).tiny)
             )
         return bool(np.median(ratios) > white + (1 - white) / CLEAR)
+
+
+def _nearest_texture(power: Array, gaussians: Array, doubt: Array) -> Texture:
+    """Non-negative least squares for the two variances, at each of the lengths."""
+    target, flat, curves = power / doubt, 1 / doubt, gaussians / doubt
+    tiny = np.finfo(float).tiny
+    bent = curves - np.outer(curves @ flat, flat) / (flat @ flat)
+    smooth = np.maximum(bent @ target / (np.sum(bent**2, axis=1) + tiny), 0)
+    white = (target - smooth[:, None] * curves) @ flat / (flat @ flat)
+    alone = np.maximum(curves @ target / (np.sum(curves**2, axis=1) + tiny), 0)
+    smooth = np.where(white < 0, alone, smooth)
+    white = np.maximum(white, 0)
+    misfit = target - white[:, None] * flat - smooth[:, None] * curves
+    best = np.argmin(np.sum(misfit**2, axis=1))
+    return Texture(float(white[best]), float(smooth[best]), float(_LENGTHS[best]))

@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from vsi_fenicsx.core.arrays import Array, Indices
 
@@ -65,18 +64,18 @@ class Splines:
 
     def design(self, x: Array, derivative: int = 0) -> sparse.csr_array:
         """Values or derivatives at `x`, a row for each point."""
-        knots, k, matrix = self.knots, self.degree, self._folding()
-        if len(x) == 0 or derivative > k:
-            return sparse.csr_array((len(x), self.size))
-        for _ in range(derivative):  # a spline's derivative is a spline of lower degree
-            slopes = k / (knots[k + 1 : -1] - knots[1 : -k - 1])
-            matrix = sparse.csr_array((matrix[1:] - matrix[:-1]).multiply(slopes[:, None]))
-            knots, k = knots[1:-1], k - 1
-        return BSpline.design_matrix(np.clip(x, *self.breaks[[0, -1]]), knots, k) @ matrix
+        columns, values = self._nonzero(np.clip(x, *self.breaks[[0, -1]]), derivative)
+        starts = np.arange(len(x) + 1) * (self.degree + 1)
+        matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(x), self.size))
+        matrix.sum_duplicates()
+        return matrix
 
     def dense(self, x: Array, derivative: int = 0) -> Array:
         """Values or derivatives at `x`, a row for each point."""
-        return BSpline(self.knots, self._folding().toarray(), self.degree)(x, derivative)
+        columns, values = self._nonzero(np.ravel(x), derivative)
+        places = columns + self.size * np.arange(len(columns))[:, None]
+        sums = np.bincount(places.ravel(), values.ravel(), len(columns) * self.size)
+        return np.asarray(sums, dtype=float).reshape(*np.shape(x), self.size)
 
     def gram(self, derivative: int = 0) -> Array:
         """Integrals of the products of two functions' derivatives."""
@@ -85,10 +84,24 @@ class Splines:
         values = self.dense((self.breaks[:-1, None] + half * (nodes + 1)).ravel(), derivative)
         return values.T @ (values * (half * weights).reshape(-1, 1))
 
-    def _folding(self) -> sparse.csr_array:
-        raw = np.arange(self._raw_size)
-        columns = raw if self.fold is None else self.fold
-        return sparse.csr_array((np.ones(len(raw)), (raw, columns)))
+    def _nonzero(self, x: Array, derivative: int) -> tuple[Indices, Array]:
+        """The columns and values of the B-splines at each point, by de Boor's recurrence.
+
+        SciPy has it too, but importing `scipy.interpolate` takes longer than a small fit.
+        """
+        k = self.degree
+        interval = np.searchsorted(self.breaks[1:-1], x, "right")
+        knots = self.knots[interval + np.arange(1, 2 * k + 1)[:, None]]
+        values = np.zeros((k + 1, len(x)))
+        values[0] = derivative <= k
+        for degree in range(1, k + 1):
+            left, right = knots[k - degree : k], knots[k : k + degree]
+            shares = values[:degree] / (right - left)
+            differentiate = degree > k - derivative
+            values[:degree] = shares * (-degree if differentiate else right - x)
+            values[1 : degree + 1] += shares * (degree if differentiate else x - left)
+        raw = interval[:, None] + np.arange(k + 1)
+        return raw if self.fold is None else self.fold[raw], values.T
 
 
 def fitting_splines(axis: Axis, intervals: int) -> Splines:
