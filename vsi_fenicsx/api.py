@@ -20,7 +20,6 @@ from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.provenance import require_one_scale, with_provenance
-from vsi_fenicsx.discovery.regression import make_plans
 from vsi_fenicsx.discovery.request import (
     make_problem,
     make_request,
@@ -29,7 +28,7 @@ from vsi_fenicsx.discovery.request import (
     shared_ranks,
 )
 from vsi_fenicsx.discovery.unknowns import with_values
-from vsi_fenicsx.discovery.widening import identify_widening
+from vsi_fenicsx.discovery.widening import Widening
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.library.loading import (
     LibraryLike,
@@ -183,10 +182,8 @@ def _regression(
             check_memory(_PAPER_BYTES * samples * (experiments[0].dim > 1), "The published method")
         result, problem = identify_paper(problem, method)
     else:
-        if library is None and request.terms is None:
-            found = identify_widening(problem, method, request)
-        else:
-            found = identify_jointly(problem, method, make_plans(problem, method))
+        widening = Widening(problem, request) if library is None and request.terms is None else None
+        found = identify_jointly(widening.first if widening else problem, method, widening)
         found = with_free_function_test(found)
         result, problem = with_couple_warning(found.result, problem), found.problem
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")

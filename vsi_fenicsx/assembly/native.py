@@ -48,19 +48,19 @@ class NativeFields:
 
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
-    ) -> Iterator[tuple[dict[str, Array], dict[str, Array]]]:
-        """Each frame, and a draw of its noise's changing part or `grain`, taken to be white."""
+    ) -> Iterator[dict[str, Array]]:
+        """For each frame, a draw of its noise's changing part or `grain`, taken to be white."""
         low, high = self.data.box
         keys = node_keys((self.domain.points - low) / (high - low))
-        for frame, values in zip(frames, self._filled(frames), strict=True):
+        for number in range(len(frames)):
             noise = {}
-            for name in values:
+            for name in self.data.names:
                 part = model.noise[name].grain if grain else model.noise[name].changing
-                white = noise_at(keys, generator(seed, model.streams[name], frame))
+                white = noise_at(keys, generator(seed, model.streams[name], number))
                 noise[name] = np.sqrt(part.variance) * white
-            yield values, noise
+            yield noise
 
-    def _filled(self, frames: Sequence[int]) -> Iterator[dict[str, Array]]:
+    def fields(self, frames: Sequence[int]) -> Iterator[dict[str, Array]]:
         """Frames with their mean in any gaps. Small ones are read many at a time."""
         comm, names = self.domain.comm, self.data.names
         count = max(_BATCH // self.domain.space.dofmap.index_map.size_global, 1)

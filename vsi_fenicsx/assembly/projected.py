@@ -12,19 +12,14 @@ from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.line import Line
-from vsi_fenicsx.assembly.series import Values, add_frames, collect
-from vsi_fenicsx.assembly.wide_tests import Restriction
+from vsi_fenicsx.assembly.series import Values
 from vsi_fenicsx.core.arrays import Array, Indices, along_axes
 from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.core.random_streams import generator
 from vsi_fenicsx.data.domain import grid_domain
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.terms import Auxiliary, root_field
-from vsi_fenicsx.measurement.denoising import Denoiser
-from vsi_fenicsx.measurement.model import Distortion, MeasurementModel
-from vsi_fenicsx.measurement.noise import Noise
-from vsi_fenicsx.measurement.rates import streamed_rates
+from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.spline_fit import GridFit, PointFit
 from vsi_fenicsx.measurement.splines import Splines
 
@@ -77,39 +72,34 @@ class ProjectedFields:
             lambda i, powers: self._lines[i].curved(powers)[self._used[i]][:, parts[i]]
         )
 
+    def fields(self, frames: Sequence[int]) -> Iterator[Values]:
+        """Each frame's coefficients."""
+
+        def fit(frame: int) -> Values:
+            return {n: self.fitted(self.data.read(n, frame), frame) for n in self.data.names}
+
+        return self._in_turn(fit, frames)
+
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
-    ) -> Iterator[tuple[Values, Values]]:
-        """Each frame's coefficients, and those of a draw of its changing noise or its `grain`."""
+    ) -> Iterator[Values]:
+        """Those of a draw of each frame's changing noise, or of its `grain`."""
 
-        def fit(frame: int) -> list[Values]:
-            values, noise = {}, {}
-            for name in self.data.names:
-                samples = self.data.read(name, frame)
-                rng = generator(
-                    seed, model.streams[name], frame * (not model.noise[name].is_undithered)
-                )
-                values[name] = self.fitted(samples, frame)
-                noise[name] = self._noise(samples, frame, model, model.noise[name], rng, grain)
-            return [values, noise]
+        def fit(number: int) -> Values:
+            streams = {n: generator(seed, model.streams[n], number) for n in self.data.names}
+            return {n: self._noise(n, frames[number], model, g, grain) for n, g in streams.items()}
 
-        return ((values, noise) for values, noise in self.in_turn(fit, frames))
+        return self._in_turn(fit, range(len(frames)))
 
-    def in_turn(
-        self, work: Callable[[int], list[Values]], frames: Sequence[int]
-    ) -> Iterator[list[Values]]:
+    def _in_turn(self, work: Callable[[int], Values], frames: Sequence[int]) -> Iterator[Values]:
         """This rank's slabs of what `work` fits. Each rank fits a few frames at a time."""
         comm = self.domain.comm
         for batch in batched(frames, comm.size * max(_BATCH // prod(map(len, self.lattice)), 1)):
             with together(comm):
                 mine = [work(frame) for frame in batch[comm.rank :: comm.size]]
-            parts = [[[_cut(v, slab) for v in each] for each in mine] for slab in self._slabs]
+            parts = [[_cut(values, slab) for values in mine] for slab in self._slabs]
             parts = comm.alltoall(parts) if comm.size > 1 else parts
             yield from (parts[i % comm.size][i // comm.size] for i in range(len(batch)))
-
-    def own(self, values: Values) -> Values:
-        """This rank's slab of whole fits."""
-        return _cut(values, self._slab)
 
     def fitted(self, samples: Array, frame: int) -> Array:
         """The spline coefficients of samples at one frame's sites. Rank-local."""
@@ -118,26 +108,10 @@ class ProjectedFields:
         present = np.isfinite(samples)
         return self._point_fit(self.data.sites(frame)[present], samples[present])
 
-    def restored(
-        self, readings: Snapshots, frame: int, distortions: Sequence[Distortion]
-    ) -> list[Values]:
-        """The spline coefficients of a grid's frame with each distortion undone. Rank-local."""
-        fits: list[Values] = [{} for _ in distortions]
-        for field, name in enumerate(readings.names):
-            samples = readings.read(name, frame)
-            for fit, distortion in zip(fits, distortions, strict=True):
-                fit[name] = self._grid_fit.restored(samples, distortion, frame, field)
-        return fits
-
     def _noise(
-        self,
-        samples: Array,
-        frame: int,
-        model: MeasurementModel,
-        noise: Noise,
-        rng: np.random.Generator,
-        grain: bool,
+        self, name: str, frame: int, model: MeasurementModel, rng: np.random.Generator, grain: bool
     ) -> Array:
+        samples, noise = self.data.read(name, frame), model.noise[name]
         if not self.data.axes:
             # Drawn in the order of the points, so that a table's order does not matter.
             drawn = np.empty(len(samples))
@@ -186,75 +160,3 @@ class ProjectedFields:
 
 def _cut(values: Values, slab: Indices) -> Values:
     return {name: coefficients[slab] for name, coefficients in values.items()}
-
-
-class DenoisedFields:
-    """Such a series is small, so every rank holds all of its `frames`. Collective."""
-
-    def __init__(
-        self, source: ProjectedFields, denoisers: Mapping[str, Denoiser], frames: Sequence[int]
-    ) -> None:
-        self._source, self._denoisers, self._frames = source, denoisers, frames
-        with together(source.domain.comm):
-            self._values = {
-                name: denoiser(np.array([source.data.read(name, frame) for frame in frames]))
-                for name, denoiser in denoisers.items()
-            }
-
-    def draws(
-        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
-    ) -> Iterator[tuple[Values, Values]]:
-        """As `ProjectedFields.draws`. The noise passes through the same smoother."""
-        noise = {}
-        for name, values in self._values.items():
-            rng = generator(seed, model.streams[name], 0)
-            noise[name] = self._denoisers[name](model.noise[name].draw(values, rng, grain=grain))
-        return zip(self._fits(self._values), self._fits(noise), strict=True)
-
-    def calm(self) -> Iterator[Values]:
-        """The frames with as little noise as can be."""
-        return self._fits({name: denoiser.calm for name, denoiser in self._denoisers.items()})
-
-    def _fits(self, series: Values) -> Iterator[Values]:
-        for i, frame in enumerate(self._frames):
-            yield self._source.own({n: self._source.fitted(u[i], frame) for n, u in series.items()})
-
-
-def assemble_responses(
-    source: ProjectedFields,
-    form: FusedForm,
-    restriction: Restriction,
-    readings: Snapshots,
-    distortions: Sequence[Distortion],
-    frames: Sequence[int],
-    summary: Array,
-    mixing: Array,
-) -> Array | None:
-    """The columns with each later distortion undone, less those with the first. Collective.
-
-    Args:
-        summary: The combinations of frames to keep.
-        mixing: The combinations of the form's columns to keep.
-
-    Returns:
-        (later distortions, summaries, tests, combinations) on rank 0, and None elsewhere.
-    """
-
-    def fit(frame: int) -> list[Values]:
-        return source.restored(readings, frame, distortions)
-
-    def tested(values: Values) -> Array:
-        source.load(form, values)
-        return restriction(form.assemble() @ mixing)
-
-    sums = np.zeros((len(distortions) - 1, len(summary), len(restriction.touched), mixing.shape[1]))
-    progress = Progress("Calibrating", len(frames))
-    fits = streamed_rates(source.in_turn(fit, frames), source.data.times[list(frames)], form.rates)
-    for i, (own, *others) in enumerate(fits):
-        form.time.value = source.data.times[frames[i]]
-        base = tested(own)
-        for total, values in zip(sums, others, strict=True):
-            change = np.nan_to_num(tested(values) - base, posinf=0, neginf=0)
-            add_frames(total, summary[:, [i]], change[None])
-        progress.update(i + 1)
-    return collect(sums, restriction, form.domain.comm)

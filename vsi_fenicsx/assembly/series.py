@@ -1,7 +1,13 @@
-"""Stream frames through the fused form into rows whose number depends on neither mesh nor time."""
+"""Stream frames through the fused form into rows whose number depends on neither mesh nor time.
+
+Some frames are probed: they are assembled again with fresh noise of the data's own kind, added
+with both signs. The odd part of the change is a draw of the noise in the columns. The even part is
+the bias that noise gives any nonlinear term, a user's too, to second order. This is SIMEX.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import batched, islice
 from typing import Any, Protocol
 
@@ -10,128 +16,152 @@ from mpi4py import MPI
 from scipy.linalg.blas import dgemm
 
 from vsi_fenicsx.assembly.stacks import OneByOne
-from vsi_fenicsx.assembly.time_rules import TimeTests
-from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.assembly.wide_tests import Restriction
+from vsi_fenicsx.core.arrays import Array, Indices, evenly
 from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.library.terms import rate_name
 from vsi_fenicsx.measurement.model import MeasurementModel
-from vsi_fenicsx.measurement.rates import streamed_rates
+from vsi_fenicsx.measurement.rates import slope_weights, streamed_rates
 
 type Values = dict[str, Array]
 
+CHANGING, GRAIN, RATES = SOURCES = "changing", "grain", "rates"
+
 
 class FieldSource(Protocol):
-    """Gives frames as arrays that can be added."""
+    """Gives frames, and draws of their noise, as arrays that can be added."""
+
+    def fields(self, frames: Sequence[int]) -> Iterator[Values]: ...
 
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
-    ) -> Iterator[tuple[Values, Values]]: ...
+    ) -> Iterator[Values]: ...
 
 
 @dataclass(frozen=True)
 class KeptFields:
-    """A source of one series, whose draws are made once and then taken from `kept`."""
+    """A source of one series, whose arrays are made once and then taken from `kept`."""
 
     source: FieldSource
     kept: dict[Hashable, Any]
 
+    def fields(self, frames: Sequence[int]) -> Iterator[Values]:
+        """As those of the source."""
+        return self._once(tuple(frames), self.source.fields(frames))
+
     def draws(
         self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
-    ) -> Iterator[tuple[Values, Values]]:
+    ) -> Iterator[Values]:
         """As those of the source."""
-        if (seed, grain) not in self.kept:
-            self.kept[seed, grain] = [*self.source.draws(frames, seed, model, grain=grain)]
-        return ((dict(values), noise) for values, noise in self.kept[seed, grain])
+        key = tuple(frames), seed, grain
+        return self._once(key, self.source.draws(frames, seed, model, grain=grain))
+
+    def _once(self, key: Hashable, stream: Iterator[Values]) -> Iterator[Values]:
+        if key not in self.kept:
+            self.kept[key] = [*stream]
+        return map(dict, self.kept[key])
 
 
 @dataclass(frozen=True)
-class Series:
-    """One experiment's tested columns, on rank 0.
+class Schedule:
+    """What is kept of a pass over the frames, as slices of one array.
 
     Attributes:
-        columns: As (1 + draws, time summaries, tests, columns). First come those of the data, less
-            the bias that noise gives nonlinear terms. The rest show how they change when fresh
-            noise of the data's own kind is added, scaled so that their squares add to one draw's.
+        summary: The combinations of frames that are kept, of the columns and of their bias.
+        probes: The places among `frames` of those that are probed, rising, with repeats.
+        draws: How many of the probes are kept one by one.
+        sources: The kinds of noise that are drawn.
     """
 
-    columns: Array
-    space: SpaceTests
-    time: TimeTests
+    frames: tuple[int, ...]
+    times: Array
+    summary: Array
+    probes: Indices
+    draws: int
+    sources: tuple[str, ...]
+    debias: bool
+    seed: int
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Of "columns", "bias", each source's draws, and the frames that those were "drawn" at."""
+        counts = {"columns": len(self.summary), "bias": len(self.summary) * self.debias}
+        counts |= dict.fromkeys([*self.sources, "drawn"], self.draws)
+        ends = np.cumsum([*counts.values()]).tolist()
+        return {key: slice(end - counts[key], end) for key, end in zip(counts, ends, strict=True)}
+
+    @cached_property
+    def kept(self) -> Indices:
+        """The numbers of the probes that are kept."""
+        return np.asarray(evenly(len(self.probes), self.draws))
+
+    @cached_property
+    def rate_noise(self) -> float:
+        """The noise of a rate over that of a frame."""
+        return float(np.linalg.norm(slope_weights(self.times, len(self.times) // 2)[1]))
+
+    def bias_weights(self) -> Array:
+        """Each probe's share in each summary. The bias is linear in time between probes."""
+        places, which, repeats = np.unique(self.probes, return_inverse=True, return_counts=True)
+        position = np.interp(self.times, self.times[places], np.arange(len(places)))
+        before = np.minimum(position.astype(int), len(places) - 2)
+        weights = np.zeros((len(places), len(self.summary)))
+        np.add.at(weights, before, (self.summary * (1 + before - position)).T)
+        np.add.at(weights, before + 1, (self.summary * (position - before)).T)
+        return (weights / repeats[:, None])[which].T
 
 
 def assemble_series(
-    source: FieldSource,
-    tester: OneByOne,
-    model: MeasurementModel,
-    frames: Sequence[int],
-    times: Array,
-    time: TimeTests,
-    *,
-    debias: bool,
-    seeds: Sequence[int],
-    smooth: Iterator[Values] | None = None,
+    source: FieldSource, tester: OneByOne, model: MeasurementModel, schedule: Schedule
 ) -> Array | None:
-    """`Series.columns` on rank 0, with a draw of noise for each seed. None elsewhere. Collective.
-
-    This is SIMEX. Adding noise a second time shifts each column as the first time did, so
-    subtracting that shift removes the bias of any term, a user's too, to second order. The noise
-    goes in with both signs so that its linear effect cancels.
-
-    Args:
-        smooth: The frames with less of their noise, to add the fresh noise to instead. This
-            needs two seeds or more.
-    """
-
-    def tested(at: Array, values: Values, noise: Values, sign: float) -> Array:
-        return tester({name: u + sign * noise[name] for name, u in values.items()}, at)
-
-    draws, form, restriction = len(seeds), tester.form, tester.restriction
-    noisy = [_with_noise(source, frames, seed, model) for seed in seeds]
-    streams = zip(*(streamed_rates(each, time.times, form.rates) for each in noisy), strict=True)
-    calm = None if smooth is None else streamed_rates(([v] for v in smooth), time.times, form.rates)
-    sums = np.zeros((1 + draws, len(time.summary), len(restriction.touched), form.width))
-    progress = Progress("Assembling", len(frames))
-    for numbers in batched(range(len(frames)), tester.capacity):
-        stack, at = [*islice(streams, len(numbers))], times[[frames[i] for i in numbers]]
-        values = _stacked([frame[0][0] for frame in stack])
-        noises = [_stacked([frame[j][1] for frame in stack]) for j in range(draws)]
-        rows = base = tester(values, at)
-        if calm is not None:
-            values = _stacked([own for [own] in islice(calm, len(numbers))])
-            base = tester(values, at)
-        with np.errstate(invalid="ignore", over="ignore"):
-            responses = np.array([tested(at, values, noise, 1.0) - base for noise in noises])
-            if debias:
-                opposite = np.array([tested(at, values, noise, -1.0) - base for noise in noises])
-                even = (responses + opposite) / 2
-                rows = rows - np.mean(_finite(even), axis=0)
-                responses -= even
-                # Noisy frames supply the scatter of the second order themselves. Smooth ones lack
-                # it, and that of the estimated bias.
-                if smooth is not None:
-                    responses += np.sqrt((draws + 1) / (draws - 1)) * (even - even.mean(axis=0))
-        for total, part in zip(sums, [rows, *_finite(responses) / np.sqrt(draws)], strict=True):
-            add_frames(total, time.summary[:, numbers], part)
+    """The schedule's (slices, tests, columns) on rank 0, and None elsewhere. Collective."""
+    form, restriction, slices = tester.form, tester.restriction, schedule.slices
+    sums = np.zeros((slices["drawn"].stop, len(restriction.touched), form.width))
+    versions = ([values] for values in source.fields(schedule.frames))
+    stream = (values for [values] in streamed_rates(versions, schedule.times, form.rates))
+    noises = {kind: _draws(source, kind, model, schedule) for kind in schedule.sources}
+    bias_weights, progress = schedule.bias_weights(), Progress("Assembling", len(schedule.frames))
+    for numbers in batched(range(len(schedule.frames)), tester.capacity):
+        values, times = _stacked([*islice(stream, len(numbers))]), schedule.times[list(numbers)]
+        rows = tester(values, times)
+        add_frames(sums[slices["columns"]], schedule.summary[:, numbers], rows)
+        for probes in batched(np.flatnonzero(np.isin(schedule.probes, numbers)), tester.capacity):
+            own = schedule.probes[list(probes)] - numbers[0]
+            probed = {name: u[own] for name, u in values.items()}
+            is_kept, slots = np.isin(probes, schedule.kept), np.isin(schedule.kept, probes)
+            sums[slices["drawn"]][slots] = rows[own][is_kept]
+            for kind, draws in noises.items():
+                noise = _stacked([*islice(draws, len(probes))])
+                with np.errstate(invalid="ignore", over="ignore"):
+                    change = tester(_added(probed, noise, 1), times[own]) - rows[own]
+                    if schedule.debias:
+                        opposite = tester(_added(probed, noise, -1), times[own]) - rows[own]
+                        even = _finite((change + opposite) / 2)
+                        add_frames(sums[slices["bias"]], bias_weights[:, probes], even)
+                        change -= even
+                sums[slices[kind]][slots] = _finite(change[is_kept])
         progress.update(numbers[-1] + 1)
     return collect(sums, restriction, form.domain.comm)
 
 
+def _draws(
+    source: FieldSource, kind: str, model: MeasurementModel, schedule: Schedule
+) -> Iterator[Values]:
+    frames = [schedule.frames[i] for i in schedule.probes]
+    seed = len(SOURCES) * schedule.seed + SOURCES.index(kind)
+    for noise in source.draws(frames, seed, model, grain=kind == GRAIN):
+        if kind == RATES:
+            yield {rate_name(name): schedule.rate_noise * u for name, u in noise.items()}
+        else:
+            yield noise
+
+
+def _added(values: Values, noise: Values, sign: int) -> Values:
+    return {name: u + sign * noise.get(name, 0.0) for name, u in values.items()}
+
+
 def _stacked(frames: Sequence[Values]) -> Values:
     return {name: np.array([frame[name] for frame in frames]) for name in frames[0]}
-
-
-def _with_noise(
-    source: FieldSource, frames: Sequence[int], seed: int, model: MeasurementModel
-) -> Iterator[tuple[Values, Values]]:
-    """Each frame with one draw of all its noise: the grain, and an AR(1) process."""
-    grain = next(source.draws(frames[:1], 2 * seed + 1, model, grain=True))[1]
-    changing: Values = {}
-    for values, fresh in source.draws(frames, 2 * seed, model):
-        for name, innovation in fresh.items():
-            noise = model.noise[name]  # rounding is drawn with its own memory
-            memory = noise.memory if name in changing and not noise.is_undithered else 0.0
-            changing[name] = memory * changing.get(name, 0.0) + np.sqrt(1 - memory**2) * innovation
-        yield values, {name: changing[name] + grain[name] for name in values}
 
 
 def _finite(rows: Array) -> Array:
@@ -151,21 +181,20 @@ def add_frames(total: Array, weights: Array, rows: Array) -> None:
 
 
 def collect(sums: Array, restriction: Restriction, comm: MPI.Comm) -> Array | None:
-    """Add the ranks' parts on rank 0, one slice at a time to keep its memory low."""
+    """Add the ranks' (slices, tests, columns) on rank 0, one by one to keep its memory low."""
     touched = comm.gather(restriction.touched)
-    slices = sums.reshape(len(sums) * sums.shape[1], *sums.shape[2:])
     if touched is None:
-        for part in slices:
+        for part in sums:
             comm.Send(part, 0)
         return None
     count = int(np.prod(restriction.shape))
     if comm.size == 1 and len(touched[0]) == count:
         return sums
-    whole = np.zeros((len(slices), count, sums.shape[-1]))
-    whole[:, touched[0]] = slices
+    whole = np.zeros((len(sums), count, sums.shape[-1]))
+    whole[:, touched[0]] = sums
     for rank in range(1, comm.size):
         part = np.empty((len(touched[rank]), sums.shape[-1]))
         for total in whole:
             comm.Recv(part, rank)
             total[touched[rank]] += part
-    return whole.reshape(*sums.shape[:2], count, -1)
+    return whole

@@ -7,7 +7,7 @@ the second derivative integrates exactly to the change in slope.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,107 +18,96 @@ from vsi_fenicsx.core.arrays import Array, midpoints
 _STENCILS = {"quintic": 6, "cubic": 4, "trapezoid": 2}
 BACKWARD_EULER = "backward-euler"
 RULES = (*_STENCILS, BACKWARD_EULER)
+INTEGRAL, DIFFERENCE, SLOPE = range(3)  # the places of `TimeTests.operators`
 _SKETCH, _RANK_TOLERANCE = 64, 1e-11
 
 
 @dataclass(frozen=True)
+class TimeRule:
+    """A rule's name. `step` is that of a first-order scheme that made the data between frames.
+
+    It is positive for backward Euler and negative for forward Euler.
+    """
+
+    name: str = "quintic"
+    step: float = 0.0
+
+    @property
+    def is_stepping(self) -> bool:
+        """Whether data that follows it came from a simulator's time steps."""
+        return self.step != 0 or self.name in (BACKWARD_EULER, "trapezoid")
+
+
+@dataclass(frozen=True)
 class TimeTests:
-    """Rows of tests, acting on `summary @ frames`.
+    """Matrices from frames to tests.
 
     Attributes:
-        summary: The combinations of frames that are kept. Their number is bounded.
-        difference: Gives the tested time derivative.
+        difference: Gives the tested time derivative, of this `order`.
         integrals: For each rule, gives the tested right-hand side.
+        slope: Gives the tested first derivative.
         frequency: The squared angular frequency of each test.
         local: An orthogonal matrix from the tests to rows that are each local in time.
-        skipped: The intervals that the tests avoid.
-        steady: Whether the first test alone sees what is the same in every frame.
-        order: Of the time derivative.
     """
 
     times: Array
-    summary: Array
     difference: Array
     integrals: Mapping[str, Array]
+    slope: Array
     frequency: Array
     local: Array
-    skipped: tuple[int, ...] = ()
-    steady: bool = False
-    order: int = 1
+    order: int
 
-    @property
-    def keeps_frames(self) -> bool:
-        """Whether the summary is the frames themselves, which the two methods below need."""
-        return bool(np.all(self.summary.diagonal() == 1)) and len(self.summary) == len(self.times)
-
-    def avoiding(self, intervals: Sequence[int], count: int) -> "TimeTests":
-        """At most `count` tests that vanish on these intervals."""
-        return time_tests(self.times, count, len(self.times), intervals, self.steady, self.order)
-
-    def only_for(self, rule: str) -> "TimeTests":
-        """The same tests, with no larger a summary than one rule needs."""
-        count = len(self.difference)
-        if len(self.summary) <= 2 * count:
-            return self
-        summary = np.vstack([self.difference, self.integrals[rule]]) @ self.summary
-        difference, integral = np.split(np.eye(2 * count), 2)
-        return replace(self, summary=summary, difference=difference, integrals={rule: integral})
-
-    def by_interval(self) -> "TimeTests":
-        """A test for each interval. Unlike the waves, these rows share noise."""
-        count = len(self.times) - 1
-        integrals = {rule: interval_rule(self.times, rule).toarray() for rule in RULES}
-        change, frequency = np.diff(self.summary, axis=0), np.full(count, np.median(self.frequency))
-        return TimeTests(self.times, self.summary, change, integrals, frequency, np.eye(count))
+    def operators(self, rule: TimeRule) -> Array:
+        """The integral, the difference and, at second order, the slope."""
+        integral = self.integrals[rule.name] + rule.step / 2 * self.difference
+        return np.array([integral, self.difference, self.slope][: self.order + 1])
 
 
-def time_tests(
-    times: Array,
-    count: int,
-    most_kept: int,
-    skipped: Sequence[int] = (),
-    steady: bool = False,
-    order: int = 1,
-) -> TimeTests:
+def time_tests(times: Array, count: int, order: int = 1, steady: bool = False) -> TimeTests:
     """At most `count` slow waves, to which white noise gives uncorrelated rows.
 
-    More frames than `most_kept` are summarised by the few combinations that the tests need.
-    With `steady`, all but the first wave have mean zero, which a fixed grain cannot reach.
+    They vanish where frames are lost. With `steady`, all but the first have mean zero, which a
+    fixed grain cannot reach.
     """
     steps, rows = np.diff(times), len(times) - order
     change = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(steps), len(times))).tocsr()
-    rules = {rule: interval_rule(times, rule) for rule in RULES}
+    rules, slope = {rule: interval_rule(times, rule) for rule in RULES}, change
     if order == 2:
-        slopes = sparse.diags_array(1 / steps) @ change
+        per_step = sparse.diags_array(1 / steps)
+        slopes, means = per_step @ change, per_step @ rules["quintic"]
+        change, slope = slopes[1:] - slopes[:-1], means[1:] - means[:-1]
         rising = {rule: interval_rule(times, rule, 1) for rule in RULES}
-        change = slopes[1:] - slopes[:-1]
         rules = {rule: rising[rule][:-1] + (rules[rule] - rising[rule])[1:] for rule in RULES}
-    avoided = sorted({i - back for i in skipped for back in range(order)} & set(range(rows)))
-    weights = (
-        np.delete(np.eye(rows), avoided, axis=0)
-        if count >= rows - len(avoided)
-        else _sines(times, count, avoided, order)
-    )
+    lost = {i - back for i in long_intervals(times) for back in range(order)}
+    avoided = sorted(lost & set(range(rows))) if len(lost) < rows else []
+    if count >= rows - len(avoided):
+        weights = np.delete(np.eye(rows), avoided, axis=0)
+    else:
+        weights = _sines(times, count, avoided, order)
     a, b = weights @ change, weights @ rules["quintic"]
     frequency, mixing = linalg.eigh(a @ a.T, b @ b.T)
-    if steady := steady and len(frequency) > 2:
+    if steady and len(frequency) > 2:
         frequency, turn = _mean_apart(frequency, mixing.T @ b.sum(axis=1))
         mixing = mixing @ turn
     tests, frequency = mixing.T @ weights, np.abs(frequency) ** (1 / order)
-    difference = tests @ change
     integrals = {rule: tests @ matrix for rule, matrix in rules.items()}
     profile = integrals["quintic"]
     _, local = linalg.eigh(profile @ (np.arange(len(times)) * profile).T)
-    if len(times) <= max(2 * len(tests), most_kept):
-        summary = np.eye(len(times))
-    else:
-        needed = np.vstack([difference * steps.mean() ** order, *integrals.values()])
-        summary = _row_space(needed)
-        difference = difference @ summary.T
-        integrals = {rule: matrix @ summary.T for rule, matrix in integrals.items()}
-    return TimeTests(
-        times, summary, difference, integrals, frequency, local.T, tuple(skipped), steady, order
-    )
+    return TimeTests(times, tests @ change, integrals, tests @ slope, frequency, local.T, order)
+
+
+def long_intervals(times: Array) -> list[int]:
+    """The intervals where frames seem to be lost: those well above the usual step."""
+    steps = np.diff(times)
+    usual = np.abs(steps / np.median(steps) - 1) < 0.2
+    return np.flatnonzero(steps > 1.5 * np.median(steps)).tolist() if usual.mean() > 0.4 else []
+
+
+def summary_for(tests: Sequence[TimeTests]) -> Array:
+    """Orthonormal combinations of the frames, as few as all these tests need."""
+    matrices = [m for t in tests for m in (t.difference, t.slope, *t.integrals.values())]
+    return _row_space(np.vstack([matrix / np.linalg.norm(matrix) for matrix in matrices]))
 
 
 def _row_space(matrix: Array) -> Array:

@@ -1,6 +1,6 @@
 """Wide B-spline test functions, as a sparse operator P that each rank holds for its own nodes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI  # isort: skip  # noqa: F401
@@ -80,13 +80,24 @@ class SpaceTests:
         """Where each test peaks, as (tests, dim)."""
         return grid_points([basis.breaks[: basis.size] for basis in self.bases])
 
+    def within(self, trusted: Collection[str]) -> Mask:
+        """The usable tests that reach no boundary but those in `trusted`."""
+        chosen = self.usable.copy()
+        for name, touching in self.touching.items():
+            if name not in trusted:
+                chosen &= ~touching
+        return chosen
+
     def volumes(self, radial: int) -> Array:
         """About the mean volume element under each test. Rows over it have even noise."""
         spread = np.diff(self.bases[0].breaks).mean() ** 2 / 2
         return (self.centres[:, 0] ** 2 + spread) ** (radial / 2)
 
-    def gram_factors(self, chosen: Mask) -> list[tuple[Indices, Array, Array]]:
-        """The indices, mass and stiffness of the chosen tests: by axis if they fill a box."""
+    def gram_factors(self, chosen: Mask, order: int) -> list[tuple[Indices, Array, Array, Array]]:
+        """The chosen tests' indices, and Gram matrices of values, slopes and higher derivatives.
+
+        They are by axis if the tests fill a box. Otherwise the slopes stand for the last.
+        """
         others = [tuple(set(range(chosen.ndim)) - {i}) for i in range(chosen.ndim)]
         rows = [np.flatnonzero(chosen.any(axis=axes)) for axes in others]
         grams = self.grams
@@ -94,13 +105,14 @@ class SpaceTests:
             masses, stiffnesses = ([basis.gram(d) for basis in self.bases] for d in (0, 1))
             if chosen[np.ix_(*rows)].all():
                 return [
-                    (r, mass[np.ix_(r, r)], stiffness[np.ix_(r, r)])
-                    for r, mass, stiffness in zip(rows, masses, stiffnesses, strict=True)
+                    (r, m[np.ix_(r, r)], k[np.ix_(r, r)], basis.gram(order)[np.ix_(r, r)])
+                    for r, m, k, basis in zip(rows, masses, stiffnesses, self.bases, strict=True)
                 ]
             slopes = (kron([*masses[:i], k, *masses[i + 1 :]]) for i, k in enumerate(stiffnesses))
             grams = kron(masses), sum(slopes)
         flat = np.flatnonzero(chosen)
-        return [(flat, grams[0][flat][:, flat].toarray(), grams[1][flat][:, flat].toarray())]
+        mass, stiffness = (gram[flat][:, flat].toarray() for gram in grams)
+        return [(flat, mass, stiffness, stiffness)]
 
 
 def clear_of(bases: Sequence[Splines], blind: Mask) -> Mask:

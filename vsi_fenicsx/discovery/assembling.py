@@ -1,56 +1,89 @@
-"""Assemble one experiment as planned."""
+"""Assemble one experiment as planned. Further terms append their columns to those at hand."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.assembly.native import NativeFields
-from vsi_fenicsx.assembly.projected import DenoisedFields, ProjectedFields
-from vsi_fenicsx.assembly.series import FieldSource, KeptFields, Series, assemble_series
+from vsi_fenicsx.assembly.projected import ProjectedFields
+from vsi_fenicsx.assembly.series import (
+    CHANGING,
+    GRAIN,
+    RATES,
+    FieldSource,
+    KeptFields,
+    Schedule,
+    assemble_series,
+)
 from vsi_fenicsx.assembly.stacks import SHORT_LINE, AllAtOnce, OneByOne
-from vsi_fenicsx.assembly.time_rules import TimeTests, time_tests
+from vsi_fenicsx.assembly.time_rules import TimeTests, summary_for, time_tests
 from vsi_fenicsx.assembly.wide_tests import Restriction, SpaceTests, box_tests, mesh_tests
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.snapshots import AXES, side_names
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.planning import Plan
+from vsi_fenicsx.discovery.planning import Plan, Span
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.request import require_finite_columns
-from vsi_fenicsx.library.terms import Term, nesting
+from vsi_fenicsx.library.terms import Form, Term, Variables, nesting, rate_name
 
-_MOST_KEPT = 2_500_000  # numbers; up to this, each frame's rows are kept apart
-_FOR_FRAME_EFFECTS = 8  # times as many, where a gain or a shift must be fitted to each frame
-_NOISE_ROWS = 6000  # fewer rows than this get several draws of noise, as one would be erratic
-_MOST_DRAWS = 16
-_LINE_DRAWS = 4
+ONE = "#1"  # the column ∫ w. Like `mass_name` and `slope_name`, it is no name that a term can have
+
+_MOST_KEPT = 12_000_000  # numbers; up to this, each frame's rows or splines are kept apart
+_MOST_FRAMES = 500
+_DRAWS = {1: 48, 2: 6, 3: 4}  # by dimension; the longest waves of a line are few
+_MOST_PROBES = {1: 4, 2: 1, 3: 1}  # for each frame
 _NODES_A_FRAME = 4  # with fewer frames, setting up copies of a line costs more than it saves
 _STEADY = 0.1  # with this share of the noise in grain, the mean over time gets a row of its own
-_FAINT_NOISE = 1e-2  # below this share of a field's spread, noise biases columns by under 1e-4
+# As shares of a field's spread: noise that biases columns by under 1e-4, and noise whose bias must
+# be measured at every frame.
+_FAINT_NOISE, _STRONG_NOISE = 1e-2, 4e-2
 _STEEPER = 30  # the slope of fitted noise, over that of a pattern as large, is at most about this
 
 
+def mass_name(field: str) -> str:
+    """That of the column ∫ w u."""
+    return f"#{field}"
+
+
+def slope_name(field: str, axis: int) -> str:
+    """That of the column ∫ w ∂u/∂x, which shows a shift."""
+    return f"#{field}#{axis}"
+
+
 @dataclass(frozen=True)
-class Assembled:
-    """An assembled experiment. `series` is on rank 0 alone."""
+class Series:
+    """An assembled experiment.
+
+    Attributes:
+        columns: As (the schedule's slices, tests, `names`), on rank 0 alone.
+    """
 
     plan: Plan
-    series: Series | None
-    time: TimeTests
-    terms: Sequence[Term]
+    space: SpaceTests
+    schedule: Schedule
+    names: tuple[str, ...]
+    columns: Array | None
 
 
-def projected_fields(plan: Plan, problem: Problem, comm: MPI.Comm | None = None) -> ProjectedFields:
+def projected_fields(plan: Plan, problem: Problem, comm: MPI.Comm) -> ProjectedFields:
     """The spline fit of a grid or of points, on the planned mesh. Collective."""
     vertices = [axis.breaks(n) for axis, n in zip(plan.survey.axes, plan.cells, strict=True)]
+    mesh = vertices, plan.degree, comm, problem.radial
+    return ProjectedFields(plan.data, plan.bases, *mesh, *_needs(problem))
+
+
+def _needs(problem: Problem) -> tuple[bool, int]:
+    """Whether the terms can be integrated at the nodes, and how deep their auxiliary fields go."""
     singular = problem.radial or any(facts.uses_position for facts in problem.facts.values())
-    mesh = vertices, plan.degree, comm or problem.comm, problem.radial
-    depth = max((nesting(key) for f in problem.facts.values() for key in f.auxiliaries), default=0)
-    return ProjectedFields(plan.data, plan.bases, *mesh, at_nodes=not singular, depth=depth)
+    depths = [nesting(key) for facts in problem.facts.values() for key in facts.auxiliaries]
+    return not singular, max([2, *depths])
 
 
 @dataclass(frozen=True)
@@ -75,7 +108,7 @@ def tested(problem: Problem, plan: Plan, comm: MPI.Comm | None = None) -> Tested
     if plan.nodal and not data.is_scattered:
         source = NativeFields(data, comm or problem.comm, problem.radial)
     else:
-        source = projected_fields(plan, problem, comm)
+        source = projected_fields(plan, problem, comm or problem.comm)
     seams = [side for j, side in enumerate(side_names(data.dim)) if survey.axes[j // 2].period]
     restriction = Restriction(source.domain, tests, source.lattice)
     if data.domain:
@@ -92,68 +125,121 @@ def tested(problem: Problem, plan: Plan, comm: MPI.Comm | None = None) -> Tested
     return Tested(source, restriction, space, seams)
 
 
-def assemble(
-    problem: Problem, plan: Plan, method: WideMethod, index: int, time: TimeTests | None = None
-) -> Assembled:
-    """Assemble the experiment at `index` as planned, or with given tests in time. Collective."""
-    data, survey, comm, is_short = plan.data, plan.survey, problem.comm, _is_short_line(plan)
-    parts = tested(problem, plan, MPI.COMM_SELF if is_short else None)
-    source, space, terms = parts.source, parts.space, problem.terms_on(data, parts.seams)
-    noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
-    if not plan.nodal and data.axes and all(n.is_white for n in plan.measurement.noise.values()):
-        sizes = zip(plan.bases, data.axes, strict=True)
-        noise *= np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
-    room = _MOST_KEPT * (_FOR_FRAME_EFFECTS if plan.measurement.suspects else 1)
-    most_kept = min(room // (space.usable.size * (len(terms) + len(problem.fields))), 500)
-    time = time or _time_tests(plan, most_kept, problem.time_order)
-    # In a divergence, the mean square of noise's slope cancels. In |∇u|² it is a false source.
-    inner = [f for f in problem.facts.values() if not (f.conservative or f.on_boundary)]
-    noise *= _STEEPER if any(f.order and f.complexity for f in inner) else 1
-    debias = method.debias and noise > _FAINT_NOISE
-    rows = len(problem.experiments) * space.usable.sum() * len(time.frequency)
-    draws = int(np.clip(_NOISE_ROWS // rows, 1, _MOST_DRAWS)) if debias else 1
-    # A line costs little to assemble, and under heavy noise one draw would be erratic there too.
-    draws = max(draws, _LINE_DRAWS) if plan.denoisers else draws
-    first = _MOST_DRAWS * (method.seed * len(problem.experiments) + index)
-
-    def summed() -> Array | None:
-        denoised, own = None, (source, parts.form(problem), parts.restriction)
-        if plan.denoisers and isinstance(source, ProjectedFields):
-            denoised = DenoisedFields(source, plan.denoisers, survey.frames)
-        fields: FieldSource = denoised or source
-        if is_short and draws * len(survey.frames) * len(source.domain.points) < _MOST_KEPT:
-            fields = KeptFields(fields, plan.kept)
-        return assemble_series(
-            fields,
-            AllAtOnce(*own, problem.fields, len(survey.frames)) if is_short else OneByOne(*own),
-            plan.measurement,
-            survey.frames,
-            data.times,
-            time,
-            debias=debias,
-            seeds=range(first, first + draws),
-            smooth=denoised.calm() if denoised else None,
-        )
-
-    series, sums = None, None if is_short else summed()
-    with together(comm):
-        if is_short and comm.rank == 0:
-            sums = summed()
-        if sums is not None:
-            sums[:, :, ~space.usable.ravel()] = 0.0
-            if problem.radial:
-                sums /= space.volumes(problem.radial)[:, None]
-            require_finite_columns(sums[0], problem.names, data.source)
-            series = Series(sums, space, time)
-    return Assembled(plan, series, time, terms)
-
-
-def _time_tests(plan: Plan, most_kept: int, order: int) -> TimeTests:
-    times = np.asarray(plan.data.times)[list(plan.survey.frames)]
+def tests_in_time(plan: Plan, span: Span, order: int, count: int | None = None) -> TimeTests:
+    """The tests of one span, for an equation of this order."""
     steady = any(n.grain.variance > _STEADY * n.size**2 for n in plan.measurement.noise.values())
-    if (key := ("time", len(times) <= most_kept, order)) not in plan.kept:
-        plan.kept[key] = time_tests(times, plan.time_tests, most_kept, steady=steady, order=order)
+    if (key := (span.frames.start, order, count)) not in plan.kept:
+        plan.kept[key] = time_tests(plan.times[span.frames], count or plan.time_tests, order, steady)
     return plan.kept[key]
+
+
+def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Series:
+    """All the problem's columns of the experiment at `index`. Collective."""
+    space = _tested_once(problem, plan).space
+    schedule = _schedule(problem, plan, method, space, method.seed * len(problem.experiments) + index)
+    return extended(Series(plan, space, schedule, (), None), problem)
+
+
+def extended(series: Series, problem: Problem) -> Series:
+    """With those of the problem's columns that it lacks. Collective."""
+    plan, parts = series.plan, _tested_once(problem, series.plan)
+    # The rate of a field is its mass column under another test in time.
+    known = {*series.names, *map(rate_name, problem.fields)}
+    wanted = [*problem.terms_on(plan.data, parts.seams), *_own_terms(problem, plan)]
+    if not (terms := [term for term in wanted if term.name not in known]):
+        return series
+    names = (*(term.name for term in terms), *map(mass_name, problem.fields))
+    is_short, columns = _is_short_line(plan), None
+    if not is_short:
+        columns = _columns(parts, terms, problem, series)
+    with together(problem.comm):
+        if is_short and problem.comm.rank == 0:
+            columns = _columns(parts, terms, problem, series)
+        if columns is not None:
+            columns[:, ~parts.space.usable.ravel()] = 0.0
+            if problem.radial:
+                columns /= parts.space.volumes(problem.radial)[:, None]
+            own = columns[series.schedule.slices["columns"]]
+            require_finite_columns(own, [term.name for term in terms], plan.data.source)
+            if series.columns is not None:
+                columns = np.concatenate([series.columns, columns[..., : len(terms)]], axis=-1)
+    names = (*series.names, *names[: len(terms)]) if series.names else names
+    return replace(series, names=names, columns=columns)
+
+
+def _tested_once(problem: Problem, plan: Plan) -> Tested:
+    if (key := _needs(problem)) not in plan.kept:
+        plan.kept[key] = tested(problem, plan, MPI.COMM_SELF if _is_short_line(plan) else None), {}
+    return plan.kept[key][0]
+
+
+def _columns(parts: Tested, terms: Sequence[Term], problem: Problem, series: Series) -> Array | None:
+    plan, schedule, domain = series.plan, series.schedule, parts.source.domain
+    form = FusedForm(domain, problem.fields, terms, parts.source.quadrature)
+    own, frames = (parts.source, form, parts.restriction), len(schedule.frames)
+    tester = AllAtOnce(*own, problem.fields, frames) if _is_short_line(plan) else OneByOne(*own)
+    source: FieldSource = parts.source
+    numbers = len(problem.fields) * (frames + len(schedule.probes)) * np.prod(plan.spline_intervals)
+    if not plan.nodal and numbers < _MOST_KEPT:
+        source = KeptFields(source, plan.kept[_needs(problem)][1])
+    return assemble_series(source, tester, plan.measurement, schedule)
+
+
+def _own_terms(problem: Problem, plan: Plan) -> list[Term]:
+    """The columns that are no candidates, but for the masses."""
+    axes = range(plan.data.dim if "shift" in plan.measurement.suspects else 0)
+    slopes = [Term(slope_name(u, i), partial(_slope, u, i)) for u in problem.fields for i in axes]
+    return [Term(ONE, lambda v: v.w * ufl.dx), *slopes]
+
+
+def _slope(field: str, axis: int, v: Variables) -> Form:
+    return v[field].dx(axis) * v.w * ufl.dx
+
+
+def _schedule(
+    problem: Problem, plan: Plan, method: WideMethod, space: SpaceTests, seed: int
+) -> Schedule:
+    frames, dim, noise = len(plan.times), plan.data.dim, _fitted_noise(plan)
+    # In a divergence, the mean square of noise's slope cancels. In |∇u|² it is a false source.
+    debias = method.debias and noise * _STEEPER > _FAINT_NOISE
+    draws = _DRAWS[dim] * len(plan.spans)
+    share = min((noise / _STRONG_NOISE) ** 2, _MOST_PROBES[dim]) * debias
+    # What holds in one span may lie in a hole in the next, so no bias is interpolated there.
+    count = max(draws, round(share * frames), frames * (len(plan.spans) > 1))
+    probes = np.linspace(0, frames - 1, count).round().astype(np.intp)
+    sources = [CHANGING]
+    if any(noise.grain.variance for noise in plan.measurement.noise.values()):
+        sources.append(GRAIN)
+    if any(f.rates and name not in f.rates for name, f in problem.facts.items()):
+        sources.append(RATES)
+    summary = np.eye(frames) if _keeps_frames(problem, plan, space) else _summary(plan)
+    return Schedule(
+        plan.survey.frames, plan.times, summary, probes, draws, tuple(sources), debias, seed
+    )
+
+
+def _fitted_noise(plan: Plan) -> float:
+    """The most noise that any field keeps in its elements, as a share of its spread."""
+    data, survey = plan.data, plan.survey
+    noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
+    if plan.nodal or not data.axes or not all(n.is_white for n in plan.measurement.noise.values()):
+        return noise
+    sizes = zip(plan.bases, data.axes, strict=True)
+    return noise * np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
+
+
+def _keeps_frames(problem: Problem, plan: Plan, space: SpaceTests) -> bool:
+    frames, numbers = len(plan.times), space.usable.size * len(problem.terms)
+    room = _MOST_KEPT * (2 if plan.measurement.suspects else 0.5)
+    return frames <= max(min(room // numbers, _MOST_FRAMES), 3 * plan.time_tests * len(plan.spans))
+
+
+def _summary(plan: Plan) -> Array:
+    blocks = []
+    for span in plan.spans:
+        own = summary_for([tests_in_time(plan, span, order) for order in (1, 2)])
+        blocks.append(np.pad(own, [(0, 0), (span.frames.start, len(plan.times) - span.frames.stop)]))
+    return np.linalg.qr(np.vstack(blocks).T)[0].T
 
 
 def _is_short_line(plan: Plan) -> bool:

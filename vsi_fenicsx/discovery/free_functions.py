@@ -15,21 +15,19 @@ from vsi_fenicsx.discovery.equation_fit import EquationFit
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.regression import Regression
 from vsi_fenicsx.discovery.unknowns import linearised, with_unknowns
+from vsi_fenicsx.discovery.views import views_of
 from vsi_fenicsx.library.facts import Facts, facts_of
 from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, free_name, unknown
 from vsi_fenicsx.library.text import text_term
 from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic
-from vsi_fenicsx.selection.criterion import SMALL_ERROR, Criterion, unexplained
-from vsi_fenicsx.selection.fits import Fit, Priors, System
-from vsi_fenicsx.selection.reweighting import signal_of
-from vsi_fenicsx.selection.rows import Rows, row_count
-from vsi_fenicsx.selection.uncertainty import block_factors, spread
-from vsi_fenicsx.selection.weighting import Weighting, settled_weighting
+from vsi_fenicsx.selection.bands import Bands
+from vsi_fenicsx.selection.fits import Priors
+from vsi_fenicsx.selection.score import Model, Score, term_price
 
 _MODES = {1: 8, 2: 21, 3: 10}  # by the number of arguments
 _MODES_A_TERM = 4  # a function is as unlikely beforehand as a term for so many modes
-_CLEARLY = 2.0  # times what a term must gain
-_NOTICEABLE = 1e-5  # a share of the time derivative's square
+_CANDIDATES = 40  # about so many freedoms and terms are open
+_NOTICEABLE, _MISFIT = 1e-5, 3e-4  # shares of the time derivative's square
 _MOST_FREEDOMS = 2  # in one equation
 _VARIED = 3  # the most terms whose coefficient is tried as a function of place
 
@@ -43,6 +41,14 @@ class _Freedom:
     letters: tuple[str, ...]
     meaning: str
     fields: frozenset[str] = frozenset()  # if it is a plain function of these
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """The freedoms that explain clearly more, and the terms that are still needed."""
+
+    added: Sequence[_Freedom]
+    kept: Sequence[str]
 
 
 def with_free_function_test(found: Regression) -> Regression:
@@ -72,24 +78,27 @@ def with_free_function_test(found: Regression) -> Regression:
     wider = replace(wider, terms=terms, facts=builder.facts, named=named)
     try:
         wider = linearised(with_unknowns(wider, problem.experiments, result.noise), _MODES)
-        rows = found.rows(wider)
+        series = found.with_columns(wider, fresh=True)
     except InputError:  # a field hardly varies, or a term is not finite
         return found
 
-    def best() -> dict[str, tuple[list[_Freedom], list[str], float]]:
-        answers = {}
+    def best() -> dict[str, _Answer]:
+        answers, views = {}, views_of(series, found.walls)
         for target in wider.targets:
-            columns = [wider.terms[j] for j in target.free]
-            fit, own = found.fits[target.field], result.equations[target.field].terms
-            if answer := _best(rows[target.field], columns, own, freedoms[target.field], fit):
-                answers[target.field] = answer
+            u, scale = target.field, found.fits[target.field].selected.noise_scale
+            bands = Bands.of([view.rows(wider, target, found.rule, scale) for view in views])
+            columns, own = [wider.terms[j] for j in target.free], result.equations[u].terms
+            if answer := _best(Score(bands, Priors(), scale), columns, own, freedoms[u], u):
+                answers[u] = answer
         return answers
 
     answers, taken = on_root(best, problem.comm), {*problem.fields, *problem.unknowns}
     entries = []
+    shares = on_root(lambda: {u: f.estimated.unexplained**0.5 for u, f in found.fits.items()}, problem.comm)
     for field, equation in result.equations.items():
-        added, kept, _ = answers.get(field, ([], [*equation.terms], 0))
-        kept = [t for t in kept if not any(_holds(each, builder.facts[t]) for each in added)]
+        answer = answers.get(field, _Answer([], [*equation.terms]))
+        added = answer.added
+        kept = [t for t in answer.kept if not any(_holds(each, builder.facts[t]) for each in added)]
         typed = [each.typed.format(*(free_name(n, taken) for n in each.letters)) for each in added]
         entries += [f"{field}:" * (len(problem.fields) > 1) + term for term in (*kept, *typed)]
     line = f"--terms {shlex.quote(', '.join(entries))}" + " --time-order 2" * (
@@ -99,12 +108,12 @@ def with_free_function_test(found: Regression) -> Regression:
         diagnostic(
             "free-function",
             field,
-            f"{' together with '.join(each.meaning for each in added)} explains clearly more than "
-            f"these terms, which may only approximate the law. Fit it with {line}",
+            f"{' together with '.join(each.meaning for each in answer.added)} explains clearly more "
+            f"than these terms, which may only approximate the law. Fit it with {line}",
             entries,
-            share=share,
+            share=shares[field],
         )
-        for field, (added, _, share) in answers.items()
+        for field, answer in answers.items()
     ]
     return replace(found, result=result.diagnosed([*result.diagnostics, *doubts]))
 
@@ -125,10 +134,10 @@ def _suspected(found: Regression, fit: EquationFit) -> set[int | None]:
     codes = {each.code for each in found.result.diagnostics if each.field == field}
     if STEADY_STATE in codes:
         return set()
-    if fit.unexplained_share > SMALL_ERROR or not codes.isdisjoint(MISFITS):
+    if fit.estimated.unexplained > _MISFIT or not codes.isdisjoint(MISFITS):
         return {0, 2, 4, None}
     own = [facts[term] for term in found.result.equations[field].terms]
-    if fit.unexplained_share > _NOTICEABLE:
+    if fit.estimated.unexplained > _NOTICEABLE:
         return {f.order for f in own if f.complexity and f.order in (0, 2, 4)}
     orders = [f.order for f in own if f.fields == (field,)]
     return {order for order in (0, 2, 4) if orders.count(order) > 2}
@@ -137,9 +146,8 @@ def _suspected(found: Regression, fit: EquationFit) -> set[int | None]:
 def _by_effect(found: Regression, field: str) -> list[str]:
     """The selected terms inside the domain that hold no unknown, the weightiest first."""
     fit, facts = found.fits[field], found.problem.facts
-    best = fit.selection.fit
-    effects = np.abs(best.coefficients) * fit.selection.system.sizes[list(best.subset)]
-    names = [found.columns[fit.target.free[best.subset[i]]].name for i in np.argsort(-effects)]
+    effects = np.abs(fit.coefficients) * fit.system.sizes[:-1]
+    names = [found.evidence.problem.names[fit.target.free[i]] for i in np.argsort(-effects)]
     return [n for n in names if n in facts and not (facts[n].unknowns or facts[n].on_boundary)]
 
 
@@ -147,7 +155,7 @@ class _Builder:
     """Adds the terms to try to those of a problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._tags = {name: tag for data in problem.experiments for name, tag in data.tags.items()}
+        self._tags = problem.tags
         self._layout = Layout(problem.fields, problem.experiments[0].dim, tuple(self._tags))
         self.terms, self.facts = {term.name: term for term in problem.terms}, dict(problem.facts)
         self._taken, self._made = {*problem.fields, *problem.unknowns}, dict[str, str]()
@@ -220,84 +228,36 @@ def _scaled(name: str, term: Term, of: Sequence[str], v: Variables) -> Form:
 
 
 def _best(
-    experiments: Sequence[Rows],
-    columns: Sequence[Term],
-    selected: Collection[str],
-    freedoms: Sequence[_Freedom],
-    found: EquationFit,
-) -> tuple[list[_Freedom], list[str], float] | None:
-    """The freedoms that explain clearly more, the terms still needed, and the share explained."""
+    score: Score, columns: Sequence[Term], selected: Collection[str], freedoms: Sequence[_Freedom], field: str
+) -> _Answer | None:
+    """Add freedoms while they lower the score, and then drop the terms that they make needless."""
     owners = [term.of if isinstance(term, Variation) else term.name for term in columns]
-    rows, weighting = row_count(experiments), found.selection.weighting
-    system, base = (
-        weighting.system(experiments, Priors()),
-        {*selected, f"lap({found.target.field})"},
-    )
+    base, added = {*selected, f"lap({field})"}, list[_Freedom]()
+    price = term_price(_CANDIDATES, 0)
 
-    def fit(terms: Collection[str], added: Sequence[_Freedom]) -> Fit:
-        names = {*terms, *(term for each in added for term in each.terms)}
-        return system.fit(j for j in system.live if owners[j] in names)
+    def fit(terms: Collection[str], freed: Sequence[_Freedom]) -> Model:
+        names = {*terms, *(term for each in freed for term in each.terms)}
+        subset = tuple(j for j, owner in enumerate(owners) if owner in names)
+        [model] = score.models([subset], score.first_weights)
+        return replace(model, price=price * len(subset) / _MODES_A_TERM)
 
-    def trials(added: Sequence[_Freedom]) -> list[tuple[Fit, _Freedom]]:
+    before = best = fit(selected, [])
+    for _ in range(_MOST_FREEDOMS):
         held = {term for each in added for term in each.terms}
         tried = [(fit(base, [*added, f]), f) for f in freedoms if not held.issuperset(f.terms)]
-        return [trial for trial in tried if len(trial[0].subset) < rows / 3]
-
-    if not (first := trials([])):
-        return None
-    # The selected terms' misfit has passed for noise in their weights, so take the alternative's.
-    richest = min((trial for trial, _ in first), key=lambda trial: trial.excess)
-    imitated = found.selection.imitated
-    if imitated and fit(selected, []).excess - richest.excess < _CLEARLY * imitated:
-        return None
-    weighting, richest = settled_weighting(experiments, richest, Priors())
-    system = weighting.system(experiments, Priors())
-    rule = _criterion(experiments, weighting, system, richest, found.selection.criterion)
-    before = best = fit(selected, [])
-    added: list[_Freedom] = []
-    while len(added) < _MOST_FREEDOMS and (tried := trials(added)):
-        least = min((trial for trial, _ in tried), key=lambda trial: trial.excess)
-        rule = replace(rule, misfit=unexplained(least, rows, weighting.noise_scale))
-
-        def score(trial: Fit, rule: Criterion = rule, least: Fit = least) -> float:
-            price = rule.price(len(trial.subset) / _MODES_A_TERM, 0)
-            return float(rule.deviance(max(trial.excess - least.excess, 0)) + price)
-
-        trial, freedom = min(tried, key=lambda pair: round(score(pair[0]), 4))
-        if score(trial) > score(best):
+        trial, freedom = min(tried, key=lambda pair: pair[0].score, default=(best, None))
+        if freedom is None or trial.score >= best.score:
             break
         added = [*(each for each in added if not {*each.terms} < {*freedom.terms}), freedom]
         best = trial
-    gain = before.excess - best.excess - float(rule.doubt(best.noise - before.noise))
-    chance = 2 * (len(best.subset) - len(before.subset)) * rule.variance
-    if not added or gain - chance < max(_CLEARLY * rule.threshold, _NOTICEABLE * rule.signal):
+    if not added or best.score + price > before.score:
         return None
-    needed = {
-        name
-        for name in base
-        if name not in owners or any(isinstance(t, Variation) and t.of == name for t in columns)
-    }
+    needed = {name for name in base if name not in owners or owners.count(name) > 1}
     if all(each.fields for each in added):  # a reaction's misfit can hide a weak diffusion
-        needed.add(f"lap({found.target.field})")
+        needed.add(f"lap({field})")
     while spare := sorted(base - needed):
-        excess, name = min((fit(base - {name}, added).excess, name) for name in spare)
-        if excess - best.excess > rule.threshold:
+        misfit, name = min((round(fit(base - {name}, added).misfit, 4), name) for name in spare)
+        if misfit > best.misfit + price:
             break
         base.remove(name)
-    kept = [name for name in dict.fromkeys([*selected, *owners]) if name in base]
-    return added, kept, float(np.sqrt(gain / rule.signal))
-
-
-def _criterion(
-    experiments: Sequence[Rows], weighting: Weighting, system: System, fit: Fit, old: Criterion
-) -> Criterion:
-    """The selection's criterion, for other weights and the scatter that `fit` leaves."""
-    own = [rows.of_terms(fit.subset) for rows in experiments]
-    local = replace(fit, subset=tuple(range(len(fit.subset))))
-    blocks = block_factors(own, weighting, local.vector(len(fit.subset) + 1))
-    variance = spread(blocks, blocks.system(Priors()), local, row_count(own)).row_variance
-    signal = signal_of(experiments, weighting, system.fit(()))
-    scale = signal / old.signal
-    return Criterion(
-        variance, 0.0, signal, old.candidates, scale * old.truncation, scale * old.grain
-    )
+    return _Answer(added, [name for name in dict.fromkeys([*selected, *owners]) if name in base])

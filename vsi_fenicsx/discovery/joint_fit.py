@@ -9,15 +9,13 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtri
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.posterior import Posterior, joint_prior, with_posterior
 from vsi_fenicsx.discovery.problem import Key, Problem
-from vsi_fenicsx.discovery.regression import Regression, identify_wide
+from vsi_fenicsx.discovery.regression import Regression, identify_wide, make_plans
 from vsi_fenicsx.discovery.starting_values import with_starting_values
 from vsi_fenicsx.discovery.unknowns import (
     linearised,
@@ -27,10 +25,11 @@ from vsi_fenicsx.discovery.unknowns import (
     with_unknowns,
     with_weights,
 )
+from vsi_fenicsx.discovery.widening import Widening
 from vsi_fenicsx.library.terms import Term, Variation
 from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic, joined
 from vsi_fenicsx.model.result import Candidate, Equation, Result
-from vsi_fenicsx.selection.criterion import PRECISION
+from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.joint import joint_fit, safe_share
 
@@ -40,11 +39,12 @@ _SETTLED = 1.0  # half widths
 _CONTRADICTED = 3.0  # standard errors
 
 
-def identify_jointly(problem: Problem, method: WideMethod, plans: Sequence[Plan]) -> Regression:
+def identify_jointly(problem: Problem, method: WideMethod, widening: Widening | None) -> Regression:
     """As `identify_wide`, for a problem that may have unknowns and equalities. Collective."""
+    plans = make_plans(problem, method)
     if not problem.has_unknowns:
-        pilot = identify_wide(problem, method, plans)
-        if not problem.equalities:
+        pilot = identify_wide(problem, method, plans, widening)
+        if not (problem := pilot.problem).equalities:
             return pilot
         posterior, doubts = on_root(
             lambda: _posterior(pilot, problem, _own(pilot), {}), problem.comm
@@ -58,22 +58,21 @@ def identify_jointly(problem: Problem, method: WideMethod, plans: Sequence[Plan]
         pilot = identify_wide(linearised(problem, modes), method, plans)
         problem, posterior, doubts = _iterated(pilot, problem)
         # What too few modes leave would pass for error, and so smooth the functions too much.
-        shares = [fit.unexplained_share for fit in pilot.fits.values()]
+        shares = [fit.estimated.unexplained for fit in pilot.fits.values()]
         left = problem.comm.bcast(max(shares, default=0.0))
-        if left < PRECISION**2 or left > before / 2:
+        if left < constants.PRECISION**2 or left > before / 2:
             break
         before = left
     return _concluded(pilot, problem, posterior, doubts)
 
 
-type _Systems = Mapping[str, tuple[System, Sequence[int], Sequence[Term]]]
+type _Systems = Mapping[str, tuple[System, Sequence[Term]]]
 
 
 def _own(pilot: Regression) -> _Systems:
     return {
-        field: (fit.selection.system, subset, [pilot.columns[fit.target.free[j]] for j in subset])
+        field: (fit.system, [pilot.evidence.problem.terms[j] for j in fit.target.free])
         for field, fit in pilot.fits.items()
-        for subset in [fit.selection.fit.subset]
     }
 
 
@@ -91,19 +90,10 @@ def _iterated(pilot: Regression, problem: Problem) -> tuple[Problem, Posterior, 
 
     def stepped(problem: Problem) -> tuple[Posterior, list[Diagnostic]]:
         whole = linearised(problem.only(models))
-        rows = pilot.rows(whole)
-
-        def systems() -> _Systems:
-            return {
-                t.field: (
-                    pilot.system(t.field, rows[t.field]),
-                    range(len(t.free)),
-                    [whole.terms[j] for j in t.free],
-                )
-                for t in whole.targets
-            }
-
-        return on_root(lambda: _posterior(pilot, problem, systems(), scales), problem.comm)
+        own = pilot.systems(whole)
+        terms = {target.field: [whole.terms[j] for j in target.free] for target in whole.targets}
+        systems = {field: (system, terms[field]) for field, system in own.items()}
+        return on_root(lambda: _posterior(pilot, problem, systems, scales), problem.comm)
 
     for _ in range(_STEPS):
         posterior, doubts = stepped(problem)
@@ -132,7 +122,7 @@ def _posterior(
     weights = weights_of(problem)
     keys = [
         (u, t.name)
-        for u, (*_, terms) in systems.items()
+        for u, (_, terms) in systems.items()
         for t in terms
         if not isinstance(t, Variation)
     ]
@@ -141,10 +131,10 @@ def _posterior(
         {key: i for i, key in enumerate(keys)},
         np.array([weights.get(k, 0) for k in keys]),
     )
-    for field, (system, subset, terms) in systems.items():
+    for field, (system, terms) in systems.items():
         if not terms:
             continue
-        mapping, rows = np.zeros((len(terms), len(keys))), system.independent_rows(subset)
+        mapping, rows = np.zeros((len(terms), len(keys))), system.independent_rows(range(len(terms)))
         for i, term in enumerate(terms):
             if isinstance(term, Variation):
                 own = weight_keys(term.unknown, problem.unknowns[term.unknown])
@@ -169,10 +159,9 @@ def _posterior(
 def _dispersions(pilot: Regression, field: str) -> dict[str, float]:
     """By term: its interval, with all the regression's doubts, over that of independent rows."""
     fit = pilot.fits[field]
-    subset = fit.selection.fit.subset
-    matrix = fit.selection.system.independent_rows(subset)[:, :-1]
-    ratios = fit.half_widths / ndtri(0.975) / np.linalg.norm(np.linalg.inv(matrix), axis=1)
-    names = [pilot.columns[fit.target.free[j]].name for j in subset]
+    matrix = fit.system.independent_rows(range(len(fit.target.free)))[:, :-1]
+    ratios = np.linalg.norm(fit.root, axis=1) / np.linalg.norm(np.linalg.inv(matrix), axis=1)
+    names = [pilot.evidence.problem.names[j] for j in fit.target.free]
     return dict(zip(names, ratios.tolist(), strict=True))
 
 
@@ -187,7 +176,7 @@ def _contradictions(problem: Problem, keys: Sequence[Key], rows: Array) -> list[
     for (a, one), (b, other) in (pair for sides in problem.equalities for pair in pairwise(sides)):
         error = np.linalg.norm(a * roots.get(one, 0.0) - b * roots.get(other, 0.0))
         gap, size = abs(a * values[one] - b * values[other]), abs(a * values[one])
-        if gap > _CONTRADICTED * error + PRECISION * size:
+        if gap > _CONTRADICTED * error + constants.PRECISION * size:
             sentence = (
                 f"the data contradicts an equality: left free, {one[1]} gets {values[one]:.4g}, "
                 f"and {other[1]} in the equation of {other[0]} gets {values[other]:.4g}."

@@ -3,25 +3,26 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Mask, grid_points, midpoints
+from vsi_fenicsx.assembly.wide_tests import clear_of
+from vsi_fenicsx.core.arrays import Array, Indices, Mask, grid_points, midpoints
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import shared_out, together
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.measuring import examined
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.measurement.coverage import blind_intervals
-from vsi_fenicsx.measurement.denoising import MOST_SAMPLES, Denoiser
-from vsi_fenicsx.measurement.grid_survey import MOST_DETAIL, detail_in_time
+from vsi_fenicsx.measurement.grid_survey import MOST_DETAIL
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
 from vsi_fenicsx.measurement.spline_fit import most_gapped_splines
-from vsi_fenicsx.measurement.splines import DEGREE, Axis, Splines, extended_splines, fitting_splines
+from vsi_fenicsx.measurement.splines import DEGREE, Splines, extended_splines, fitting_splines
 from vsi_fenicsx.measurement.survey import Survey
 from vsi_fenicsx.model.diagnostics import COARSE_TESTS, Diagnostic, diagnostic
 
@@ -34,6 +35,10 @@ _MOST_ROWS = 24_000
 _LEAST_TIME_TESTS = 10
 _MOST_TIME_TESTS = 256
 _MOST_NODES = 3e7
+import os
+_NODES_A_SPLINE, _NODES_A_TEST = float(os.environ.get("NS",1.8)), float(os.environ.get("NT",2.5))
+_SPANS, _SPAN_FRAMES = (1, 2, 4, 8), 5
+_WORTH_A_CUT = 1.25  # times as many usable tests
 _FEW_SENSORS = 12
 _LOW_DEGREE = 3
 _HEAVY_NOISE = 0.25
@@ -42,8 +47,20 @@ _LEAST_INTERVALS = {1: 24, 2: 16, 3: 10}
 
 
 @dataclass(frozen=True)
+class Span:
+    """A run of the survey's frames, with the knot intervals that are in a hole during it."""
+
+    frames: slice
+    blind: Mask
+
+
+@dataclass(frozen=True)
 class Plan:
-    """One experiment's discretisation and measurement model. The same on every rank."""
+    """One experiment's discretisation and measurement model. The same on every rank.
+
+    Attributes:
+        fitted: By field, the size of each fault that was fitted with the equations.
+    """
 
     readings: Snapshots
     measurement: MeasurementModel
@@ -54,8 +71,8 @@ class Plan:
     degree: int
     time_tests: int
     nodal: bool
-    blind: Mask
-    denoisers: Mapping[str, Denoiser] = field(default_factory=dict)
+    spans: tuple[Span, ...]
+    fitted: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
     @cached_property
     def data(self) -> Snapshots:
@@ -67,10 +84,15 @@ class Plan:
         """What one assembly has worked out, and a wider search would work out again."""
         return {}
 
-    @cached_property
-    def as_nodes(self) -> "Plan":
-        """The plan that takes the samples for the nodes of degree-1 elements."""
-        return replace(self, nodal=True)
+    @property
+    def times(self) -> Array:
+        """Of the frames that are used."""
+        return np.asarray(self.data.times)[list(self.survey.frames)]
+
+    @property
+    def blind(self) -> Mask:
+        """The knot intervals that no span can use."""
+        return np.all([span.blind for span in self.spans], axis=0)
 
     @property
     def is_coarse(self) -> bool:
@@ -84,9 +106,14 @@ class Plan:
         return any(self.survey.noise[n] > _HEAVY_NOISE * s for n, s in self.survey.spread.items())
 
     @property
+    def pixels(self) -> Array:
+        """The mean distance between neighbouring samples along each axis."""
+        return np.array([np.diff(axis.samples).mean() for axis in self.survey.axes])
+
+    @property
     def spacing(self) -> float:
-        """The root-mean-square distance between neighbouring samples."""
-        return float(np.sqrt(np.mean([np.diff(a.samples).mean() ** 2 for a in self.survey.axes])))
+        """The root mean square of those."""
+        return float(np.sqrt(np.mean(self.pixels**2)))
 
     @property
     def tests(self) -> list[Splines]:
@@ -160,41 +187,9 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     cells = _cells(splines, tests, degree, method)
     rows = _MOST_ROWS / len(problem.experiments) / np.prod(np.add(tests, 1))
     count = min(method.time_tests or max(int(rows), _LEAST_TIME_TESTS), _MOST_TIME_TESTS)
-    blind = np.zeros(tests, bool)
-    plan = Plan(data, measurement, survey, tests, splines, cells, degree, count, nodal, blind)
-    return _for_heavy_noise(_with_blind_spots(plan, problem), problem, method)
-
-
-def _for_heavy_noise(plan: Plan, problem: Problem, method: WideMethod) -> Plan:
-    """Denoise a line in space and time, and then fit it finely enough to keep all that is left."""
-    data, survey, noises = plan.data, plan.survey, plan.measurement.noise.values()
-    if plan.nodal or not data.axes or not plan.is_noisy or data.dim > 1:
-        return plan
-    frames, samples = survey.frames, np.array([len(data.axes[0])])
-    plain = all(
-        noise.is_white and not (noise.memory or noise.grain.variance or noise.is_undithered)
-        for noise in noises
-    )
-    small = min(len(frames), *samples) >= SHORT_AXIS and len(frames) * samples[0] <= MOST_SAMPLES
-    if not (plain and small) or survey.gaps or method.spline_intervals or not method.debias:
-        return plan
-    counts = (
-        max(round(1.3 * detail_in_time(data, frames, survey.noise)), 4),
-        *plan.spline_intervals,
-    )
-    axes = Axis(data.times[list(frames)]), *survey.axes
-
-    def denoiser(name: str) -> Denoiser:
-        return Denoiser(np.array([data.read(name, frame) for frame in frames]), axes, counts)
-
-    denoisers = dict(zip(data.names, shared_out(denoiser, data.names, problem.comm), strict=True))
-    splines = _spline_intervals(survey, samples, np.inf, method)
-    cells = _cells(splines, plan.test_intervals, plan.degree, method)
-    # Faster waves in time than the smoother keeps would hold neither signal nor noise.
-    tests = min(plan.time_tests, 2 * counts[0])
-    return replace(
-        plan, spline_intervals=splines, cells=cells, time_tests=tests, denoisers=denoisers
-    )
+    count = min(count, len(survey.frames) - 1)
+    plan = Plan(data, measurement, survey, tests, splines, cells, degree, count, nodal, ())
+    return _with_blind_spots(plan, problem)
 
 
 def _spline_intervals(survey: Survey, samples: Any, margin: float, method: WideMethod) -> Counts:
@@ -231,9 +226,12 @@ def _test_intervals(survey: Survey, samples: Any, odd_shape: bool, method: WideM
 
 
 def _cells(splines: Counts, tests: Counts, degree: int, method: WideMethod) -> Counts:
-    """Whole cells in each interval of the tests, with more nodes than the fit has splines."""
-    wanted = np.maximum(1.8 * np.array(splines) / degree - 0.3 * np.array(tests), 1).astype(int)
-    cells = np.array(tests) * np.ceil(np.divide(_per_axis("cells", method.cells, wanted), tests))
+    """Enough for more nodes than there are splines, in the fit or among the tests."""
+    nodes = np.maximum(_NODES_A_SPLINE * np.array(splines), _NODES_A_TEST * np.array(tests))
+    cells = np.array(_per_axis("cells", method.cells, np.ceil(nodes / degree)))
+    # Whole cells in each interval of the tests make them exact, which a line can afford.
+    if method.cells or len(tests) == 1:
+        cells = np.array(tests) * np.ceil(cells / tests)
     if np.prod(degree * cells + 1) > _MOST_NODES:
         raise InputError(f"The limit is {_MOST_NODES:.0e} nodes. Ask for fewer cells.")
     return tuple(map(int, cells))
@@ -253,19 +251,39 @@ def _per_axis(name: str, given: int | Sequence[int] | None, default: Any) -> Cou
 
 
 def _with_blind_spots(plan: Plan, problem: Problem) -> Plan:
-    """Mark the knot intervals in holes or outside the region, and drop frames with many holes."""
+    """Mark the knot intervals in holes or outside the region, and drop frames with odd holes."""
     survey, breaks = plan.survey, [basis.breaks for basis in plan.tests]
     with together(problem.comm):
         inside = problem.inside(grid_points([*map(midpoints, breaks)]))
-    blind = ~inside.reshape(plan.blind.shape)
+    outside = ~inside.reshape(plan.test_intervals)
+    spans = (Span(slice(0, len(survey.frames)), outside),)
     if survey.gaps:
         reach = np.array([np.ptp(axis.samples) for axis in survey.axes]) / plan.spline_intervals
         holes = blind_intervals(plan.data, survey.frames, breaks, reach)
-        # A hole in one frame blinds every frame, so it is cheaper to lose a few odd frames.
-        usual = np.mean(holes, axis=0) > 0.25
-        odd = np.array([np.mean(hole & ~usual) for hole in holes]) > 0.02
-        kept = np.flatnonzero(~odd if odd.mean() < 0.4 and (~odd).sum() > 1 else np.ones_like(odd))
-        blind |= holes[kept].any(axis=0)
+        kept = _without_odd_frames(holes)
         survey = replace(survey, frames=tuple(survey.frames[i] for i in kept))
-    count = min(plan.time_tests, len(survey.frames) - 1)
-    return replace(plan, survey=survey, blind=blind, time_tests=count)
+        return replace(plan, survey=survey, spans=_spans(holes[kept] | outside, plan.tests))
+    return replace(plan, spans=spans)
+
+
+def _without_odd_frames(holes: Mask) -> Indices:
+    """A hole in one frame blinds its whole span, so it is cheaper to lose a few such frames."""
+    padded = np.concatenate([holes[1:2], holes, holes[-2:-1]])
+    usual = (np.mean(holes, axis=0) > 0.25) | (padded[:-2] & padded[2:])
+    odd = np.mean(holes & ~usual, axis=tuple(range(1, holes.ndim))) > 0.02
+    return np.flatnonzero(~odd if odd.mean() < 0.4 and (~odd).sum() > 1 else np.ones_like(odd))
+
+
+def _spans(holes: Mask, tests: Sequence[Splines]) -> tuple[Span, ...]:
+    """Cut the time into spans, where holes move so that each then has clearly more tests."""
+
+    def cut(count: int) -> tuple[Span, ...]:
+        ends = np.linspace(0, len(holes) - 1, count + 1).round().astype(int).tolist()
+        runs = [slice(first, last + 1) for first, last in pairwise(ends)]
+        return tuple(Span(run, holes[run].any(axis=0)) for run in runs)
+
+    def worth(spans: tuple[Span, ...]) -> float:
+        usable = np.mean([clear_of(tests, span.blind).sum() for span in spans])
+        return float(usable / _WORTH_A_CUT ** np.log2(len(spans)))
+
+    return max((cut(n) for n in _SPANS if n == 1 or n * _SPAN_FRAMES <= len(holes)), key=worth)

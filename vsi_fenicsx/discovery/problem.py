@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -12,15 +12,18 @@ from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.library.catalogue import Library, matching, resolve
-from vsi_fenicsx.library.facts import Facts, Use, amplifying_term
+from vsi_fenicsx.library.facts import Facts, Use
 from vsi_fenicsx.library.splines import Spline
 from vsi_fenicsx.library.terms import Form, Term, Variables, Variation
 from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.model.request import Prior, Region, equality_sides, for_field, listed
 from vsi_fenicsx.model.result import Estimate
 from vsi_fenicsx.selection.fits import Priors, Subset
+from vsi_fenicsx.selection.score import term_price
 
 type Key = tuple[str, str]  # a field, and a term of its equation
+
+_LEAST_LIBRARY = 12  # a short list of terms makes none of them likely
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Target:
     def kept(self) -> list[int]:
         """The free terms that are in every model."""
         return [self.free[i] for i in self.priors.kept]
+
+    def restricted(self, columns: Collection[int]) -> "Target":
+        """With only some of the terms free, and those that must be."""
+        own = tuple(i for i, j in enumerate(self.free) if j in columns or i in self.priors.kept)
+        return replace(self, free=tuple(self.free[i] for i in own), priors=self.priors.of(own))
 
     def known_part(self, width: int) -> Array:
         """The vector that gives the fixed terms' sum from the assembled columns."""
@@ -121,6 +129,7 @@ class Problem:
         assumptions: For each experiment, once a regression has run.
         radial: The power of x in the volume element.
         reserve: Terms that are assembled, but are candidates only in a wider search.
+        library_sizes: For the terms of a widening search, the size of the first library with each.
         elsewhere: The terms of the wider searches, which a prior may name.
         unknown_prior: What the user said of the unknowns, by their names. `prior` has the rest.
         unknowns: Once the data has given them ranges.
@@ -142,14 +151,20 @@ class Problem:
     time_order: int = 1
     radial: int = 0
     reserve: frozenset[str] = frozenset()
+    library_sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)
     elsewhere: Sequence[str] = ()
     unknown_prior: Prior = dataclasses.field(default_factory=Prior)
     unknowns: Mapping[str, Unknown] = dataclasses.field(default_factory=dict)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The terms' names."""
         return [term.name for term in self.terms]
+
+    @property
+    def tags(self) -> dict[str, int]:
+        """The boundaries of all the experiments."""
+        return {name: tag for data in self.experiments for name, tag in data.tags.items()}
 
     def terms_on(self, data: Snapshots, seams: Collection[str] = ()) -> list[Term]:
         """The terms, with nothing for one on a boundary that is absent or only a seam."""
@@ -210,10 +225,6 @@ class Problem:
         return (
             facts.on_boundary and bool(facts.boundaries) and facts.boundaries.isdisjoint(boundaries)
         )
-
-    def amplifying(self, field: str, coefficients: Mapping[str, float]) -> str | None:
-        """The term that plainly makes an equation ill-posed, if there is one."""
-        return amplifying_term(field, {n: (self.facts[n], c) for n, c in coefficients.items()})
 
     def inside(self, points: Array) -> Mask:
         """Which of the (n, dim) points lie in the region."""
@@ -279,18 +290,13 @@ class Problem:
         free = sorted(name for name in allowed if name not in fixed)
         columns = tuple(map(names.index, free))
 
-        @cache
-        def is_ill_posed(subset: Subset, positive: tuple[bool, ...]) -> bool:
-            signs = {free[i]: 1.0 if up else -1.0 for i, up in zip(subset, positive, strict=True)}
-            return self.amplifying(field, signs | fixed) is not None
-
+        complexity = {i: facts[n].complexity + (facts[n].order > 2) for i, n in enumerate(free)}
+        sizes = [max(self.library_sizes.get(name, len(free)), _LEAST_LIBRARY) for name in free]
         priors = Priors(
             tuple(i for i, name in enumerate(free) if name in kept),
             {i: bounds[name] for i, name in enumerate(free) if name in bounds},
-            {i: facts[name].complexity + (facts[name].order > 2) for i, name in enumerate(free)},
-            tuple(i for i, name in enumerate(free) if facts[name].order > 2),
-            is_ill_posed,
-            places=columns,
+            complexity,
+            {i: term_price(sizes[i], complexity[i]) for i, n in enumerate(free) if n not in kept},
         )
         known = {names.index(name): float(value) for name, value in fixed.items()}
         return Target(field, columns, known, priors)

@@ -1,87 +1,83 @@
 """Put the default method's findings in a result: by name, in the data's units, with reasons."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule, long_intervals
 from vsi_fenicsx.data.snapshots import AXES
-from vsi_fenicsx.discovery.analysis import Analysis
-from vsi_fenicsx.discovery.calibration import Step
-from vsi_fenicsx.discovery.checks import Evidence, diagnose
+from vsi_fenicsx.discovery.boundary_choice import Boundaries
+from vsi_fenicsx.discovery.checks import UNEXPLAINED, Findings, diagnose
 from vsi_fenicsx.discovery.equation_fit import EquationFit
-from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.time_choice import SMOOTH
+from vsi_fenicsx.discovery.trials import Trial
 from vsi_fenicsx.measurement.record import measurement_record
 from vsi_fenicsx.model.diagnostics import TWO_FRAMES, Diagnostic, diagnostic, joined
 from vsi_fenicsx.model.result import Candidate, Equation, ResidualMap, Result
-from vsi_fenicsx.selection.criterion import UNEXPLAINED
 from vsi_fenicsx.selection.fits import Fit
+from vsi_fenicsx.selection.subsets import elimination
 
 _RIVALS = 4
 _NOTED = 4e-6  # share of the time derivative's square: 0.2 % of its size
-_ROUND_OFF = 1e-14
 _MAP_POINTS = 2500
 
 
 def wide_result(
-    problem: Problem,
-    method: WideMethod,
-    analysis: Analysis,
+    trial: Trial,
+    boundaries: Boundaries,
+    fits: Sequence[EquationFit],
     fixed: Collection[str],
-    calibration: Step,
-) -> tuple[Result, list[dict[str, str]], list[EquationFit]]:
-    """The result, each experiment's kinds of boundary, and each equation's fit.
+    reserve: Collection[str],
+) -> Result:
+    """The result of a trial.
 
-    `fixed` names the first experiment's boundaries whose values never change.
+    Args:
+        fixed: The first experiment's boundaries whose values never change.
+        reserve: Terms that are listed only if they are selected.
     """
-    findings, plans = [], [part.plan for part in analysis.assembled]
-    for finding in analysis.conclude(calibration.imitated):
-        target, subset = finding.target, finding.selection.fit.subset
-        added = [
-            calibration.variances.get(target.field, {}).get(problem.names[target.free[j]], 0)
-            for j in subset
-        ]
-        findings.append(replace(finding, calibration=np.array(added)))
-    real = {f.target.field: f.selection.weighting.noise_scale > 0.5 for f in findings}
+    problem, method = trial.evidence.problem, trial.evidence.method
+    plans = [series.plan for series in trial.evidence.series]
+    real = {fit.target.field: fit.estimated.weighting.noise_scale > 0.25 for fit in fits}
     measured = [
         measurement_record(p.measurement, p.survey.frames, p.survey.spread, real) for p in plans
     ]
-    kinds = [_kinds(problem, p, w, fixed) for p, w in zip(plans, analysis.walls, strict=True)]
+    pairs = zip(plans, boundaries.walls, strict=True)
+    kinds = [boundary_kinds(problem, plan, walls, fixed) for plan, walls in pairs]
     each = [
         {**p.settings(), "boundaries": k, "measurement": m}
         for p, k, m in zip(plans, kinds, measured, strict=True)
     ]
-    equations = {finding.target.field: _equation(problem, finding) for finding in findings}
+    equations = {fit.target.field: _equation(problem, fit, reserve) for fit in fits}
+    skipped = [p.times[i : i + 2].tolist() for p in plans for i in long_intervals(p.times)]
     settings: dict[str, Any] = {
         "method": "wide",
         **plans[0].settings(),
         "measurement": measured[0],
-        "time_rule": analysis.rule.name,
-        "hidden_step": analysis.rule.step,
-        "skipped_intervals": np.array(analysis.skipped).tolist(),
+        "time_rule": trial.rule.name,
+        "hidden_step": trial.rule.step,
+        "skipped_intervals": skipped,
         "debias": method.debias,
         "seed": method.seed,
         "decisions": [
             *_measurement_notes(measured),
-            *_decisions(problem, analysis, kinds),
-            *_residual_notes(findings),
-            *_flux_notes(problem, equations),
+            *_decisions(problem, plans, trial.rule, kinds),
+            *[f"Intervals left out as too long to interpolate: {len(skipped)}."] * bool(skipped),
+            *_residual_notes(fits),
+            *_flux_notes(problem, equations, boundaries),
         ],
     }
-    exact = all(f.selection.fit.loss < _ROUND_OFF * f.selection.criterion.signal for f in findings)
-    # Equations that are exact to round-off have resolved the pattern.
-    found = [] if exact else [each for plan in plans for each in plan.diagnostics()]
-    if analysis.rule.name == SMOOTH.name and any(len(p.survey.frames) == 2 for p in plans):
+    # Samples that leave nothing to explain have resolved the pattern.
+    is_resolved = all(fit.estimated.unexplained < _NOTED and fit.target.free for fit in fits)
+    found = [] if is_resolved else [each for plan in plans for each in plan.diagnostics()]
+    if trial.rule.name == TimeRule().name and any(len(plan.times) == 2 for plan in plans):
         sentence = "two frames cannot show what happened between them. Add frames."
         found.append(
             diagnostic(TWO_FRAMES, None, f"The data may be under-resolved in time: {sentence}")
         )
-    found += [each for finding in findings for each in diagnose(Evidence(problem, finding))]
+    found += [each for fit in fits for each in diagnose(Findings(trial.evidence, fit))]
     found += _untested(problem, kinds)
     result = Result(
         equations,
@@ -91,42 +87,42 @@ def wide_result(
         noise=plans[0].survey.noise,
         periods=plans[0].survey.periods,
     )
-    return result.diagnosed(found), kinds, findings
+    return result.diagnosed(found)
 
 
-def _equation(problem: Problem, finding: EquationFit) -> Equation:
-    target, selection = finding.target, finding.selection
-    noise = selection.fit.noise
-    whole = max(selection.criterion.signal - selection.null.noise + noise, selection.fit.loss)
+def _equation(problem: Problem, fit: EquationFit, reserve: Collection[str]) -> Equation:
+    target, ranking, names = fit.selected.target, fit.selected.ranking, problem.names
+    system, count = fit.selected.score.system(ranking.best.weights), len(fit.target.free)
+    best, empty = system.fit(ranking.best.subset), system.fit(())
 
-    def loss(fit: Fit) -> float:
+    def loss(other: Fit) -> float:
         # Models amplify noise differently. With the chosen one's for all, only their fit differs.
-        error = max(fit.excess + noise, 0.1 * selection.fit.loss)
-        return min(error / (whole or 1.0), 1.0)
+        error = max(other.excess + best.noise, 0.1 * best.loss)
+        return min(error / (max(empty.excess + best.noise, best.loss) or 1.0), 1.0)
 
-    def candidate(fit: Fit) -> Candidate:
-        return Candidate(
-            target.coefficients(problem.names, fit.subset, fit.coefficients), loss(fit)
-        )
+    def candidate(other: Fit) -> Candidate:
+        return Candidate(target.coefficients(names, other.subset, other.coefficients), loss(other))
 
-    fit, (points, residual) = selection.fit, finding.residual
-    shown = slice(None, None, -(-len(points) // _MAP_POINTS))
-    frequencies = dict(zip(target.free, selection.frequencies.tolist(), strict=True))
-    frequencies |= dict.fromkeys(target.fixed, 1.0)
-    others = [*selection.collinear, *(other for other, _ in selection.ranked)]
+    terms = fit.target.estimates(names, tuple(range(count)), fit.coefficients, fit.half_widths)
+    chosen = Candidate({name: each.coefficient for name, each in terms.items()}, loss(best))
+    visited = system.fit_all({*elimination(system), *(model.subset for model in ranking.models)})
+    by_size = groupby(visited, key=lambda other: len(other.subset))
+    path = {n: candidate(min(fits, key=lambda other: other.excess)) for n, fits in by_size}
     # Where nothing was selected, the best models that have terms are the rivals.
-    others = [o for o in others if (set(fit.subset) - set(o.subset) if fit.subset else o.subset)]
-    rivals = (
-        [] if finding.still and not fit.subset else list({o.subset: o for o in others}.values())
-    )
+    others = [m.subset for m in ranking.models[1:] if set(best.subset) - set(m.subset) or not count]
+    whole = next(each for each in problem.targets if each.field == target.field)
+    shares = {j: ranking.frequency(i) for i, j in enumerate(target.free)}
+    shares = {j: shares.get(j, float(names[j] in terms)) for j in (*whole.free, *whole.fixed)}
+    shown = slice(None, None, -(-len(fit.places) // _MAP_POINTS))
     return Equation(
-        Evidence(problem, finding).estimates,
-        loss(fit),
-        {problem.names[j]: frequencies[j] for j in sorted(frequencies)},
-        tuple(map(candidate, selection.path)),
-        tuple(map(candidate, rivals[:_RIVALS])),
-        ResidualMap(tuple(map(tuple, points[shown].tolist())), tuple(residual[shown].tolist())),
+        terms,
+        chosen.loss,
+        {names[j]: shares[j] for j in sorted(shares) if names[j] in terms or names[j] not in reserve},
+        tuple(each for _, each in sorted((path | {count: chosen}).items())),
+        tuple(candidate(system.fit(subset)) for subset in others[: _RIVALS * (not fit.still)]),
+        ResidualMap(tuple(map(tuple, fit.places[shown].tolist())), tuple(fit.residual[shown].tolist())),
         problem.time_order,
+        forced=tuple(names[j] for j in sorted([*whole.kept, *whole.fixed])),
     )
 
 
@@ -146,9 +142,10 @@ def _untested(problem: Problem, kinds: Sequence[Mapping[str, str]]) -> Iterator[
             yield diagnostic("untested-term", None, sentence, [term.name])
 
 
-def _kinds(
+def boundary_kinds(
     problem: Problem, plan: Plan, walls: Collection[str], fixed: Collection[str]
 ) -> dict[str, str]:
+    """What was given or found of each of one experiment's boundaries."""
     rings = [name for name, axis in zip(AXES, plan.survey.axes, strict=False) if axis.period]
     kinds = {}
     for name in plan.data.boundaries:
@@ -159,9 +156,10 @@ def _kinds(
     return kinds
 
 
-def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]) -> list[str]:
-    plan, rule = analysis.assembled[0].plan, analysis.rule
-    survey = plan.survey
+def _decisions(
+    problem: Problem, plans: Sequence[Plan], rule: TimeRule, kinds: list[dict[str, str]]
+) -> list[str]:
+    plan, survey = plans[0], plans[0].survey
     shares = {
         name: 100 * survey.noise[name] / (survey.spread[name] or 1) for name in problem.fields
     }
@@ -176,13 +174,13 @@ def _decisions(problem: Problem, analysis: Analysis, kinds: list[dict[str, str]]
         label = f" of experiment {number}" if any(k != kinds[0] for k in kinds) else ""
         decisions.append(f"Boundaries{label}: {_grouped(sides)}.")
     lost = sum(
-        len(frames) - len(part.plan.survey.frames) - len(part.plan.measurement.bad_frames)
-        for frames, part in zip(problem.frames, analysis.assembled, strict=True)
+        len(frames) - len(each.times) - len(each.measurement.bad_frames)
+        for frames, each in zip(problem.frames, plans, strict=True)
     )
     if lost:
         decisions.append(f"Frames left out for their gaps: {lost}.")
-    if analysis.skipped:
-        decisions.append(f"Intervals left out as too long to interpolate: {len(analysis.skipped)}.")
+    if (spans := max(len(each.spans) for each in plans)) > 1:
+        decisions.append(f"The holes move, so each of {spans} spans of time has its own tests.")
     return list(dict.fromkeys(decisions))
 
 
@@ -195,11 +193,11 @@ def _measurement_notes(records: Sequence[Mapping[str, Any]]) -> list[str]:
     ]
 
 
-def _residual_notes(findings: Sequence[EquationFit]) -> list[str]:
+def _residual_notes(fits: Sequence[EquationFit]) -> list[str]:
     parts = [
-        f"{finding.target.field} {100 * np.sqrt(finding.unexplained_share):.2g} %"
-        for finding in findings
-        if _NOTED < finding.unexplained_share <= UNEXPLAINED
+        f"{fit.target.field} {100 * np.sqrt(fit.estimated.unexplained):.2g} %"
+        for fit in fits
+        if _NOTED < fit.estimated.unexplained <= UNEXPLAINED
     ]
     note = (
         f"Residual that is not noise, as a share of the time derivative: {', '.join(parts)}. It is "
@@ -208,8 +206,15 @@ def _residual_notes(findings: Sequence[EquationFit]) -> list[str]:
     return [note] if parts else []
 
 
-def _flux_notes(problem: Problem, equations: Mapping[str, Equation]) -> list[str]:
-    return [
+def _flux_notes(
+    problem: Problem, equations: Mapping[str, Equation], boundaries: Boundaries
+) -> list[str]:
+    doubts = [
+        f"What crosses {side} is about {' + '.join(dict.fromkeys(terms))}, but may as well be any "
+        f"influx. If {side} is a true surface, give --boundary {side}=natural."
+        for side, terms in boundaries.doubtful.items()
+    ]
+    return doubts + [
         f"If {side} is the edge of a crop, {term} is only the mean flow across it."
         for term in dict.fromkeys(
             term for equation in equations.values() for term in equation.terms

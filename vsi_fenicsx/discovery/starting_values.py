@@ -17,7 +17,6 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.discovery.assembling import tested
-from vsi_fenicsx.discovery.boundary_choice import tests_within
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.discovery.unknowns import linearised
@@ -183,17 +182,14 @@ class _Part:
     def __init__(self, problem: Problem, holders: Problem, plan: Plan) -> None:
         self._tested, self._radial = tested(problem, plan), problem.radial
         walls = [side for side, kind in problem.boundary.items() if kind == "natural"]
-        self._chosen = tests_within(self._tested.space, walls).ravel()
+        self._chosen = self._tested.space.within(walls).ravel()
         self._form, whole = self._tested.form(holders), self._tested.form(problem)
         frames, self._windows = plan.survey.frames, []
         starts = evenly(max(len(frames) - _WINDOW + 1, 1), _WINDOWS[plan.data.dim])
         for window in (list(frames[i : i + _WINDOW]) for i in starts):
-            times, drawn = (
-                plan.data.times[window],
-                self._tested.source.draws(window, 0, plan.measurement),
-            )
-            values = streamed_rates(([values] for values, _ in drawn), times, whole.rates)
-            tests = time_tests(times, 1, _WINDOW, order=problem.time_order)
+            times, fields = plan.data.times[window], self._tested.source.fields(window)
+            values = streamed_rates(([values] for values in fields), times, whole.rates)
+            tests = time_tests(times, 1, problem.time_order)
             self._windows.append((tests, [versions[0] for versions in values]))
         self._rows = self._assembled(whole)
 
@@ -206,8 +202,8 @@ class _Part:
 
     def _assembled(self, form: FusedForm) -> Array:
         source, restriction, terms = self._tested.source, self._tested.restriction, len(form.terms)
-        sums = np.zeros((1, len(self._windows), len(restriction.touched), form.width))
-        for total, (tests, frames) in zip(sums[0], self._windows, strict=True):
+        sums = np.zeros((len(self._windows), len(restriction.touched), form.width))
+        for total, (tests, frames) in zip(sums, self._windows, strict=True):
             for i, values in enumerate(frames):
                 form.time.value = tests.times[i]
                 source.load(form, values)
@@ -218,5 +214,5 @@ class _Part:
         whole = collect(sums, restriction, form.domain.comm)
         if whole is None:
             return np.zeros((0, form.width))
-        whole = whole[0] / self._tested.space.volumes(self._radial)[:, None]
+        whole = whole / self._tested.space.volumes(self._radial)[:, None]
         return whole[:, self._chosen].reshape(-1, form.width)

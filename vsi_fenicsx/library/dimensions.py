@@ -7,7 +7,7 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from vsi_fenicsx.data.units import Powers, product
-from vsi_fenicsx.library.facts import _written
+from vsi_fenicsx.library.facts import written
 from vsi_fenicsx.library.terms import Auxiliary, Expression, Term, rate_name
 
 _SAME = classes.Indexed | classes.IndexSum | classes.ComponentTensor | classes.Abs | classes.Conj
@@ -31,7 +31,7 @@ class Dimensions:
 
     def of(self, term: Term) -> Powers | None:
         """Those of its strong form, or None if it adds unlike things. Pass them to `settled`."""
-        form, variables, asked, unknowns = _written(term, *self._layout)
+        form, variables, asked, unknowns = written(term, *self._layout)
         named: dict[str, Powers] = {u: {f"field {u}": 1} for u in self._layout[0]}
         named |= {rate_name(u): {**own, "t": -1} for u, own in named.items()}
 

@@ -1,10 +1,9 @@
 """What others need to know of a term, read from its form and never from its name."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import combinations
-from math import prod
 
 from mpi4py import MPI  # isort: skip
 import numpy as np
@@ -29,10 +28,8 @@ from vsi_fenicsx.library.weak_forms import checked, highest_derivative, variable
 
 type _Unknowns = dict[tuple[str, tuple[str, ...]], Expression]
 
-_VARYING = classes.GeometricQuantity | classes.Constant | classes.Conditional | classes.Abs
 _LINEAR = classes.Sum | classes.Grad | classes.Indexed | classes.IndexSum | classes.Conj
 _LINEAR |= classes.ComponentTensor | classes.ListTensor
-_SHORT = 1e4  # a wavenumber at which only a term's highest derivatives count
 
 
 @dataclass(frozen=True)
@@ -68,8 +65,6 @@ class Facts:
         divisors: The fields that it divides by.
         uses_position: Whether it depends on x itself, as `uses_time` says of t.
         needs_splines: Whether it takes a plain second derivative.
-        growth: If it is linear in one field with a constant coefficient: the sign of the rate at
-            which it makes short waves grow, in each of `directions`.
         unknowns: Its parameters and functions.
         products: The sets of them that multiply each other in its parts, but for nonlinear ones.
     """
@@ -86,7 +81,6 @@ class Facts:
     uses_position: bool
     uses_time: bool
     needs_splines: bool = False
-    growth: tuple[float, ...] = ()
     unknowns: Mapping[str, Use] = field(default_factory=dict)
     products: frozenset[frozenset[str]] = frozenset()
 
@@ -106,7 +100,7 @@ def facts_of(
     term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int], smooth: bool = False
 ) -> Facts:
     """Write the term on one cell, which checks it. Rank-local; it compiles nothing."""
-    form, variables, asked, unknowns = _written(term, fields, dim, tags)
+    form, variables, asked, unknowns = written(term, fields, dim, tags)
     w, given = variables.w, dict(variables.fields)
     expanded, present = checked(term, form, tags, smooth), set(form.coefficients())
     used = {root_field(key) for key in asked} | {name for name, u in given.items() if u in present}
@@ -139,33 +133,18 @@ def facts_of(
         variables.t in form.constants(),
         smooth and highest_derivative(expanded) > 1,
     )
-    if unknowns:
-        return _with_unknowns(facts, expanded, unknowns, w)
-    varies = any(isinstance(node, _VARYING) for node in nodes)
-    if degree != 1 or len(used) != 1 or not order or order % 2 or varies or not inner:
-        return facts
-    rates = []
-    for k in _SHORT * directions(dim):
-        # Real exponentials stand in for waves, so i is missing from each derivative.
-        sizes: dict[str | Auxiliary, float] = {facts.fields[0]: 1.0}
-        for base, axis in asked:
-            sizes[base, axis] = -sizes[base] * np.sum(k**2 if axis is None else k[axis] ** 2)
-        waves = {(given | asked)[key]: _wave(size, k) for key, size in sizes.items()}  # type: ignore[index]
-        waves[w] = _wave(1, -k)
-        rates.append(
-            (-1) ** (order // 2) * sum(f((0.0,) * dim, waves) for f in inner) / _SHORT**order
-        )
-    return replace(facts, growth=tuple(np.sign(np.round(rates, 6)).tolist()))
+    return _with_unknowns(facts, expanded, unknowns, w) if unknowns else facts
 
 
 def acts_on_boundary(term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]) -> bool:
     """`Facts.on_boundary` alone, which is far quicker to find."""
-    return not _written(term, fields, dim, tags)[0].integrals_by_type("cell")
+    return not written(term, fields, dim, tags)[0].integrals_by_type("cell")
 
 
-def _written(
+def written(
     term: Term, fields: Iterable[str], dim: int, tags: Mapping[str, int]
 ) -> tuple[ufl.Form, Variables, dict[Auxiliary, Expression], _Unknowns]:
+    """The term's form on one cell, with its variables, auxiliary fields and unknowns."""
     domain = replace(_cell(dim), boundaries=tags)
     names = [name for u in fields if not is_rate(u) for name in (u, rate_name(u))]
     given = {name: ufl.Coefficient(domain.space) for name in names}
@@ -218,20 +197,6 @@ def _with_unknowns(facts: Facts, expanded: ufl.Form, unknowns: _Unknowns, w: Exp
     return replace(facts, unknowns=uses, products=frozenset(each - nonlinear for each in found))
 
 
-def amplifying_term(field: str, terms: Mapping[str, tuple[Facts, float]]) -> str | None:
-    """A term that, with its coefficient, makes short waves of `field` grow without bound.
-
-    This needs no simulation, but knows only linear terms of the highest order.
-    """
-    order = max((facts.order for facts, _ in terms.values()), default=0)
-    leading = {name: pair for name, pair in terms.items() if pair[0].order == order}
-    if not order or any(f.fields != (field,) or not f.growth for f, _ in leading.values()):
-        return None
-    rates = np.array([np.multiply(facts.growth, value) for facts, value in leading.values()])
-    unchecked = ((rates > 0) & (rates >= 0).all(axis=0)).any(axis=1)
-    return list(leading)[np.argmax(unchecked)] if unchecked.any() else None
-
-
 def directions(dim: int) -> Array:
     """Unit vectors along the axes, and along the diagonals between each two."""
     unit = np.eye(dim)
@@ -242,10 +207,6 @@ def directions(dim: int) -> Array:
 @cache
 def _cell(dim: int) -> Domain:
     return grid_domain([np.arange(2.0)] * dim, 1, MPI.COMM_SELF)
-
-
-def _wave(amplitude: float, k: Array) -> Callable[..., float]:
-    return lambda x, derivatives=(): amplitude * prod(k[i] for i in derivatives)
 
 
 def _order(integrand: Expression, orders: Mapping[Expression, int]) -> int:

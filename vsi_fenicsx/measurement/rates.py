@@ -25,6 +25,15 @@ def slope_weights(times: Array, frame: int) -> tuple[int, Array]:
     return first, _unit_weights((offsets / scale).round(12).tobytes()) / scale
 
 
+def slope_matrix(times: Array) -> Array:
+    """From the frames to their derivatives."""
+    matrix = np.zeros((len(times),) * 2)
+    for frame, row in enumerate(matrix):
+        first, weights = slope_weights(times, frame)
+        row[first : first + len(weights)] = weights
+    return matrix
+
+
 @lru_cache(256)  # even steps have only a few shapes of stencil
 def _unit_weights(offsets: bytes) -> Array:
     powers = np.arange(len(nodes := np.frombuffer(offsets)))

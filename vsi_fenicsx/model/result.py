@@ -58,11 +58,12 @@ class Equation:
     Attributes:
         terms: The selected terms, in library order.
         loss: Squared residual over the squared time derivative.
-        frequencies: For every candidate term, the share of resamples that select it. Empty where
-            nothing was resampled.
+        frequencies: For every candidate term, the probability that it is in the equation. Empty
+            where the method gives none.
         path: The best model of each size, smallest first; for stepwise elimination, the model
             of each iteration, in order.
         rivals: The best models that lack some of the selected terms, best first.
+        forced: The terms that were named, protected or fixed, and so were not up for selection.
     """
 
     terms: Mapping[str, Estimate]
@@ -72,6 +73,7 @@ class Equation:
     rivals: tuple[Candidate, ...] = ()
     residual_map: ResidualMap | None = None
     time_order: int = 1
+    forced: tuple[str, ...] = ()
 
     @property
     def coefficients(self) -> dict[str, float]:

@@ -9,16 +9,16 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.constraints import Constraints
+from vsi_fenicsx.refinement.criterion import Criterion
 from vsi_fenicsx.refinement.gauss_newton import Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.variable_projection import whitening
-from vsi_fenicsx.selection.criterion import Criterion
 from vsi_fenicsx.selection.subsets import search
-from vsi_fenicsx.selection.truncation import MARGIN
 
 _POOL = 12  # absent terms whose effect is worked out in full
 _REACH = 12  # a proposal has at most so many terms more than the present model
 _UNFITTED = 0.25  # about the share of a term's effect that no change of the start can imitate
 _NONLINEAR = 0.03  # the share of a predicted gain that may prove wrong
+_MARGIN = 4.0  # with an allowance of this many times a gain, the criterion never pays for that gain
 _EVEN = 9.0  # models whose deviances differ by less than this fit equally well
 
 
@@ -122,14 +122,14 @@ def _ranked(
 ) -> tuple[list[Proposal], ModelComparison]:
     trial, keys, system = quadratic.trial, quadratic.keys, quadratic.system(constraints)
     present = tuple(i for i, key in enumerate(keys) if key in trial.coefficients)
-    n, rows = len(keys), trial.samples
+    n = len(keys)
     error = float(np.sum((quadratic.gram[n + 1 :, :n] @ whitening(quadratic.gram[:n, :n])) ** 2))
     inflation = max(experiment.inflation for experiment in trial.weights)
     rule = Criterion(
-        inflation, 0.0, float(trial.change.sum()), len(constraints.complexity), MARGIN * error
+        inflation, 0.0, float(trial.change.sum()), len(constraints.complexity), _MARGIN * error
     )
     comparison = ModelComparison(trial, constraints, system.fit(present).loss, rule)
-    subsets = search(system, [present], rows, len(present) + _REACH)
+    subsets = search(system, [present], len(present) + _REACH)
     subsets |= _single_changes(present, n, system.priors.kept)
     found = []
     for fit in system.fit_all(subsets - {present}):

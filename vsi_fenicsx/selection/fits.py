@@ -6,22 +6,18 @@ and recruits false terms to cancel noise. Given a sample E of that noise, minimi
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.selection.triangular import column_sizes, gram_root, triangular
+from vsi_fenicsx.selection.triangular import column_sizes, triangular
 
 type Subset = tuple[int, ...]
 # In a direction that is nearly all noise, a full correction would divide by nothing.
 _MOST_NOISE = 0.85
-# An equation that cannot be run is as unlikely as one of this complexity. It must cost less than a
-# term, or a useless term would be added only to hide it.
-_ILL_POSED = 3.0
-_EQUIVALENT = 1e-4  # the noise of clean data is so faint that it has only half its digits
-_RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
+RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
 
 
 @dataclass(frozen=True)
@@ -32,29 +28,24 @@ class Priors:
         kept: The columns that are in every model.
         bounds: (lower, upper) for some columns.
         complexity: For each column, how far it is from a plain linear term.
-        high_order: The columns with third or fourth derivatives.
-        is_ill_posed: Tells whether these columns with these signs amplify short waves unchecked.
-        places: Each column's place in the library. Of equivalent terms, the later are preferred.
-        imitated: A root of the covariance of the coefficients that errors of calibration imitate.
+        prices: For each column, −2 log of its prior odds.
+        is_ill_posed: Tells whether these columns, with these coefficients, amplify short waves.
     """
 
     kept: Subset = ()
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     complexity: Mapping[int, float] = field(default_factory=dict)
-    high_order: Subset = ()
-    is_ill_posed: Callable[[Subset, tuple[bool, ...]], bool] | None = field(
-        default=None, compare=False
-    )
-    imitated: Array | None = field(default=None, compare=False)
-    places: Sequence[int] = ()
+    prices: Mapping[int, float] = field(default_factory=dict)
+    is_ill_posed: Callable[[Subset, Array], bool] | None = field(default=None, compare=False)
 
     def of(self, subset: Subset) -> "Priors":
         """The beliefs about these columns alone, numbered anew."""
-        return Priors(
-            tuple(i for i, j in enumerate(subset) if j in self.kept),
-            {i: self.bounds[j] for i, j in enumerate(subset) if j in self.bounds},
-            {i: self.complexity[j] for i, j in enumerate(subset) if j in self.complexity},
-        )
+
+        def own[T](by_column: Mapping[int, T]) -> dict[int, T]:
+            return {i: by_column[j] for i, j in enumerate(subset) if j in by_column}
+
+        kept = tuple(i for i, j in enumerate(subset) if j in self.kept)
+        return Priors(kept, own(self.bounds), own(self.complexity), own(self.prices))
 
     def limits(self, subset: Iterable[int]) -> Array:
         """The lower bounds of these columns, and their upper bounds."""
@@ -69,7 +60,6 @@ class Fit:
         loss: The squared residual.
         excess: What is left of it without the part that noise explains.
         freedom: The number of terms, counting for more those that noise blurs.
-        complexity: The sum of the terms' complexities, and more if the equation is ill-posed.
     """
 
     subset: Subset
@@ -77,7 +67,6 @@ class Fit:
     loss: float
     excess: float
     freedom: float
-    complexity: float
 
     @property
     def noise(self) -> float:
@@ -97,39 +86,9 @@ class System:
     def __init__(self, signal: Array, noise: Array, priors: Priors) -> None:
         self.priors, self.width = priors, signal.shape[1]
         self.sizes = column_sizes(signal)
-        self.signal = triangular(np.vstack([signal / self.sizes, _RIDGE * np.eye(self.width)]))
+        self.signal = triangular(np.vstack([signal / self.sizes, RIDGE * np.eye(self.width)]))
         self.noise = noise / self.sizes
-        self._complexity = np.array([priors.complexity.get(j, 0.0) for j in range(self.width)])
         self.live = [j for j in range(self.width - 1) if signal[:, j].any() or j in priors.kept]
-
-    def marginal(self) -> "System":
-        """The system with all that errors of calibration may imitate integrated out."""
-        if self.priors.imitated is None:
-            return self
-        taken = self._imitations(self.priors.imitated)[1]
-        signal = gram_root(self.signal.T @ self.signal - taken @ taken.T, _RIDGE) * self.sizes
-        signal[:, np.setdiff1d(range(self.width - 1), self.live)] = 0.0
-        return System(signal, self.noise * self.sizes, self.priors)
-
-    def with_imitation(self, fit: Fit) -> Fit:
-        """A fit of the marginal system, plus the terms that calibration most likely imitates."""
-        if self.priors.imitated is None:
-            return fit
-        moves, taken = self._imitations(self.priors.imitated)
-        vector = fit.vector(self.width) * self.sizes
-        vector -= moves @ (taken.T @ vector)
-        loss, noise = (float(np.sum((part @ vector) ** 2)) for part in (self.signal, self.noise))
-        every, coefficients = tuple(range(self.width - 1)), -(vector / self.sizes)[:-1]
-        return replace(fit, subset=every, coefficients=coefficients, loss=loss, excess=loss - noise)
-
-    def _imitations(self, imitated: Array) -> tuple[Array, Array]:
-        """A root of their posterior covariance, and its product with the Gram matrix."""
-        # Each imitation moves y by its terms, and has a standard normal size.
-        moves = np.vstack([imitated * self.sizes[:-1, None], 0 * imitated[:1]])
-        gram = self.signal.T @ self.signal - _MOST_NOISE * self.noise.T @ self.noise
-        values, vectors = np.linalg.eigh(moves.T @ gram @ moves)
-        moves = moves @ vectors * (values > 0) / np.sqrt(1 + np.abs(values))
-        return moves, gram @ moves
 
     def fit(self, subset: Iterable[int]) -> Fit:
         """The best coefficients of these columns."""
@@ -153,33 +112,13 @@ class System:
         # Noise in the terms scatters the score, but adds nothing to its slope.
         return np.sqrt(1 - shares.T) * np.c_[matrix[0], target[0]] * self.sizes[columns]
 
-    def can_express(self, one: Fit, other: Fit) -> bool:
-        """Whether one model's terms can write the other's equation, as dxx(u) + dyy(u) is lap(u).
-
-        Terms that agree only on this data react differently to the noise that is added to it.
-        """
-        vector = self.sizes * other.vector(self.width)
-        vector[[*one.subset, -1]] = 0.0
-        if (
-            not vector.any()
-            or one.excess > other.excess + 0.01 * other.loss + 1e-9 * self.sizes[-1] ** 2
-        ):
-            return False  # what can write an equation fits at least as well
-        parts = [(part[:, list(one.subset)], part @ vector) for part in (self.signal, self.noise)]
-        mixture = np.linalg.lstsq(*parts[0], rcond=_EQUIVALENT**2)[0]
-        gaps = [np.linalg.norm(a @ mixture - b) / (np.linalg.norm(b) or 1.0) for a, b in parts]
-        return bool(gaps[0] < _EQUIVALENT**2 and gaps[1] < _EQUIVALENT)
-
     def curvature(self, subset: Sequence[int]) -> Array:
         """The matrix T, in the data's units, for which the corrected loss has Hessian 2 TᵀT."""
         return self.corrected(subset)[0] * self.sizes[list(subset)]
 
     def _fit_equal(self, subsets: Sequence[Subset]) -> list[Fit]:
         columns = np.array([[*subset, -1] for subset in subsets])
-        return self.fit_stack(self.signal.T[columns], self.noise.T[columns], subsets)
-
-    def fit_stack(self, signal: Array, noise: Array, subsets: Sequence[Subset]) -> list[Fit]:
-        """Fits of equally large subsets, each given as its own scaled (columns then y, rows)."""
+        signal, noise = self.signal.T[columns], self.noise.T[columns]
         matrices, targets, least, shares = _corrected(signal, noise)
         scaled = np.linalg.solve(matrices, targets[:, :, None])[:, :, 0]
         indices = np.array(subsets, dtype=int)
@@ -194,15 +133,9 @@ class System:
             np.sum(residuals**2, axis=1) * self.sizes[-1] ** 2,
             least * self.sizes[-1] ** 2,
             np.sum(1 / (1 - shares), axis=1),
-            self._complexity[indices].sum(axis=1) + _ILL_POSED * self._ill_posed(subsets, scaled),
         ]
         rows = zip(subsets, scaled * units, np.transpose(figures).tolist(), strict=True)
         return [Fit(subset, coefficients, *numbers) for subset, coefficients, numbers in rows]
-
-    def _ill_posed(self, subsets: Sequence[Subset], coefficients: Array) -> Array:
-        test = self.priors.is_ill_posed
-        signs = map(tuple, (coefficients > 0).tolist())
-        return np.array([bool(test and test(*pair)) for pair in zip(subsets, signs, strict=True)])
 
 
 def _corrected(signal: Array, noise: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,7 +1,8 @@
 """Least squares over all equations together, with equalities and penalised splines.
 
 A function's weights have a prior on their third differences, as in Eilers and Marx's P-splines.
-Its strength along each axis maximises the restricted likelihood (REML). The posterior covariance
+Its strength along each axis, like the variance of a group of random effects, maximises the
+restricted likelihood (REML). The posterior covariance
 then gives Wahba's bands, which allow for the bias of smoothing.
 """
 
@@ -17,8 +18,8 @@ from vsi_fenicsx.selection.triangular import column_sizes, triangular
 
 _STIFF = 1e3  # a constraint weighs as much as this many times the data on its columns
 _VAGUE = 1e-9  # a ridge that leaves what nothing determines with a huge, finite variance
-_LOG_STRENGTHS = np.arange(-24.0, 13.0, 3.0)  # relative to the data on an average weight
-_SWEEPS = 3
+_STRENGTHS = 1e-11, 1e5  # of a penalty, relative to the data on an average weight
+_MOST_STEPS, _SETTLED = 60, 0.02
 _STRIDE = 3.0
 
 
@@ -30,12 +31,14 @@ class JointPrior:
         splines: For each function, the places of its weights, in their shape.
         constraints: Rows C with Cx = `levels`.
         limits: The lower bounds, and the upper.
+        effects: Groups of random effects. Each has mean zero and a variance of its own.
     """
 
     splines: Sequence[Indices]
     constraints: Array
     levels: Array
     limits: Array
+    effects: Sequence[Indices] = ()
 
 
 @dataclass(frozen=True)
@@ -93,11 +96,14 @@ def joint_fit(rows: Array, prior: JointPrior) -> JointFit:
         for i, (singular, _) in enumerate(axes):
             spectra.append(np.zeros(count))
             spectra[-1][np.moveaxis(places, i, -1)] = np.r_[singular**2, 0, 0, 0]
+    for places in prior.effects:
+        turn[places, places] = 1 / np.sqrt(np.mean(sizes[places] ** 2))
+        spectra.append(np.isin(range(count), places).astype(float))
     ties = np.c_[prior.constraints @ turn, prior.levels]
     ties *= _STIFF / np.linalg.norm(ties[:, :-1], axis=1, keepdims=True)
     data = triangular(np.c_[rows[:, :-1] @ turn, rows[:, -1]])
     tied, penalties = triangular(np.vstack([data, ties])), np.reshape(spectra, (-1, count))
-    precision = np.exp(_likeliest(tied, penalties)) @ penalties
+    precision = _strengths(tied, penalties) @ penalties
     smooth = np.sqrt(precision + _VAGUE**2)[:, None] * np.eye(count, count + 1)
     factor = triangular(np.vstack([tied, smooth]))
     inverse = linalg.solve_triangular(factor[:-1, :-1], np.eye(count))
@@ -112,26 +118,17 @@ def joint_fit(rows: Array, prior: JointPrior) -> JointFit:
     return JointFit(np.clip(values, low, high), root, np.vstack([ties, smooth]) @ back, freedom)
 
 
-def _likeliest(factor: Array, penalties: Array) -> Array:
-    """The logarithm of each penalty's strength."""
-    from scipy.optimize import minimize_scalar
-
-    logs, penalised = np.zeros(len(penalties)), penalties.any(axis=0)
-
-    def deviance(log: float, which: int) -> float:
-        precision = np.exp(np.where(np.arange(len(logs)) == which, log, logs)) @ penalties
-        prior = np.diag(np.r_[np.sqrt(precision + _VAGUE**2), 0])
-        pivots = linalg.lapack.dtpqrt(len(factor), min(len(factor), 16), factor, prior)[
-            0
-        ].diagonal()
-        occam = np.sum(np.log(pivots[:-1] ** 2)) - np.sum(np.log(precision[penalised]))
-        return float(pivots[-1] ** 2 + occam)
-
-    for _ in range(1 if len(logs) == 1 else _SWEEPS):
-        for i in range(len(logs)):
-            # Where the likelihood is flat, round-off must not decide: the smoother one wins.
-            scores = [deviance(log, i) - 1e-4 * log for log in _LOG_STRENGTHS]
-            logs[i] = best = _LOG_STRENGTHS[np.argmin(scores)]
-            if best < _LOG_STRENGTHS[-1]:
-                logs[i] = minimize_scalar(deviance, bounds=(best - 3, best + 3), args=(i,)).x
-    return logs
+def _strengths(factor: Array, penalties: Array) -> Array:
+    """Of each penalty, by Wood and Fasiolo's generalised Fellner-Schall iteration."""
+    strengths, count = np.full(len(penalties), 1e-4), len(factor) - 1
+    for _ in range(_MOST_STEPS * bool(len(penalties))):
+        precision = strengths @ penalties + _VAGUE**2
+        prior = np.diag(np.r_[np.sqrt(precision), 0])
+        whole = linalg.lapack.dtpqrt(count + 1, min(count + 1, 16), factor, prior)[0]
+        inverse = linalg.lapack.dtrtri(np.triu(whole[:-1, :-1]))[0]
+        learnt = penalties @ (1 / precision - np.sum(inverse**2, axis=1))
+        ratios = np.maximum(learnt, 0) / (penalties @ (inverse @ whole[:-1, -1]) ** 2 + 1e-300)
+        before, strengths = strengths, np.clip(strengths * ratios, *_STRENGTHS)
+        if np.allclose(strengths, before, rtol=_SETTLED, atol=0):
+            break
+    return strengths

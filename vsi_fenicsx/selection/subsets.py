@@ -8,26 +8,23 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection.fits import Subset, System
 
-MOST_TERMS = 40  # beyond the protected ones; a larger model explains nothing
-_BEAM = 4  # subsets of each size whose neighbours are all tried
-_KEPT = 8  # subsets of each size that are returned
+_BEAM = 3  # subsets of each size whose neighbours are all tried
+_KEPT = 6  # subsets of each size that are returned
 
 
-def search(
-    system: System, starts: Iterable[Subset], rows: int, largest: int, thorough: int = MOST_TERMS
-) -> set[Subset]:
-    """Good subsets of every size up to `largest` free terms, and the one with all terms.
+def search(system: System, starts: Iterable[Subset], largest: int) -> set[Subset]:
+    """The subsets of each size, up to `largest` free terms, with the least loss and prices.
 
     A subset's neighbours may be among the best of their own size, and then have theirs tried in
     turn. The search ends when all the best have been expanded, so a good model at one size
-    repairs those at the sizes around it. Beyond `thorough` free terms, it only eliminates.
+    repairs those at the sizes around it.
     """
     live = system.live
     kept = frozenset(live.index(j) for j in system.priors.kept)
     if len(kept) == len(live):
         return {tuple(live)}
     matrix, target = system.corrected(live)
-    negligible = 1e-6 + 2 * len(live) * system.fit(live).loss / system.sizes[-1] ** 2 / rows
+    prices = np.array([system.priors.prices.get(j, 0.0) for j in live]) / system.sizes[-1] ** 2
     top = min(len(live), len(kept) + largest)
     # A subset is the bits of an integer, as millions are made and most are dropped at once.
     found: dict[int, dict[int, float]] = {size: {} for size in range(len(kept), top + 1)}
@@ -39,19 +36,25 @@ def search(
         worst = np.full(len(live) + 2, -np.inf)  # by size, the loss that a subset must beat
         for size, losses in found.items():
             worst[size] = max(losses.values()) if len(losses) == _KEPT else np.inf
-        for bits, loss in _neighbours(matrix, target, sorted(pending), kept, worst):
+        for bits, loss in _neighbours(np.c_[matrix, target], prices, sorted(pending), kept, worst):
             found[bits.bit_count()].setdefault(bits, loss)
         expanded, pending = expanded | pending, set()
         for size, losses in found.items():
             found[size] = dict(ranked := sorted(losses.items(), key=lambda item: item[1])[:_KEPT])
-            # Once the remaining terms together gain no more than chance, a wide search is wasted.
-            if ranked and size <= len(kept) + thorough:
-                pending |= {bits for bits, _ in ranked[: 1 if ranked[0][1] < negligible else _BEAM]}
+            pending |= {bits for bits, _ in ranked[:_BEAM]}
         pending -= expanded
         if len(expanded) > 60 * _BEAM * len(found):
             break
     chosen = [bits for losses in found.values() for bits in losses]
-    return {tuple(live[i] for i in _members(bits)) for bits in chosen} | {tuple(live)}
+    return {tuple(live[i] for i in _members(bits)) for bits in chosen}
+
+
+def elimination(system: System) -> list[Subset]:
+    """A subset of each size, on the way down from all terms."""
+    live = system.live
+    kept = frozenset(live.index(j) for j in system.priors.kept)
+    path = _elimination(*system.corrected(live), kept)
+    return [*(tuple(live[i] for i in subset) for subset in path), system.priors.kept]
 
 
 def _members(bits: int) -> list[int]:
@@ -74,29 +77,29 @@ def _elimination(matrix: Array, target: Array, kept: frozenset[int]) -> list[Sub
 
 
 def _neighbours(
-    matrix: Array, target: Array, subsets: Sequence[int], kept: frozenset[int], worst: Array
+    both: Array, prices: Array, subsets: Sequence[int], kept: frozenset[int], worst: Array
 ) -> Iterator[tuple[int, float]]:
     """Each subset, and those with one term added, dropped or swapped, if they beat `worst`."""
-    both, count = np.c_[matrix, target], matrix.shape[1]
-    is_kept = np.isin(range(count), [*kept])
+    is_kept = np.isin(range(len(prices)), [*kept])
     for size, members in groupby(sorted(subsets, key=int.bit_count), int.bit_count):
         group = [*members]
         inside = np.array([*map(_members, group)], dtype=int)
-        basis, upper = np.linalg.qr(matrix.T[inside].mT)
+        basis, upper = np.linalg.qr(both.T[inside].mT)
         along = basis.mT @ both
         across = both - basis @ along
         lengths = np.einsum("bij,bij->bj", across, across)
         loss, overlap = lengths[:, -1:].copy(), across[:, None, :, -1] @ across
+        loss += prices[inside].sum(axis=1, keepdims=True)
         np.put_along_axis(lengths, inside, np.nan, axis=1)
         lengths[:, -1] = np.nan
         # Dropping term i frees the one direction that only it spans.
         freed = np.linalg.inv(upper)
         regained = freed @ along / np.sqrt(np.einsum("bij,bij->bi", freed, freed))[..., None]
         lost = regained[..., -1:]
-        dropped = np.where(is_kept[inside], np.nan, loss + lost[..., 0] ** 2)
+        dropped = np.where(is_kept[inside], np.nan, loss + lost[..., 0] ** 2 - prices[inside])
         gains = (overlap + lost * regained) ** 2 / (lengths[:, None] + regained**2)
-        swapped = (dropped[..., None] - gains)[..., :-1]
-        added = (loss - overlap[:, 0] ** 2 / lengths)[:, :-1]
+        swapped = (dropped[..., None] - gains)[..., :-1] + prices
+        added = (loss - overlap[:, 0] ** 2 / lengths)[:, :-1] + prices
         terms = inside.tolist()
         for (b, _), value in _least(loss, worst[size]):
             yield group[b], value

@@ -40,6 +40,6 @@ def merge_factors(first: Array, second: Array) -> Array:
 
 
 def gram_root(gram: Array, least: float = 0.0) -> Array:
-    """A square R with RᵀR = gram, whose eigenvalues are first raised to `least`."""
+    """A square R with RᵀR = gram, whose eigenvalues are first raised to `least`. Takes stacks."""
     values, vectors = np.linalg.eigh(gram)
-    return np.sqrt(np.maximum(values, least))[:, None] * vectors.T
+    return np.sqrt(np.maximum(values, least))[..., None] * vectors.mT

@@ -1,0 +1,256 @@
+"""The best terms for given columns, and the rule between frames that suits them. On rank 0."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.discovery.assembling import Series
+from vsi_fenicsx.discovery.options import WideMethod
+from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.views import View, views_of
+from vsi_fenicsx.library.posedness import Symbols
+from vsi_fenicsx.measurement.noise import TRACE
+from vsi_fenicsx.selection import constants
+from vsi_fenicsx.selection.bands import Bands
+from vsi_fenicsx.selection.fits import Subset
+from vsi_fenicsx.selection.ranking import Ranking, ranked, shorter
+from vsi_fenicsx.selection.score import Model, Score
+
+_ROUNDS = 3
+_SAMPLES_AN_ORDER = 4  # a derivative above the second needs so many samples for each order
+_EXTREME = 0.005  # the share of the data beyond the states at which an equation must be well-posed
+_LESS_NOISE = 0.7
+
+
+@dataclass(frozen=True)
+class Selected:
+    """One equation's models. `noise_scale` is the noise's variance over that of its draws."""
+
+    target: Target
+    score: Score
+    ranking: Ranking
+    noise_scale: float
+
+    @property
+    def columns(self) -> list[int]:
+        """The best model's places among the problem's terms."""
+        return [self.target.free[i] for i in self.ranking.best.subset]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A problem's columns under the tests that need no assumption about the boundaries."""
+
+    problem: Problem
+    method: WideMethod
+    series: Sequence[Series]
+
+    @cached_property
+    def walls(self) -> list[set[str]]:
+        """Each experiment's boundaries that are said to be natural."""
+        natural = {side for side, kind in self.problem.boundary.items() if kind == "natural"}
+        return [natural & set(series.space.touching) for series in self.series]
+
+    @cached_property
+    def views(self) -> list[View]:
+        """Of every experiment."""
+        return views_of(self.series, self.walls)
+
+    @cached_property
+    def symbols(self) -> Symbols:
+        """About the data's middle, and about each field's extremes."""
+        problem = self.problem
+        seen = np.vstack([view.states(problem.fields) for view in self.views])
+        places = (np.array([_EXTREME, 0.5, 1 - _EXTREME]) * (len(seen) - 1)).round().astype(int)
+        chosen = seen[np.unique(np.argsort(seen, axis=0)[places])]
+        states = dict(zip(problem.fields, chosen.T, strict=True))
+        return Symbols(problem.terms, problem.facts, states, self.series[0].plan.data.dim, problem.tags)
+
+    @cached_property
+    def targets(self) -> list[Target]:
+        """With the terms that these tests see, and whose order the samples can carry."""
+        problem = self.problem
+        samples = min(len(axis.samples) for each in self.series for axis in each.plan.survey.axes)
+        orders = [problem.facts[name].order for name in problem.names]
+        offered = {
+            j
+            for j, (name, order) in enumerate(zip(problem.names, orders, strict=True))
+            if (order <= 2 or samples > _SAMPLES_AN_ORDER * order)
+            and (not problem.facts[name].on_boundary or any(v.has(name) for v in self.views))
+        }
+        return [target.restricted(offered) for target in problem.targets]
+
+    @property
+    def price(self) -> float:
+        """Of all that was assumed in assembling it, and was not given."""
+        plans, method = [series.plan for series in self.series], self.method
+        nodal = method.representation == "auto" and any(p.nodal and p.data.axes for p in plans)
+        faults = {part for plan in plans for parts in plan.fitted.values() for part in parts}
+        second = self.problem.time_order == 2 and bool(self.problem.library_sizes)
+        return (
+            constants.STEPPING * nodal
+            + constants.FAULT * len(faults)
+            + constants.SECOND_ORDER * second
+        )
+
+    def score(
+        self, target: Target, rule: TimeRule, noise_scale: float, views: Sequence[View] = ()
+    ) -> Score:
+        """That of one equation's models, by default in its own views."""
+        rows = [view.rows(self.problem, target, rule, noise_scale) for view in views or self.views]
+
+        def is_ill_posed(subset: Subset, values: Array) -> bool:
+            coefficients = target.coefficients(self.problem.names, subset, values)
+            return self.symbols.amplifying(target.field, coefficients) is not None
+
+        return Score(Bands.of(rows), replace(target.priors, is_ill_posed=is_ill_posed), noise_scale)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A model of all the equations."""
+
+    evidence: Evidence
+    rule: TimeRule
+    equations: Sequence[Selected]
+
+    @property
+    def score(self) -> float:
+        """The sum of the equations' scores, and the prices of all else."""
+        stepping = self.rule.is_stepping and self.evidence.method.time_rule == "auto"
+        own = sum(each.ranking.best.score for each in self.equations)
+        return own + self.evidence.price + constants.STEPPING * stepping
+
+    @property
+    def headroom(self) -> float:
+        """What a model that left only noise would take off the score."""
+        return sum(each.ranking.best.headroom for each in self.equations)
+
+
+def best_trial(evidence: Evidence, before: Trial | None = None) -> Trial:
+    """Descend the score by turns in the terms and in the rule, from an earlier trial's."""
+    given = evidence.method.time_rule
+    rule = before.rule if before and evidence.problem.time_order == 1 else TimeRule()
+    trial = searched(evidence, rule if given == "auto" else TimeRule(given), before)
+    # No simulator of a second-order equation leaves a mark that is known.
+    for _ in range(_ROUNDS if given == "auto" and evidence.problem.time_order == 1 else 0):
+        if (rule := _best_rule(trial)) == trial.rule:
+            break
+        if (other := searched(evidence, rule, trial)).score >= trial.score:
+            break
+        trial = other
+    return trial
+
+
+def searched(evidence: Evidence, rule: TimeRule, before: Trial | None = None) -> Trial:
+    """The best terms under one rule."""
+    starts: list[set[str]] = [set() for _ in evidence.targets]
+    if before is not None:
+        starts = [{before.evidence.problem.names[j] for j in e.columns} for e in before.equations]
+    pairs = zip(evidence.targets, starts, strict=True)
+    return Trial(evidence, rule, [_selected(evidence, target, rule, s) for target, s in pairs])
+
+
+def _selected(evidence: Evidence, target: Target, rule: TimeRule, terms: set[str]) -> Selected:
+    """Search, and search again with less noise if the residual does not bear it out."""
+    own, names = target.priors.kept, evidence.problem.names
+    start = tuple(i for i, j in enumerate(target.free) if names[j] in terms or i in own)
+
+    def search(scale: float, start: Subset) -> Selected:
+        score = evidence.score(target, rule, scale)
+        return Selected(target, score, ranked(score, [start]), scale)
+
+    found = search(float(evidence.method.debias), start)
+    for _ in range(_ROUNDS):
+        if (scale := _borne_out(evidence, rule, found)) == found.noise_scale:
+            break
+        found = search(scale, found.ranking.best.subset)
+    return found
+
+
+def _borne_out(evidence: Evidence, rule: TimeRule, found: Selected) -> float:
+    """The scale of the noise. What a pattern's own roughness passed for is not in the residual."""
+    field, model, scale = found.target.field, found.ranking.best, found.noise_scale
+    surveys = [series.plan.survey for series in evidence.series]
+    least = max((TRACE * s.spread[field] / (s.noise[field] or 1.0)) ** 2 for s in surveys)
+    target = found.target.restricted(found.columns)
+    for _ in range(2 * _ROUNDS):
+        if not model.weights.any() or model.noise_share > _LESS_NOISE or scale <= least:
+            break
+        scale = max(scale * model.noise_share, least)
+        every = tuple(range(len(target.free)))
+        [model] = evidence.score(target, rule, scale).models([every], model.weights)
+    return scale
+
+
+@dataclass(frozen=True)
+class _Neighbourhood:
+    """One equation's best model and those with a term less, which may have imitated a setting."""
+
+    target: Target
+    subsets: Sequence[Subset]
+    best: Model
+    noise_scale: float
+
+    @classmethod
+    def of(cls, found: Selected) -> "_Neighbourhood":
+        target = found.target.restricted(found.columns)
+        best = replace(found.ranking.best, subset=tuple(range(len(target.free))))
+        return cls(target, [best.subset, *shorter(best, target.priors.kept)], best, found.noise_scale)
+
+    def score(self, evidence: Evidence, rule: TimeRule, views: Sequence[View]) -> Score:
+        return evidence.score(self.target, rule, self.noise_scale, views)
+
+    def losses(self, score: Score) -> list[float]:
+        """Each subset's score, up to a constant, in its quadratic approximation."""
+        fits, prices = score.system(self.best.weights).fit_all(self.subsets), self.target.priors.prices
+        return [fit.excess + sum(prices.get(j, 0.0) for j in fit.subset) for fit in fits]
+
+
+type Setting = tuple[TimeRule, Sequence[View]]
+
+
+def rescored(trial: Trial, setting: Setting) -> float:
+    """The equations' least scores under another setting, among models near the present ones."""
+    total = 0.0
+    for near in map(_Neighbourhood.of, trial.equations):
+        score = near.score(trial.evidence, *setting)
+        total += min(score.charged(m).score for m in score.models(near.subsets, near.best.weights))
+    return total
+
+
+def line_search(
+    trial: Trial, setting: Callable[[float], Setting], centre: float, reach: float
+) -> float:
+    """The value near `centre` that is best, by parabolas through three."""
+    steps, total = np.linspace(-4, 4, 1601), np.zeros(1601)
+    settings = [setting(centre + step * reach) for step in (-1, 0, 1)]
+    for near in map(_Neighbourhood.of, trial.equations):
+        losses = [near.losses(near.score(trial.evidence, *each)) for each in settings]
+        parabolas = np.polyfit([-1, 0, 1], losses, 2)
+        total += np.min(np.vander(steps, 3) @ parabolas, axis=1)
+    return centre + reach * float(steps[np.argmin(total.round(6) + 1e-7 * np.abs(steps))])
+
+
+def _best_rule(trial: Trial) -> TimeRule:
+    """A smooth field, one step of a simulator a frame, or many Euler steps of some length."""
+    views = trial.evidence.views
+    interval = float(np.median(np.concatenate([np.diff(v.plan.times) for v in views])))
+
+    def stepped(step: float) -> Setting:
+        return TimeRule(step=step), views
+
+    def score(rule: TimeRule) -> float:
+        return rescored(trial, (rule, views)) + constants.STEPPING * rule.is_stepping
+
+    step = line_search(trial, stepped, 0.0, interval / 4)
+    rules = [trial.rule, TimeRule(), TimeRule("trapezoid"), TimeRule(BACKWARD_EULER)]
+    best = min(dict.fromkeys([*rules, TimeRule(step=step)]), key=lambda r: round(score(r), 1))
+    if best.step and best != trial.rule:
+        finer = TimeRule(step=line_search(trial, stepped, step, abs(step) / 8))
+        return min(best, finer, key=score)
+    return best

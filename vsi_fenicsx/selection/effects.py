@@ -1,0 +1,63 @@
+"""Fit what an instrument did to each frame, as random effects beside the equations' terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.selection.joint import JointPrior, joint_fit
+from vsi_fenicsx.selection.triangular import column_sizes, gram_root
+
+_STEPS = 2  # of feasible generalised least squares
+
+
+@dataclass(frozen=True)
+class EffectRows:
+    """One equation's rows, indexed by time wave and space wave.
+
+    Attributes:
+        signal: [Ξ | y].
+        effects: The change of y with each effect, on two more axes: frames, and its `kinds`.
+        noise: The variance of y.
+    """
+
+    signal: Array
+    effects: Array
+    kinds: Indices
+    bands: Indices
+    noise: Array
+
+
+def fit_effects(equations: Sequence[EffectRows], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The effects as (frames, kinds), and the share of each kind that the data fixes."""
+    places = np.arange(np.prod(shape)).reshape(shape)
+    means = np.tile(np.eye(shape[1], places.size // shape[0]), shape[0])
+    limits = np.outer([-np.inf, np.inf], np.ones(places.size))
+    prior = JointPrior([], means, np.zeros(len(means)), limits, list(places.T))
+    values = np.zeros(shape)
+    for _ in range(_STEPS):
+        gram = np.zeros((places.size + 1,) * 2)
+        for rows in equations:
+            own = [*places[:, rows.kinds].ravel(), -1]
+            gram[np.ix_(own, own)] += _without_terms(rows, values[:, rows.kinds])
+        fit = joint_fit(gram_root(gram), prior)
+        values = fit.values.reshape(shape)
+    return values, fit.freedom.reshape(shape).mean(axis=0)
+
+
+def _without_terms(rows: EffectRows, values: Array) -> Array:
+    """The weighted Gram matrix of [effects | y], with the terms projected out."""
+    labels = np.unique(rows.bands.ravel(), return_inverse=True)[1]
+    signal, effects = rows.signal.reshape(len(labels), -1), rows.effects.reshape(len(labels), -1)
+    residual = target = signal[:, -1] - effects @ values.ravel()
+    for _ in range(2):
+        means = np.bincount(labels, residual**2) / np.bincount(labels)
+        weights = np.maximum(means[labels], rows.noise.ravel()) ** -0.5
+        terms = weights[:, None] * signal[:, :-1]
+        basis, sizes, _ = np.linalg.svd(terms / column_sizes(terms), full_matrices=False)
+        basis = basis[:, sizes > 1e-11]
+        residual = target - basis @ (basis.T @ (weights * target)) / weights
+    columns = weights[:, None] * np.c_[effects, signal[:, -1]]
+    along = basis.T @ columns
+    return columns.T @ columns - along.T @ along

@@ -1,0 +1,214 @@
+"""The one score: −2 log of a model's posterior odds, as docs/method.md states it.
+
+It is the sum over bands of freedom × log(relative misfit), plus the prices of the model's parts.
+It depends on no other model, so a search only proposes.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import batched, groupby
+
+import numpy as np
+
+from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.selection import constants
+from vsi_fenicsx.selection.bands import Bands
+from vsi_fenicsx.selection.fits import RIDGE, Priors, Subset, System, bounded
+from vsi_fenicsx.selection.triangular import column_sizes, gram_root, triangular
+
+_STEPS = 5  # of iteratively reweighted least squares
+_BATCH = 64
+_ROUND_OFF = 1e-20  # a share of the time derivative's square
+_ERROR_MARGIN = 12.0  # times the variance of a known error, so that no term gains by imitating it
+
+
+def term_price(candidates: int, complexity: float) -> float:
+    """−2 log of the prior odds of one term among so many."""
+    return float(2 * np.log(candidates) * (1 + constants.COMPLEXITY * complexity))
+
+
+@dataclass(frozen=True)
+class Model:
+    """Some terms, with the coefficients that minimise the score.
+
+    Attributes:
+        misfit: The part of the score that the data gives, and `price` the prior's.
+        headroom: What further terms could at most take off it, but for being exact.
+        weights: For each band, about the slope of the score against its squared residual, as a
+            share of its time derivative's square.
+        noise_share: At most this share of the assumed noise is in the residual.
+    """
+
+    subset: Subset
+    coefficients: Array
+    misfit: float
+    price: float
+    headroom: float
+    weights: Array
+    noise_share: float
+
+    @property
+    def score(self) -> float:
+        """Lower is better. It is rounded, so that round-off breaks no tie."""
+        return round(self.misfit + self.price, 4)
+
+
+class Score:
+    """Scores any subset of one equation's terms.
+
+    Args:
+        noise_scale: The variance of the noise, over that of its draws.
+    """
+
+    def __init__(self, bands: Bands, priors: Priors, noise_scale: float = 1.0) -> None:
+        self.priors, freedom = priors, bands.freedom(noise_scale)
+        self._bands, self._noise_scale, self._used = bands, noise_scale, (used := freedom > 0)
+        self._freedom, self._doubt, self._rows = freedom[used], bands.doubt[used], bands.rows[used]
+        self._sizes = column_sizes(bands.signal.reshape(-1, bands.signal.shape[-1]))
+        self._sizes[-2:] = self._sizes[-2:].max()
+        self._signal, self._noise = (
+            np.ascontiguousarray((factors[used] / self._sizes).transpose(2, 0, 1))
+            for factors in (bands.signal, np.sqrt(noise_scale) * bands.noise)
+        )
+        unit = self._sizes[-1] ** 2
+        self._change = (bands.change - noise_scale * bands.change_noise)[used] / unit
+        closest = constants.PRECISION + constants.TRUNCATION * bands.coarseness[used]
+        self._floor = closest**2 * self._change + _ERROR_MARGIN * bands.errors[used] / unit
+        self._prices = np.array([priors.prices.get(j, 0.0) for j in range(len(self._sizes))])
+        self.first_weights = freedom**2
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the time derivative is all noise."""
+        return not len(self._freedom)
+
+    def system(self, weights: Array) -> System:
+        """The least-squares problem that the score resembles near a model with these weights."""
+        roots = np.sqrt(weights[self._used] / self._change)[:, None, None] / self._sizes[-1]
+        signal, noise = (
+            triangular((roots * part[self._used, :, :-1]).reshape(-1, len(self._sizes) - 1))
+            for part in (self._bands.signal, self._bands.noise)
+        )
+        return System(signal, np.sqrt(self._noise_scale) * noise, self.priors)
+
+    def models(self, subsets: Iterable[Subset], weights: Array) -> Iterator[Model]:
+        """Fit and score each subset, starting from these weights."""
+        for _, group in groupby(sorted(subsets, key=lambda s: (len(s), s)), key=len):
+            for batch in batched(group, _BATCH):
+                yield from self._fitted(batch, weights)
+
+    def charged(self, model: Model) -> Model:
+        """With the price of being ill-posed, if it is. That is too slow to ask of every model."""
+        test = self.priors.is_ill_posed
+        if test and test(model.subset, model.coefficients):
+            return replace(model, price=model.price + constants.ILL_POSED)
+        return model
+
+    def are_one_law(self, one: Model, other: Model) -> bool:
+        """Whether two models react alike to noise, as lap(u) and dxx(u) + dyy(u) do.
+
+        Terms that agree only on this data react differently to what is added to it.
+        """
+        vectors = np.zeros((2, len(self._sizes)))
+        for vector, model in zip(vectors, (one, other), strict=True):
+            vector[list(model.subset)] = model.coefficients * self._sizes[list(model.subset)]
+        roots = np.sqrt(one.weights[self._used] / self._change)
+        first, second = np.tensordot(vectors, self._noise, 1) * roots[:, None]
+        return bool(np.linalg.norm(first - second) <= 0.02 * np.linalg.norm(first))
+
+    def _fitted(self, subsets: Sequence[Subset], start: Array) -> Iterator[Model]:
+        start = np.maximum(start, 1e-3 * self.first_weights)[self._used] / self._change
+        count, size = len(subsets), len(subsets[0])
+        columns = np.array([[*subset, -2, -1] for subset in subsets], dtype=int)
+        signal, noise, back = self._orthonormal(columns, start)
+        corrected, weights = signal - noise, np.tile(start, (count, 1))
+        # In these coordinates the residual is (z, last, 0), and the time derivative (0, 0, 1).
+        residual = np.zeros((count, size + 2))
+        residual[:, size] = 1 / back[:, size, size]
+        for _ in range(_STEPS if size else 1):
+            moments = np.einsum("mb,mbij->mij", weights, corrected[..., :-1, :-1])
+            residual[:, :size] = self._solved(subsets, moments, back)
+            predicted = np.eye(size + 2)[-1] - residual
+            squares = (_squares(g, v) for g, v in ((corrected, residual), (noise, residual)))
+            excess, own_noise = squares
+            parts = self._parts(excess, own_noise, np.maximum(_squares(corrected, predicted), 0))
+            weights = parts.weights
+        scaled = -np.einsum("mij,mj->mi", back, residual[:, :-1])[:, :-1]
+        coefficients = scaled * self._sizes[-1] / self._sizes[columns[:, :size]]
+        shares = self._noise_shares(weights, excess + own_noise, own_noise)
+        prices = self._prices[columns[:, :size]].sum(axis=1)
+        relative = np.zeros((count, len(self._used)))
+        relative[:, self._used] = weights * self._change
+        for i, subset in enumerate(subsets):
+            figures = float(parts.misfit[i]), float(prices[i]), float(parts.headroom[i])
+            yield Model(subset, coefficients[i], *figures, relative[i], float(shares[i]))
+
+    def _orthonormal(self, columns: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Each band's Gram matrices of [Ξ | y] made orthonormal, and the matrix that does that.
+
+        Powers of a field in kelvin are so alike that their plain products would lose all digits.
+        """
+        (count, width), signal = columns.shape, self._signal[columns]
+        pooled = signal[:, :-1] * np.sqrt(weights / (weights.max(initial=0) or 1))[:, None]
+        pooled = pooled.reshape(count, width - 1, -1)
+        ridge = RIDGE * (np.linalg.norm(pooled, axis=2, keepdims=True) + RIDGE) * np.eye(width - 1)
+        back = np.linalg.inv(np.linalg.qr(np.concatenate([pooled, ridge], axis=2).mT, mode="r"))
+        grams = []
+        for part in (signal, self._noise[columns]):
+            part[:, :-1] = (back.mT @ part[:, :-1].reshape(pooled.shape)).reshape(part[:, :-1].shape)
+            by_band = part.swapaxes(1, 2)
+            grams.append(by_band @ by_band.mT)
+        return grams[0], grams[1], back
+
+    def _solved(self, subsets: Sequence[Subset], moments: Array, back: Array) -> Array:
+        """The z that minimises each weighted, corrected loss, within the bounds."""
+        curvature, pull = moments[:, :-1, :-1], -moments[:, :-1, -1] / back[:, -1:, -1]
+        ridge = 1e-12 * np.abs(curvature).max(axis=(1, 2), keepdims=True, initial=0) + RIDGE**2
+        found = np.linalg.solve(curvature + ridge * np.eye(pull.shape[1]), pull[..., None])[..., 0]
+        for i, subset in enumerate(subsets if self.priors.bounds else ()):
+            low, high = self.priors.limits(subset) * self._sizes[list(subset)] / self._sizes[-1]
+            turn, plain = back[i, :-1, :-1], -back[i, :-1, -1] / back[i, -1, -1]
+            values = plain - turn @ found[i]
+            if np.any(values < low) or np.any(values > high):
+                matrix = gram_root(curvature[i], ridge[i].item()) @ np.linalg.inv(turn)
+                found[i] = np.linalg.solve(turn, plain - bounded(matrix, matrix @ values, low, high))
+        return found
+
+    def _parts(self, excess: Array, noise: Array, predicted: Array) -> "_Parts":
+        """The score's formula, from each model's squares in each band, all less their noise."""
+        change, freedom = self._change, self._freedom
+        hidden = self._doubt * np.maximum(noise, 0)
+        testable = change / (change + hidden)
+        # Against both sides of the equation, a band of unknown noise does not favour small terms.
+        size = change + testable * predicted
+
+        def counted(beyond: Array) -> Array:
+            proven = (beyond + np.hypot(beyond, hidden / 2)) / 2
+            return testable * (proven + constants.UNPROVEN * hidden)
+
+        left, exact = counted(excess - hidden), constants.EXACTNESS
+        logs = (1 - exact) * np.log(left + self._floor) + exact * np.log(left + _ROUND_OFF * change)
+        least = np.minimum(counted(0 * hidden), left)
+        explained = 1.01 - np.clip((excess - hidden) / (change + predicted), 0, 1)
+        return _Parts(
+            (logs - np.log(size)) @ freedom,
+            np.log((left + self._floor) / (least + self._floor)) @ freedom,
+            freedom * explained * testable / (np.maximum(left, testable * hidden) + self._floor),
+        )
+
+    def _noise_shares(self, weights: Array, residual: Array, noise: Array) -> Array:
+        parts = weights * noise + np.finfo(float).tiny ** 0.5
+        total = parts.sum(axis=1) + np.finfo(float).tiny
+        chance = 3 * np.sqrt(2 * np.sum((parts / total[:, None]) ** 2 / self._rows, axis=1))
+        return np.sum(weights * residual, axis=1) / total * (1 + chance + constants.NOISE_DOUBT)
+
+
+@dataclass(frozen=True)
+class _Parts:
+    misfit: Array
+    headroom: Array
+    weights: Array
+
+
+def _squares(grams: Array, vectors: Array) -> Array:
+    return np.einsum("mbi,mi->mb", (grams @ vectors[:, None, :, None])[..., 0], vectors)
