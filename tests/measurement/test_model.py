@@ -18,6 +18,7 @@ from vsi_fenicsx.measurement.gaps import filled_in_time
 from vsi_fenicsx.measurement.model import Distortion, refocused
 from vsi_fenicsx.measurement.noise import Texture
 from vsi_fenicsx.measurement.outliers import find_outliers
+from vsi_fenicsx.measurement.periodogram import Rings
 from vsi_fenicsx.measurement.pooling import pooled
 from vsi_fenicsx.measurement.spline_fit import GridFit
 from vsi_fenicsx.measurement.splines import Axis, fitting_splines
@@ -112,7 +113,7 @@ def test_hot_pixels_are_replaced_and_nothing_else(seed):
     noisy = CLEAN[3] + 0.01 * rng.standard_normal(CLEAN[3].shape)
     hot = rng.random(noisy.shape) < 0.004
     hot[20, :2] = hot[-1, -1] = True
-    places, values = find_outliers(np.where(hot, 3 * np.ptp(noisy), noisy), [0, 1], 7.0, 1e-4)
+    places, values = find_outliers(np.where(hot, 3 * np.ptp(noisy), noisy)[None], 7.0, 1e-4)
     assert places.tolist() == np.flatnonzero(hot).tolist()
     assert np.median(np.abs(values - CLEAN[3][hot])) < 0.02
 
@@ -136,6 +137,39 @@ def test_a_stuck_pixel_and_a_spike_in_a_sensor():
     )
     readings[123, 2] += 1
     assert [*model_of(line(readings)).patches] == [("u", 123)]
+
+
+@pytest.fixture(scope="module")
+def long_film():
+    """More readings than are all searched for outliers."""
+    t, x = np.linspace(0, 2, 40), np.linspace(0, 10, 330)
+    return t, x, camera.white(arrays(heat_grid(t, x, x))["u"], np.random.default_rng(0))
+
+
+def test_a_long_film_is_searched_where_a_frame_stands_out(long_film):
+    t, x, film = long_film
+    film = film.copy()
+    film[2, 100, 7] = film.max() + np.ptp(film)
+    film[20, 201, 8] = np.nan
+    model = model_of(vsi.from_arrays(t=t, x=x, y=x, fields={"u": film}))
+    assert [*model.patches] == [("u", 2)] and model.gaps
+    assert model.noise["u"].size == pytest.approx(0.02 * np.nanstd(film), rel=0.02)
+
+
+def test_a_long_film_is_searched_throughout_if_outliers_are_common(long_film):
+    t, x, film = long_film
+    film, frames = film.copy(), np.arange(len(t))
+    dead = film[frames, 5 + 8 * frames, 50]
+    film[frames, 5 + 8 * frames, 50] -= 0.5 * film.std() * np.sign(dead - film.mean())
+    assert model_of(vsi.from_arrays(t=t, x=x, y=x, fields={"u": film})).outliers == {"u": len(t)}
+
+
+@pytest.mark.parametrize("shape", [(40,), (41,), (30, 25), (24, 18, 20)])
+def test_rings_hold_the_whole_variance(shape):
+    frame, rings = np.random.default_rng(0).standard_normal(shape), Rings(shape)
+    assert rings.counts.sum() == frame.size
+    assert rings.counts @ rings.power(frame) == pytest.approx(np.sum(frame**2))
+    assert rings.counts @ rings.of_texture(Texture(1, 2, 1.5)) == pytest.approx(3 * frame.size)
 
 
 @pytest.mark.parametrize("bad", [[], [0], [11], [7, 8], [5, 19], [24]])

@@ -74,3 +74,20 @@ def lagrange_weights(nodes: Sequence[float] | Array, x: Array | float) -> list[A
 def evenly(count: int, most: int) -> list[int]:
     """At most `most` evenly spaced indices below `count`, the first and last among them."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def thinned(values: Array, count: int) -> Array:
+    """About `count` evenly spaced entries along the last axis, or all if there are few more."""
+    # An odd stride does not keep to the same few columns of a flattened picture.
+    return values[..., :: values.shape[-1] // count | 1]
+
+
+def whitening(rows: Array) -> Array:
+    """The triangular matrix that makes `rows` orthonormal, or one for each of a stack.
+
+    Cholesky's method is far faster than QR for long rows. A row that depends on those before it
+    comes out near zero.
+    """
+    gram = rows @ rows.swapaxes(-1, -2)
+    ridge = np.eye(gram.shape[-1]) * (1e-13 * gram + 1e-100)
+    return np.linalg.inv(np.linalg.cholesky(gram + ridge))

@@ -99,9 +99,10 @@ class Snapshots:
         Args:
             rows: On a grid, the slab along x to read.
         """
-        stored = self.fields[name][(frame, rows) if self.axes else frame]
-        samples = np.asarray(stored, dtype=np.float64)
-        if np.isinf(samples).any():
+        stored = np.asarray(self.fields[name][(frame, rows) if self.axes else frame])
+        samples = stored.astype(np.float64, copy=False)
+        # Narrow types are quicker to check before they are widened.
+        if np.isinf(stored if stored.itemsize < 8 else samples).any():
             raise InputError(
                 f"{self.source}: field {name!r} is infinite at t = {self.times[frame]:g}. "
                 "Mark missing values with NaN."

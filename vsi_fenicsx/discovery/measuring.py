@@ -37,7 +37,10 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
     if data.axes:
         model = estimate_model(data, frames, given, known)
     frames, corrected = [f for f in frames if f not in model.bad_frames], model.corrected(data)
-    survey = _survey(problem, corrected, *usable_frames(corrected, frames), method, model)
+    gaps = model.gaps or not data.axes
+    if gaps:
+        frames, gaps = usable_frames(corrected, frames)
+    survey = _survey(problem, corrected, frames, gaps, method, model)
     if data.axes:
         model = replace(model, distortion=_given_distortion(given, data, survey))
         if given.gain or given.shift:  # until they were undone, they passed for noise

@@ -2,45 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.arrays import evenly
 from vsi_fenicsx.core.parallel import on_root, shared_out
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.measurement.frame_faults import find_bad_frames, thumbnail, unsteadiness
+from vsi_fenicsx.measurement.frame_faults import find_bad_frames, unsteadiness
 from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time
-from vsi_fenicsx.measurement.model import MeasurementModel, patched
+from vsi_fenicsx.measurement.model import MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise, Texture
 from vsi_fenicsx.measurement.noise_estimation import estimate_noise
 from vsi_fenicsx.measurement.options import Measurement
-from vsi_fenicsx.measurement.outliers import THRESHOLD, Patch, find_outliers
+from vsi_fenicsx.measurement.outliers import THRESHOLD, Patch
 from vsi_fenicsx.measurement.pilot import Pilot, noise_size, read_pilot, rough_part
+from vsi_fenicsx.measurement.scanning import SAMPLE_SIZE, Scan, scanned, true_outliers
 
 _NEGLIGIBLE = 1e-4  # of a field's spread; finer differences are no instrument's doing
 _PILE_UP = 3.0  # times as many readings at the top as just below it
 _LEAST_CLIPPED = 20
 _SPARSE = 0.25  # with this share of scattered gaps, other frames help to bridge them
-
-
-@dataclass(frozen=True)
-class _Scan:
-    """One field of one frame, without its outliers.
-
-    Attributes:
-        lingering: For each neighbouring frame, the outliers that it shows too.
-        at_top: How many inner samples read `top`, the highest value.
-        below_top: How many read only just less.
-    """
-
-    outliers: Patch
-    lingering: Mapping[int, Indices]
-    thumbnail: Array
-    top: float
-    at_top: int
-    below_top: int
-    missing: int
 
 
 @dataclass(frozen=True)
@@ -50,7 +33,6 @@ class _Glance:
     step: float
     spread: float
     is_thin: bool
-    noise: float
 
 
 def estimate_model(
@@ -59,16 +41,19 @@ def estimate_model(
     """The model of `frames`, but for their gain, shift and blur. Collective."""
     model, bad = MeasurementModel({}), set(given.bad_frames or ()) & set(frames)
     frames = [frame for frame in frames if frame not in bad]
+    threshold = THRESHOLD if given.outliers is None else given.outliers
     pilots: dict[str, Pilot] = {}
 
     def glance(name: str) -> _Glance:
         own = pilots[name] = read_pilot(data, name, frames)
-        return _Glance(own.step, own.spread, own.is_thin, _plain_noise(own))
+        return _Glance(own.step, own.spread, own.is_thin)
 
     glances = dict(zip(data.names, shared_out(glance, data.names, data.comm), strict=True))
     for name, pilot in glances.items():
-        scans = _scanned(data, name, frames, pilot, given)
-        if found := {(name, frame): patch for frame, patch in _true_outliers(scans).items()}:
+        floor = max(pilot.step / 2, 10 * _NEGLIGIBLE * pilot.spread)
+        scans = scanned(data, name, frames, threshold, floor, pilot.is_thin)
+        model = replace(model, gaps=model.gaps or any(scan.missing for scan in scans.values()))
+        if found := {(name, frame): patch for frame, patch in true_outliers(scans).items()}:
             count = sum(len(places) for places, _ in found.values())
             model = replace(
                 model, patches={**model.patches, **found}, outliers={**model.outliers, name: count}
@@ -129,62 +114,11 @@ def _plain_noise(pilot: Pilot) -> float:
     return noise_size(rough_part(pilot.rough_in_space, [pilot.times], 2)) or 0.0
 
 
-def _scanned(
-    data: Snapshots, name: str, frames: Sequence[int], pilot: _Glance, given: Measurement
-) -> dict[int, _Scan]:
-    threshold = THRESHOLD if given.outliers is None else given.outliers
-    floor, nothing = max(pilot.step / 2, 10 * _NEGLIGIBLE * pilot.spread), np.zeros(0, np.intp)
-    near = max(pilot.noise / 4, 1.01 * pilot.step)
-    in_time: dict[int, Patch] = {}
-    if pilot.is_thin and threshold:
-        series = np.array([data.read(name, frame) for frame in frames])
-        places, values = find_outliers(series, [0], threshold, floor)
-        rows, places = np.divmod(places, series[0].size)
-        in_time = {frames[i]: (places[rows == i], values[rows == i]) for i in np.unique(rows)}
-    progress = Progress(f"Examining {name}", frames[-1] + 1)
-
-    def scan(frame: int) -> _Scan:
-        values, outliers = data.read(name, frame), in_time.get(frame, (nothing, np.zeros(0)))
-        if threshold and not pilot.is_thin:
-            outliers = find_outliers(values, range(data.dim), threshold, floor)
-        places, lingering = outliers[0], {}
-        for other in {frame - 1, frame + 1} & set(frames) if len(places) else ():
-            there = data.read(name, other).flat[places]
-            lingering[other] = places[
-                np.abs(there - values.flat[places]) < np.abs(there - outliers[1])
-            ]
-        values = patched(values, outliers)
-        # A boundary that is held at the highest value is not saturated.
-        inner = values[(slice(1, -1),) * data.dim]
-        top = float(np.fmax.reduce(values, axis=None, initial=-np.inf))
-        at_top, close = int(np.sum(inner == top)), int(np.sum(inner > top - near))
-        progress.update(frame + 1)
-        gaps = int(np.isnan(values).sum())
-        return _Scan(outliers, lingering, thumbnail(values), top, at_top, close - at_top, gaps)
-
-    return dict(zip(frames, shared_out(scan, frames, data.comm), strict=True))
-
-
-def _true_outliers(scans: Mapping[int, _Scan]) -> dict[int, Patch]:
-    """Without those that fade into the data of the next frame, which are sharp features."""
-    true = {frame: scan.outliers[0] for frame, scan in scans.items()}
-    places, counts = np.unique(np.concatenate([*true.values()]), return_counts=True)
-    stuck = places[counts > len(scans) / 2]
-    for frame in [*scans, *reversed([*scans])]:
-        for other, shared in scans[frame].lingering.items():
-            true[frame] = np.setdiff1d(true[frame], np.setdiff1d(shared, np.r_[true[other], stuck]))
-    return {
-        frame: (true[frame], scan.outliers[1][np.isin(scan.outliers[0], true[frame])])
-        for frame, scan in scans.items()
-        if true[frame].size
-    }
-
-
 def _declipped(
     model: MeasurementModel,
     data: Snapshots,
     name: str,
-    scans: Mapping[int, _Scan],
+    scans: Mapping[int, Scan],
     pilot: _Glance,
     given: Measurement,
 ) -> MeasurementModel:
@@ -192,11 +126,9 @@ def _declipped(
         return model
     level = max(s.top for s in scans.values()) if given.saturation is None else given.saturation
     reaching = [frame for frame, scan in scans.items() if scan.top >= level]
-    if given.saturation is None:
-        at_top = [scans[frame].at_top for frame in reaching]
-        below = sum(scans[frame].below_top for frame in reaching)
-        if sum(at_top) < max(_PILE_UP * below, _LEAST_CLIPPED) or np.count_nonzero(at_top) < 2:
-            return model
+    if len(reaching) < (2 if given.saturation is None else 1):
+        return model
+    source = model.corrected(data)
 
     def unclipped_noise() -> float:
         whole = read_pilot(data, name, [*scans])
@@ -207,11 +139,13 @@ def _declipped(
     noise = on_root(unclipped_noise, data.comm)
     least = max(_NEGLIGIBLE * pilot.spread, pilot.step / 3)
     # Without noise, a field that is level at its top may truly be so.
-    if not reaching or (given.saturation is None and noise <= least):
+    if given.saturation is None and (
+        noise <= least or not _piles_up(source, name, reaching, level, max(noise / 4, pilot.step))
+    ):
         return model
     from vsi_fenicsx.measurement.saturation import Declipper
 
-    source, noise = model.corrected(data), max(noise, 10 * _NEGLIGIBLE * pilot.spread)
+    noise = max(noise, 10 * _NEGLIGIBLE * pilot.spread)
     level -= pilot.step / 2
     picked = np.unique(np.linspace(0, len(reaching) - 1, 4 if data.dim > 1 else 24).astype(int))
     examples = (source.read(name, reaching[i]) for i in picked)
@@ -229,8 +163,22 @@ def _declipped(
     return _with_patches(replace(model, saturation=saturation), name, patches)
 
 
+def _piles_up(data: Snapshots, name: str, frames: Sequence[int], top: float, near: float) -> bool:
+    """Whether far more samples read `top` than up to `near` less. Collective."""
+
+    def counts(i: int) -> tuple[int, int]:
+        # A boundary that is held at the highest value is not saturated.
+        inner = data.read(name, frames[i])[(slice(1, -1),) * data.dim]
+        return int(np.sum(inner == top)), int(np.sum(inner > top - 1.01 * near))
+
+    sample = evenly(len(frames), max(SAMPLE_SIZE // prod(map(len, data.axes)), 8))
+    at_top, close = np.transpose(shared_out(counts, sample, data.comm))
+    enough = max(_PILE_UP * np.sum(close - at_top), _LEAST_CLIPPED)
+    return bool(at_top.sum() >= enough and np.count_nonzero(at_top) >= 2)
+
+
 def _with_gaps_filled(
-    model: MeasurementModel, data: Snapshots, name: str, scans: Mapping[int, _Scan], bad: set[int]
+    model: MeasurementModel, data: Snapshots, name: str, scans: Mapping[int, Scan], bad: set[int]
 ) -> MeasurementModel:
     size = np.prod([len(axis) for axis in data.axes])
     frames = [frame for frame, scan in scans.items() if scan.missing < size and frame not in bad]

@@ -1,15 +1,16 @@
 """Faults of whole frames: those that are bad, and the signs of flicker and shake."""
 
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array, Indices, along_axes
-from vsi_fenicsx.measurement.pilot import Pilot, rough_part
+from vsi_fenicsx.core.arrays import Array, Indices, whitening
+from vsi_fenicsx.measurement.pilot import Pilot, difference_weights
 
 type Frames = Indices
 _SIDE = {1: 64, 2: 16, 3: 6}
+_ROWS = 256  # of a frame are enough for its thumbnail
 _ORDER = 4
 _LOCAL = 3
 _LONGEST_RUN = 3
@@ -17,25 +18,28 @@ _TYPICAL = 3.0  # flicker has a mean square of about this many times its lower q
 _CONTRAST = 25.0  # in squares: a bad frame is five times as far off as its neighbours
 _OVER_CHANCE = 12.0
 _AGREEMENT = 5.0
+_LEAST_SAMPLES = 20  # of a frame, for a regression
 
 
-def thumbnail(values: Array) -> Array:
-    """The means of a few boxes, which have far less noise than the samples."""
-    present = np.isfinite(values)
-    boxes = [_boxes(n, _SIDE[values.ndim]) for n in values.shape]
-    sizes = reduce(np.multiply.outer, [box.sum(axis=1) for box in boxes])
-    if present.all():
-        return (along_axes(boxes, values) / sizes).ravel()
-    sums, counts = (along_axes(boxes, a) for a in (np.where(present, values, 0.0), 1.0 * present))
-    return np.where(counts >= 0.8 * sizes, sums / np.maximum(counts, 1), np.nan).ravel()
+def thumbnails(stack: Array) -> Array:
+    """For each frame, the means of a few boxes, which have far less noise than the samples."""
+    most = _SIDE[stack.ndim - 1]
+    if stack.ndim > 2:
+        stack = stack[:, :: stack.shape[1] // _ROWS + 1]
 
+    def sums(values: Array) -> Array:
+        for axis, count in reversed([*enumerate(values.shape[1:], 1)]):
+            values = np.add.reduceat(values, np.unique(np.arange(most) * count // most), axis)
+        return values.reshape(len(values), -1)
 
-@lru_cache(8)
-def _boxes(samples: int, most: int) -> Array:
-    """A row for each box along an axis, with ones at its samples."""
-    starts = np.unique(np.arange(most) * samples // most)
-    owners = np.searchsorted(starts, np.arange(samples), "right") - 1
-    return np.equal.outer(np.arange(len(starts)), owners).astype(float)
+    sizes = sums(np.ones((1, *stack.shape[1:])))
+    means = sums(stack) / sizes
+    if np.isfinite(means).all():
+        return means
+    present = np.isfinite(stack)
+    counts = sums(1.0 * present)
+    means = sums(np.where(present, stack, 0.0)) / np.maximum(counts, 1)
+    return np.where(counts >= 0.8 * sizes, means, np.nan)
 
 
 def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:
@@ -51,77 +55,99 @@ def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:
     if len(kept) < 2 * _ORDER:
         return []
 
-    def roughness(frames: Frames, order: int = _ORDER) -> Array:
-        squares = rough_part(thumbnails[frames], [times[frames]], order) ** 2
+    def roughness(windows: Frames) -> Array:
+        """The mean square of the divided difference over each window, which is the last axis."""
+        weights = difference_weights(times[windows])
+        squares = np.einsum("...j,...jb->...b", weights, thumbnails[windows]) ** 2
         # A shock that crosses a sample is as sudden, but only in a box or two.
-        most = np.sort(np.nan_to_num(squares), axis=1)[
-            :, : -_LOCAL if squares.shape[1] > 4 * _LOCAL else None
-        ]
-        return most.sum(axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1)
+        boxes = squares.shape[-1] - _LOCAL * (squares.shape[-1] > 4 * _LOCAL)
+        most = np.sort(np.fmax(squares, 0))[..., :boxes]
+        return most.sum(axis=-1) / np.maximum(np.isfinite(squares).sum(axis=-1), 1)
+
+    def along(frames: Frames, order: int = _ORDER) -> Array:
+        return roughness(np.lib.stride_tricks.sliding_window_view(frames, order + 1))
 
     whole = set(kept.tolist())
-    usual = _TYPICAL * np.quantile(roughness(kept), 0.4) + floor**2 + np.finfo(float).tiny
+    usual = _TYPICAL * np.quantile(along(kept), 0.4) + floor**2 + np.finfo(float).tiny
     # An end has neighbours on one side only, and a transient can start fast.
     for end in (kept[: _ORDER + 2], kept[::-1][: _ORDER + 2]):
-        rates, (first, second) = roughness(end, 1) / np.diff(times[end]) ** 2, roughness(end)
+        rates, (first, second) = along(end, 1) / np.diff(times[end]) ** 2, along(end)
         if rates[0] > _CONTRAST * rates[1:].max() and first > _CONTRAST**2 * max(second, usual):
             kept = kept[kept != end[0]]
-    rough = roughness(kept)
+    rough = along(kept)
     peaks = np.flatnonzero(rough > _CONTRAST / _LONGEST_RUN * usual)
     for peak in kept[peaks[np.argsort(-rough[peaks])][: len(kept) // 2] + _ORDER // 2]:
-        if peak not in kept:
-            continue
         at = int(np.searchsorted(kept, peak))
-        near = kept[max(at - 2 * _ORDER, 0) : at + 2 * _ORDER + 1]
-        at = int(np.searchsorted(near, peak))
-        for length in range(1, _LONGEST_RUN + 1):
-            starts = range(max(at - length - 1, 1), min(at + 3, len(near) - length))
-            gains = {s: _gain(near, s, length, roughness, usual) for s in starts}
-            if gains and max(gains.values()) > _CONTRAST * length / _LONGEST_RUN:
-                start = max(gains, key=gains.__getitem__)
-                kept = np.setdiff1d(kept, near[start : start + length])
-                break
+        if peak in kept[at : at + 1] and (run := _bad_run(kept, at, roughness, usual)):
+            kept = np.delete(kept, run)
     return sorted(whole - set(kept.tolist()))
 
 
-def _gain(
-    frames: Frames, start: int, length: int, roughness: Callable[[Frames], Array], usual: float
-) -> float:
-    """By what factor the series around a run is smoother without it."""
-    around = frames[max(start - _ORDER, 0) : start + length + _ORDER]
-    rest = np.setdiff1d(around, frames[start : start + length])
-    if len(rest) <= _ORDER:
-        return 0.0
-    return float(roughness(around).max() / max(roughness(rest).max(), usual))
+def _bad_run(
+    frames: Frames, at: int, roughness: Callable[[Frames], Array], usual: float
+) -> slice | None:
+    """The shortest run near place `at` without which the series is far smoother there."""
+    runs = [
+        (start, length)
+        for length in range(1, min(_LONGEST_RUN, len(frames) - _ORDER - 1) + 1)
+        for start in range(max(at - length - 1, 1), min(at + 3, len(frames) - length))
+    ]
+    if not runs:
+        return None
+    starts, lengths = np.transpose(runs)[..., None, None]
+    firsts = np.maximum(starts - _ORDER + np.arange(_ORDER + _LONGEST_RUN)[:, None], 0)
+    last = np.minimum(starts + lengths + _ORDER, len(frames)) - _ORDER - 1
+    across = np.minimum(firsts, last) + np.arange(_ORDER + 1)
+    around = np.minimum(firsts, last - lengths) + np.arange(_ORDER + 1)
+    around += lengths * (around >= starts)
+    before, after = roughness(frames[np.array([across, around])]).max(axis=-1)
+    gains = before / np.maximum(after, usual)
+    clear = np.flatnonzero(gains > _CONTRAST * lengths.ravel() / _LONGEST_RUN)
+    if not clear.size:
+        return None
+    start, length = runs[min(clear, key=lambda i: (runs[i][1], -gains[i]))]
+    return slice(start, start + length)
 
 
 @lru_cache(1)
 def _regressions(pilot: Pilot) -> list[tuple[Array, Array]]:
-    """For both orders of difference: the residuals, and each frame's sums of squares.
+    """`_regression` for both orders of difference."""
+    return [_regression(pilot, rough) for rough in pilot.rough_in_time]
+
+
+def _regression(pilot: Pilot, rough: Array) -> tuple[Array, Array]:
+    """The residuals of each difference in time, and its sums of squares.
 
     These are what a gain explains, what a shift adds and what the frame's square and cube add,
     and the same for a scrambled frame.
     """
-    found, centre = [], np.nansum(pilot.values) / max(np.isfinite(pilot.values).sum(), 1)
-    for rough in pilot.rough_in_time:
-        levels = pilot.level(len(pilot.values) - len(rough))
-        left, sums = rough.copy(), []
-        for i in np.unique(np.linspace(0, len(rough) - 1, 200).astype(int)):
-            frame = levels[i]
-            slopes = [np.gradient(frame, axis=axis) for axis in range(frame.ndim)]
-            z = (frame - centre) / (pilot.spread or 1.0)
-            design = np.stack([np.ones_like(frame), frame, *slopes, z * z, z * z * z], axis=-1)
-            seen = np.isfinite(design.sum(axis=-1) + rough[i])
-            if seen.sum() < 4 * design.shape[-1]:
-                continue
-            basis, values = np.linalg.qr(design[seen])[0], rough[i][seen]
-            along = values @ basis
-            left[i][seen] = rest = values - basis[:, :-2] @ along[:-2]
-            scrambled = [np.roll(rest, len(rest) * n // 7) @ basis for n in (2, 3, 5)]
-            squares = np.array([along**2, np.mean(np.square(scrambled), axis=0)])
-            sums.append(np.add.reduceat(squares, [0, 2, len(along) - 2], axis=1))
-        found.append((left, np.reshape(sums, (-1, 2, 3))))
-    return found
+    used = np.flatnonzero(np.isfinite(rough).reshape(len(rough), -1).sum(axis=1) >= _LEAST_SAMPLES)
+    if not used.size:
+        return rough, np.zeros((0, 2, 3))
+    z = (pilot.level(len(pilot.values) - len(rough))[used] - pilot.mean) / (pilot.spread or 1.0)
+    slopes = [np.gradient(z, axis=axis) for axis in range(1, z.ndim)]
+    design = np.stack([np.ones_like(z), z, *slopes, z * z, z * z * z], axis=1)
+    design, values = design.reshape(len(z), -1, z[0].size), rough[used].reshape(len(z), -1)
+    seen = np.isfinite(design.sum(axis=1) + values)
+    if not seen.all():
+        design, values = np.where(seen[:, None], design, 0.0), np.where(seen, values, 0.0)
+    whiten = whitening(design)
+
+    def components(frames: Array) -> Array:
+        return (whiten @ (design @ frames[..., None]))[..., 0]
+
+    along = components(values)
+    rest = values - (along[:, None, :-2] @ whiten[:, :-2] @ design)[:, 0]
+    chance = np.zeros(along.shape)
+    for n in (2, 3, 5):
+        scrambled = np.roll(rest, rest.shape[1] * n // 7, axis=1)
+        for i in np.flatnonzero(~seen.all(axis=1)):
+            scrambled[i, seen[i]] = np.roll(rest[i, seen[i]], seen[i].sum() * n // 7)
+        chance += components(scrambled) ** 2 / 3
+    squares = np.stack([along**2, chance], axis=1)
+    left = rough.copy()
+    left[used] = np.where(seen, rest, np.nan).reshape(z.shape)
+    return left, np.add.reduceat(squares, [0, 2, along.shape[1] - 2], axis=2)
 
 
 def without_frame_effects(pilot: Pilot) -> list[Array]:

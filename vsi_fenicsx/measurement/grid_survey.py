@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, thinned, whitening
 from vsi_fenicsx.core.parallel import summarised
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.noise import Noise
@@ -63,11 +63,15 @@ def _survey(
         for name, found in glimpses.items()
     }
     noise = {name: noises[name].size for name in data.names}
+    mean = {name: float(np.mean([g.mean for g in found])) for name, found in glimpses.items()}
 
     def study(i: int) -> tuple[Axis, int, int]:
         varying = {name: found for name, found in glimpses.items() if spread[name] > 0}
         lines = [
-            (np.vstack([g.lines[i] for g in found]), noise[name] ** 2 / found[0].pooled[i])
+            (
+                np.vstack([g.lines[i] for g in found]) - mean[name],
+                noise[name] ** 2 / found[0].pooled[i],
+            )
             for name, found in varying.items()
         ]
         textures = [np.vstack([g.noise_lines[i] for g in found]) for found in varying.values()]
@@ -79,7 +83,6 @@ def _survey(
 
     axes, detail, pattern = zip(*map(study, range(data.dim)), strict=True)
     gaps = any(g.gaps for found in glimpses.values() for g in found)
-    mean = {name: float(np.mean([g.mean for g in found])) for name, found in glimpses.items()}
     return Survey(tuple(frames), axes, noise, spread, detail, pattern, gaps, mean)
 
 
@@ -102,23 +105,23 @@ def detail_in_time(data: Snapshots, frames: Sequence[int], noise: Mapping[str, f
 
 def _glimpse(data: Snapshots, name: str, frame: int, noise: Noise) -> _Glimpse:
     values = data.read(name, frame)
-    finite = values[np.isfinite(values)]
+    present = np.isfinite(values)
+    gaps = not present.all()
+    finite = thinned(values[present] if gaps else values.ravel("K"), 100_000)
     lines, pooled = zip(*(_lines(values, i) for i in range(data.dim)), strict=True)
     noise_lines = [np.zeros((0, n)) for n in values.shape]
     if noise.changing.smooth or noise.grain.smooth:
         rng = np.random.default_rng(frame)
         drawn = noise.draw(values, rng) + noise.draw(values, rng, grain=True)
         noise_lines = [_lines(drawn + 0 * values, i)[0] for i in range(data.dim)]
-    return _Glimpse(
-        [*lines], [*pooled], noise_lines, finite.mean(), finite.var(), finite.size < values.size
-    )
+    return _Glimpse([*lines], [*pooled], noise_lines, finite.mean(), finite.var(), gaps)
 
 
 def _lines(values: Array, axis: int) -> tuple[Array, int]:
     """Evenly chosen lines. On a fine grid, neighbours are averaged to let weak detail show."""
-    lines, pooled = np.moveaxis(values, axis, -1), 1
+    lines, pooled = values, 1
     wanted = round(_LINES ** (1 / max(values.ndim - 1, 1)))
-    for across in range(values.ndim - 1):
+    for across in sorted(set(range(values.ndim)) - {axis}):
         count = lines.shape[across]
         width = max(1, count // 100)
         starts = np.unique(np.linspace(0, count - width, wanted).astype(int))
@@ -127,7 +130,7 @@ def _lines(values: Array, axis: int) -> tuple[Array, int]:
         with np.errstate(invalid="ignore"):
             lines = np.nansum(bundles, across + 1) / present
         pooled *= width
-    return lines.reshape(-1, lines.shape[-1]), pooled
+    return np.moveaxis(lines, axis, -1).reshape(-1, values.shape[axis]), pooled
 
 
 def _misfit(design: Array, lines: Array) -> tuple[Array, float]:
@@ -135,8 +138,9 @@ def _misfit(design: Array, lines: Array) -> tuple[Array, float]:
     present = np.isfinite(lines)
     complete = present.all(axis=1)
     if complete.mean() > 0.3:
-        basis = np.linalg.qr(design)[0]
-        left = lines[complete] - lines[complete] @ basis @ basis.T
+        basis = whitening(design.T) @ design.T
+        left = lines[complete]
+        left -= left @ basis.T @ basis
         return left, len(left) * (design.shape[0] - design.shape[1])
     chosen = np.flatnonzero(present.mean(axis=1) >= np.median(present.mean(axis=1)))
     residuals, freedom = [], 0.0
@@ -149,6 +153,12 @@ def _misfit(design: Array, lines: Array) -> tuple[Array, float]:
         residuals[-1][present[i]] = line - basis @ (basis.T @ line)
         freedom += len(line) - kept.sum()
     return np.array(residuals), freedom
+
+
+def _solver(design: Array) -> Array:
+    """The matrix that takes samples to their least-squares coefficients."""
+    root = whitening(design.T)
+    return root.T @ (root @ design.T)
 
 
 def _resolution(
@@ -211,7 +221,7 @@ def _wrapped(axis: Axis, fields: Sequence[tuple[Array, float]], detail: int, cer
     near = max(3, round(len(x) / intervals))
     seam = np.r_[:near, -near:0]
     open_fit = fitting_splines(axis, intervals)
-    slope_of = open_fit.dense(x, 1) @ np.linalg.pinv(open_fit.dense(x))
+    slope_of = open_fit.dense(x, 1) @ _solver(open_fit.dense(x))
     strains, sloping = np.zeros((len(fields), 2)), False
     for i, (lines, noise) in enumerate(fields):
         lines = lines[np.isfinite(lines[:, seam]).mean(axis=1) > 0.7]
@@ -223,7 +233,10 @@ def _wrapped(axis: Axis, fields: Sequence[tuple[Array, float]], detail: int, cer
             # Against the misfit elsewhere where that is small, and the variance where it is not.
             allowed = min(2 * squares.mean() + 1e-12 * variance, 0.01 * variance)
             strains[i, j] = (squares[:, seam].mean() - squares.mean()) / allowed
-        filled = [np.interp(x, x[np.isfinite(u)], u[np.isfinite(u)]) for u in lines]
+        filled = lines.copy()
+        for line in np.flatnonzero(np.isnan(lines).any(axis=1)):
+            present = np.isfinite(lines[line])
+            filled[line] = np.interp(x, x[present], lines[line, present])
         slopes = filled @ slope_of.T
         # The ends' noises are independent, so their product measures only a slope that they share.
         shared = slopes[:, 0] * slopes[:, -1]
@@ -235,7 +248,7 @@ def _wrapped(axis: Axis, fields: Sequence[tuple[Array, float]], detail: int, cer
         sloping |= bool(moving and shared.mean() > doubt + 0.02 * typical)
         # Under noise the slope at an open end is vague, but that of a ring which fits well is not.
         closed = fitting_splines(rings[int(np.argmin(strains[i]))], intervals)
-        across = closed.dense(x[:1], 1) @ np.linalg.pinv(closed.dense(x))
+        across = closed.dense(x[:1], 1) @ _solver(closed.dense(x))
         steep = np.mean((filled @ across.T) ** 2) - 2 * noise * np.sum(across**2) > 0.25 * typical
         sloping |= bool(moving and steep and strains[i].min() < 0.25 and len(lines) >= _LINES / 2)
     best = int(np.argmin(strains.sum(axis=0)))

@@ -80,6 +80,7 @@ class MeasurementModel:
         outliers: How many of each field's samples were replaced as outliers.
         saturation: For each field that clips: the level, and the share of samples at it.
         filled: For each field whose gaps were filled from other frames, their share.
+        gaps: Whether a grid's readings hold any NaN.
         suspects: Those of "gain" and "shift" that seem to vary, and await a fit.
         streams: The random stream of each field's simulated noise.
     """
@@ -93,6 +94,7 @@ class MeasurementModel:
     suspects: tuple[str, ...] = ()
     distortion: Distortion | None = None
     streams: Mapping[str, int] = field(default_factory=dict)
+    gaps: bool = False
 
     def corrected(self, data: Snapshots) -> Snapshots:
         """The readings, with each frame restored as it is read."""

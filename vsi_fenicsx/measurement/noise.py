@@ -14,15 +14,21 @@ TRACE = 1e-9
 
 
 def squared_wavenumbers(shape: tuple[int, ...]) -> Array:
-    """|k|² of each Fourier mode of a frame, with lengths in pixels."""
-    return reduce(np.add.outer, [(2 * np.pi * fft.fftfreq(n)) ** 2 for n in shape])
+    """|k|² of each mode that `rfftn` gives of a frame, with lengths in pixels."""
+    frequencies = [*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1])]
+    return reduce(np.add.outer, [(2 * np.pi * f) ** 2 for f in frequencies])
 
 
-def gaussian_power(shape: tuple[int, ...], length: float) -> Array:
-    """The spectrum of white noise smoothed by a Gaussian kernel of pixels, with variance 1."""
-    kernels = (np.exp(-((n * fft.fftfreq(n) / length) ** 2) / 2) for n in shape)
-    powers = (np.abs(fft.fft(kernel)) ** 2 / (kernel @ kernel) for kernel in kernels)
-    return reduce(np.multiply.outer, powers)
+def gaussian_power(shape: tuple[int, ...], lengths: Array | float) -> Array:
+    """At those modes, the spectrum of unit noise smoothed by a Gaussian, for each of `lengths`."""
+    widths = np.reshape(lengths, np.shape(lengths) + (1,) * len(shape))
+    power = np.ones(())
+    for axis, n in enumerate(shape, -len(shape)):
+        offsets = (n * fft.fftfreq(n)).reshape(n, *[1] * (-1 - axis))
+        kernel = np.exp(-((offsets / widths) ** 2) / 2)
+        waves = fft.rfft(kernel) if axis == -1 else fft.fft(kernel, axis=axis)
+        power = power * (waves.real**2 / np.sum(kernel**2, axis, keepdims=True))
+    return power
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,7 @@ class Texture:
         if not self.smooth:
             return np.sqrt(self.white) * white
         power = self.white + self.smooth * gaussian_power(shape, self.length)
-        waves = fft.rfftn(white) * np.sqrt(power[..., : shape[-1] // 2 + 1])
-        return fft.irfftn(waves, shape, range(len(shape)))
+        return fft.irfftn(fft.rfftn(white) * np.sqrt(power), shape, range(len(shape)))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,10 @@
 """Isolated samples that are far off, as from hot pixels or cosmic rays: a Hampel identifier."""
 
-from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.arrays import Array, Indices, thinned
 
 type Patch = tuple[Indices, Array]  # flat indices of samples, and new values for them
 
@@ -15,52 +14,54 @@ _KINK = 0.25  # of the slope nearby: the error that a kink or a front leaves
 _CHUNK = 4000
 
 
-def find_outliers(values: Array, axes: Sequence[int], threshold: float, floor: float) -> Patch:
-    """The outliers, each with the value that its neighbours along `axes` predict.
+def find_outliers(stack: Array, threshold: float, floor: float) -> Patch:
+    """The outliers in a stack of frames, each with the value that its neighbours predict.
 
     A sample is judged against the scatter around it, so fronts and noisy regions are spared.
 
     Args:
         floor: The least scatter.
     """
-    places, mended = _search(values, axes, threshold, floor, np.zeros(0, np.intp), 0.4)
+    bends = _bends(stack)
+    floors = np.fmax(floor, 0.75 * _frame_quantile(bends, 0.68))
+    # Beside a gap or an end there is no bend to go by, so those samples are all examined.
+    calm = bends.reshape(len(stack), -1) <= 0.8 * threshold * floors[:, None]
+    suspects = np.flatnonzero(~calm.ravel() & np.isfinite(stack).ravel())
+    places, mended = _search(stack, suspects, threshold, floors, suspects[:0], 0.4)
+    if not places.size:
+        return places, mended
     # Outliers that lie close together hide each other, and cast suspicion on their neighbours.
-    return (
-        _search(values, axes, threshold, floor, places, 0.68) if places.size else (places, mended)
-    )
+    suspects = suspects[np.isin(suspects // stack[0].size, places // stack[0].size)]
+    return _search(stack, suspects, threshold, floors, places, 0.68)
+
+
+def _bends(stack: Array) -> Array:
+    """How far each sample is from the mean of its two neighbours along the last axis."""
+    bends, flat = np.empty(stack.shape), stack.ravel()
+    # In place, as a large frame's time goes into allocating its copies.
+    inner = np.add(flat[2:], flat[:-2], out=bends.ravel()[1:-1])
+    inner /= 2
+    inner -= flat[1:-1]
+    np.abs(inner, out=inner)
+    bends[..., [0, -1]] = np.nan
+    return bends
+
+
+def _frame_quantile(stack: Array, share: float) -> Array:
+    return _quantile(thinned(stack.reshape(len(stack), -1), 4000), share)
 
 
 def _search(
-    values: Array,
-    axes: Sequence[int],
-    threshold: float,
-    floor: float,
-    ignored: Indices,
-    quantile: float,
+    values: Array, places: Indices, threshold: float, floors: Array, ignored: Indices, share: float
 ) -> Patch:
-    """One pass, in which the `ignored` samples predict nothing.
+    """One pass over the samples at `places`, in which the `ignored` ones predict nothing.
 
-    The scatter is this `quantile` of the neighbours' errors.
+    The scatter is the quantile at this `share` of the neighbours' errors.
     """
-    lines = np.moveaxis(values, axes[-1], -1)
-    bends = np.empty(lines.shape)
-    bends[..., [0, -1]] = np.nan
-    # In place, as a large frame's time goes into allocating its copies.
-    inner = np.add(lines[..., 2:], lines[..., :-2], out=bends[..., 1:-1])
-    inner /= 2
-    inner -= lines[..., 1:-1]
-    np.abs(inner, out=inner)
-    some = bends.ravel()[:: bends.size // 10_000 + 1]
-    some = some[np.isfinite(some)]
-    floor = max(floor, 0.75 * float(np.quantile(some, 0.68)) if some.size else 0.0)
-    # Beside a gap or an end there is no bend to go by, so those samples are all examined.
-    suspect = ~(np.moveaxis(bends, -1, axes[-1]) <= 0.8 * threshold * floor) & np.isfinite(values)
-    places = np.flatnonzero(suspect)
-    if places.size == 0:
-        return places, np.zeros(0)
-    del bends, inner
+    axes, frames = range(1, values.ndim), places // values[0].size
+    least = threshold * floors[frames]
     margins = np.array([[_MARGIN * (i in axes)] for i in range(values.ndim)])
-    padded = np.pad(values, margins.repeat(2, axis=1), constant_values=np.nan)
+    padded = np.pad(np.ascontiguousarray(values), margins.repeat(2, axis=1), constant_values=np.nan)
     centres, hidden = (
         np.ravel_multi_index(tuple(margins + np.unravel_index(p, values.shape)), padded.shape)
         for p in (places, ignored)
@@ -80,11 +81,9 @@ def _search(
     )
     if not cubic:  # a sample on the way from one neighbour to the other is part of a front
         sides = values.flat[places][:, None] - flat[centres[:, None] + strides * [-1, 1]]
-        errors[
-            np.any(sides * np.sign(errors)[:, None] < threshold * floor / 2, axis=1)
-            & ~np.isin(places, ignored)
-        ] = 0.0
-    far = np.flatnonzero(np.abs(errors) > threshold * floor)
+        between = np.any(sides * np.sign(errors)[:, None] < least[:, None] / 2, axis=1)
+        errors[between & ~np.isin(places, ignored)] = 0.0
+    far = np.flatnonzero(np.abs(errors) > least)
     scatter = np.zeros(len(far))
     for start in range(0, len(far), _CHUNK):
         neighbours = centres[far[start : start + _CHUNK], None] + around @ strides
@@ -95,18 +94,13 @@ def _search(
             np.abs(flat[neighbours] - _predicted(flat, neighbours, directions, cubic)),
             _KINK * slopes,
         )
-        scatter[start : start + _CHUNK] = np.fmax(*(_quantile(size, quantile) for size in sizes))
-    # However rough the place, no true sample is further off than the whole frame ranges.
-    some = values.ravel()[:: values.size // 10_000 + 1]
-    gross = (
-        np.ptp(np.nanquantile(some, [0.005, 0.995]))
-        if far.size and cubic and np.isfinite(some).any()
-        else np.inf
-    )
-    far = far[
-        np.abs(errors[far])
-        > np.minimum(threshold * scatter, max(0.8 * gross, 2 * threshold * floor))
-    ]
+        scatter[start : start + _CHUNK] = np.fmax(*(_quantile(size, share) for size in sizes))
+    limit = threshold * scatter
+    if far.size and cubic:
+        # However rough the place, no true sample is further off than the whole frame ranges.
+        ranges = _frame_quantile(values, 0.995) - _frame_quantile(values, 0.005)
+        limit = np.minimum(limit, np.maximum(0.8 * ranges[frames[far]], 2 * least[far]))
+    far = far[np.abs(errors[far]) > limit]
     return places[far], values.flat[places[far]] - errors[far]
 
 

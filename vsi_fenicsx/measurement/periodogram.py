@@ -1,7 +1,5 @@
 """Periodograms of frames, and the textures that fit them."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy import fft
 
@@ -19,40 +17,40 @@ class Rings:
     """Periodograms of frames, averaged over rings of equal wavenumber."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape, self._axes = shape, range(-len(shape), 0)
         self.squares = squared_wavenumbers(shape)
         count = min(_RINGS, max(shape) // 6)
-        ring = np.minimum(np.sqrt(self.squares) / np.pi * count, count).astype(int).ravel()
-        self._ring = np.unique(ring, return_inverse=True)[1]
-        self.counts = np.bincount(self._ring)
+        ring = np.minimum(np.sqrt(self.squares) / np.pi * count, count).astype(int)
+        # Most modes of a real transform stand for their mirror images too.
+        modes = 2 - (2 * np.arange(ring.shape[-1]) % shape[-1] == 0)
+        members = np.array([(modes * (ring == i)).ravel() for i in np.unique(ring)])
+        self.counts = members.sum(axis=1)
+        self._shares = (members / self.counts[:, None]).T
 
     def mean(self, values: Array) -> Array:
-        """Over each ring."""
-        return np.bincount(self._ring, values.ravel()) / self.counts
+        """Over each ring, for one spectrum or a stack of them."""
+        return values.reshape(*values.shape[: -len(self._shape)], -1) @ self._shares
 
-    def power(self, frame: Array, taper: Array | float = 1.0) -> Array:
-        """Of one frame. White noise gives its variance in every ring."""
-        window = taper * np.isfinite(frame)
-        return self.mean(np.abs(fft.fftn(window * np.nan_to_num(frame))) ** 2) / np.sum(window**2)
+    def power(self, frames: Array, taper: Array | float = 1.0) -> Array:
+        """Of one frame or of each. White noise gives its variance in every ring."""
+        present = np.isfinite(frames)
+        waves = fft.rfftn(np.where(present, taper * frames, 0.0), axes=self._axes)
+        energy = np.sum(present * np.square(taper), axis=tuple(self._axes))
+        return self.mean(waves.real**2 + waves.imag**2) / energy[..., None]
 
     def usual_power(self, frames: Array) -> Array | None:
         """Of the frames that are mostly whole, without those that are far stronger."""
-        whole = [frame for frame in frames if np.isfinite(frame).mean() > 0.5]
-        if not whole:
+        whole = _mostly_whole(frames)
+        if not len(whole):
             return None
-        powers = np.array([self.power(frame) for frame in whole])
+        powers = self.power(whole)
         usual = powers <= np.median(powers, axis=0) * (2 + 20 / self.counts)
         return np.sum(usual * powers, axis=0) / usual.sum(axis=0)
 
     def of_texture(self, texture: Texture) -> Array:
         """The power that it has."""
-        return texture.white + texture.smooth * self._gaussian(texture.length or _LENGTHS[0])
-
-    def _gaussian(self, length: float) -> Array:
-        return self.mean(gaussian_power(self.squares.shape, length))
-
-    @cached_property
-    def _gaussians(self) -> Array:
-        return np.array([self._gaussian(length) for length in _LENGTHS])
+        smooth = self.mean(gaussian_power(self._shape, texture.length or _LENGTHS[0]))
+        return texture.white + texture.smooth * smooth
 
     def texture(self, power: Array, first: int, doubt: Array) -> Texture | None:
         """The texture nearest to `power` from ring `first` on, given its `doubt`.
@@ -60,8 +58,9 @@ class Rings:
         Power that falls too steeply is the tail of the signal, so such rings are passed over.
         """
         wavenumbers = np.sqrt(self.mean(self.squares))
+        gaussians = self.mean(gaussian_power(self._shape, _LENGTHS))
         for start in range(first, len(power) - 3):
-            texture = _nearest_texture(power[start:], self._gaussians[:, start:], doubt[start:])
+            texture = _nearest_texture(power[start:], gaussians[:, start:], doubt[start:])
             if not texture.smooth or texture.length * wavenumbers[start] < _REACH:
                 return texture
         return None
@@ -74,16 +73,20 @@ class Rings:
         Args:
             white: The share of their power that is known to be noise.
         """
-        whole = [frame for frame in frames if np.isfinite(frame).mean() > 0.5][:16]
-        window, ratios = np.broadcast_to(taper, band.shape), []
-        for frame in whole:
-            waves = fft.ifftn(band * fft.fftn(window * np.nan_to_num(frame))).real
+        window, ratios = np.broadcast_to(taper, self._shape), []
+        for frame in _mostly_whole(frames)[:16]:
+            passed = band * fft.rfftn(window * np.nan_to_num(frame))
+            waves = fft.irfftn(passed, self._shape, self._axes)
             seen = np.isfinite(frame) & (window > 0.1)
             squares = (waves[seen] / window[seen]) ** 2
             ratios.append(
                 np.median(squares) / (_MEDIAN_SQUARE * squares.mean() + np.finfo(float).tiny)
             )
         return bool(np.median(ratios) > white + (1 - white) / CLEAR)
+
+
+def _mostly_whole(frames: Array) -> Array:
+    return frames[np.isfinite(frames).reshape(len(frames), -1).mean(axis=1) > 0.5]
 
 
 def _nearest_texture(power: Array, gaussians: Array, doubt: Array) -> Texture:

@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, thinned
 from vsi_fenicsx.data.snapshots import Snapshots
 
 _SIDE = {1: 4096, 2: 128, 3: 32}
@@ -32,17 +32,26 @@ class Pilot:
         return max(map(len, self.axes)) < SHORT_AXIS
 
     @cached_property
+    def _present(self) -> Array:
+        present = self.values[np.isfinite(self.values)]
+        return present if present.size else np.zeros(1)
+
+    @cached_property
+    def mean(self) -> float:
+        """Of the samples."""
+        return float(self._present.mean())
+
+    @cached_property
     def spread(self) -> float:
         """The standard deviation of the samples."""
-        finite = self.values[np.isfinite(self.values)]
-        return float(finite.std()) if finite.size else 0.0
+        return float(self._present.std())
 
     @cached_property
     def rough_in_space(self) -> Array:
         """What is left of each frame after differences along every axis that the gaps allow."""
         rough = rough_part(self.values, [None, *self.axes])
         for i in range(len(self.axes)):
-            if noise_size(rough) is None:
+            if np.isfinite(rough).sum() < _LEAST_SAMPLES:
                 rough = rough_part(self.values, [None] * (i + 1) + [self.axes[i]])
         return rough
 
@@ -67,7 +76,7 @@ class Pilot:
     @cached_property
     def step(self) -> float:
         """The spacing of a lattice that all readings lie on, or 0."""
-        samples = self.values.ravel()[:: max(self.values.size // 50_000, 1) | 1]
+        samples = thinned(self.values.ravel(), 50_000)
         samples = samples[np.isfinite(samples)]
         levels = np.unique(samples)
         if not 4 <= len(levels) <= samples.size / 4:
@@ -120,20 +129,30 @@ def rough_part(
         if x is None or len(x) < (2 if order else 3):
             continue
         width = min(order or min(_ORDER, (len(x) + 1) // 2), len(x) - 1) + 1
-        windows = np.lib.stride_tricks.sliding_window_view(x, width)
-        gaps = (windows[:, :, None] - windows[:, None]) / np.ptp(windows, axis=1)[:, None, None]
-        weights = 1 / (gaps + np.eye(width)).prod(axis=2)
-        weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-        lines = np.moveaxis(values, axis, -1)
-        rough = sum(weights[:, j] * lines[..., j : j + len(windows)] for j in range(width))
-        values = np.moveaxis(np.asarray(rough), -1, axis)
+        weights = difference_weights(np.lib.stride_tricks.sliding_window_view(x, width))
+        # Along the first axis, the sum runs over long contiguous rows.
+        lines = np.ascontiguousarray(np.moveaxis(values, axis, 0))
+        rows = lines.reshape(len(lines), -1)
+        runs = np.lib.stride_tricks.sliding_window_view(rows, width, axis=0)
+        rough = runs @ weights[:, :, None]
+        values = np.moveaxis(rough.reshape(len(weights), *lines.shape[1:]), 0, axis)
     return values
+
+
+def difference_weights(windows: Array) -> Array:
+    """Of the divided difference over the places along the last axis, with unit norm."""
+    gaps = (windows[..., None] - windows[..., None, :]) / np.ptp(windows, axis=-1)[..., None, None]
+    weights = 1 / (gaps + np.eye(windows.shape[-1])).prod(axis=-1)
+    return weights / np.linalg.norm(weights, axis=-1, keepdims=True)
 
 
 def noise_size(rough: Array) -> float | None:
     """The standard deviation of `rough` without its outliers, or None if too little is left."""
-    sizes = np.abs(rough[np.isfinite(rough)])
+    sizes = np.abs(rough.ravel("K"))
+    sizes = sizes[np.isfinite(sizes)]
     if sizes.size < _LEAST_SAMPLES:
         return None
     # Sharp features are rare and large. The cut is far enough out to keep all Gaussian noise.
-    return float(np.sqrt(np.mean(sizes[sizes <= 4 * np.quantile(sizes, 0.8)] ** 2)))
+    some = np.sort(thinned(sizes, 2000))
+    kept = sizes[sizes <= 4 * some[int(0.8 * len(some))]]
+    return float(np.sqrt(kept @ kept / len(kept)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft, ndimage
-from scipy.special import log_ndtr
+from scipy.special import erfcx
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.measurement.model import nearest_filled
@@ -12,6 +12,7 @@ from vsi_fenicsx.measurement.outliers import Patch
 
 _MARGIN = 8  # unobserved pixels around a frame, so that the prior assumes nothing of its edges
 _ITERATIONS = 80
+_SETTLED = 0.025  # of the noise: a step this small ends them
 _LEARNING_ROUNDS = 3
 
 
@@ -45,24 +46,30 @@ class Declipper:
         power = np.mean([np.abs(fft.fftn(u, self._shape)) ** 2 for u in centred], axis=0)
         power = ndimage.uniform_filter(power / np.sum(self._taper**2), 3, mode="wrap")
         signal = np.maximum(power[..., : self._shape[-1] // 2 + 1] / self._noise**2 - 1.3, 1e-3)
-        self._filter = signal / (1 + signal)
+        self._filter = (signal / (1 + signal)).astype(np.float32)
         self._filter.flat[0] = 1.0
 
     def _restored(self, frame: Array) -> Array:
         """EM steps with Nesterov's momentum: expect the unseen samples, then smooth."""
         widths = [(_MARGIN, m - n - _MARGIN) for m, n in zip(self._shape, frame.shape, strict=True)]
-        samples = np.pad(frame, widths, constant_values=np.nan)
-        clipped = np.nonzero(samples >= self._level)
-        exact = samples < self._level
-        field = before = np.pad(nearest_filled(frame), widths, "reflect")
+        # In units of the noise and about the level, single precision is ample, and twice as fast.
+        scaled = (frame - self._level) / self._noise
+        samples = np.pad(scaled, widths, constant_values=np.nan)
+        unseen = np.flatnonzero(~(samples < 0))
+        clipped = samples.flat[unseen] >= 0
+        expected = np.pad(nearest_filled(scaled), widths, "reflect").astype(np.float32).ravel()
+        field = before = expected[unseen]
         for step in range(_ITERATIONS):
             ahead = field + step / (step + 3) * (field - before)
-            expected = np.where(exact, samples, ahead)
-            above = (ahead[clipped] - self._level) / self._noise
-            mills = np.exp(-(above**2) / 2 - log_ndtr(above)) / np.sqrt(2 * np.pi)
-            expected[clipped] += self._noise * mills
-            before, field = field, fft.irfftn(self._filter * fft.rfftn(expected), self._shape)
-        return expected[self._inside]
+            above = ahead[clipped].astype(float)
+            ahead[clipped] += np.sqrt(2 / np.pi) / erfcx(-above / np.sqrt(2))  # the Mills ratio
+            expected[unseen] = ahead
+            waves = self._filter * fft.rfftn(expected.reshape(self._shape))
+            before, field = field, fft.irfftn(waves, self._shape).take(unseen)
+            moves = (field - before)[clipped]
+            if step > _ITERATIONS // 8 and moves @ moves <= _SETTLED**2 * moves.size:
+                break
+        return self._level + self._noise * expected.reshape(self._shape)[self._inside].astype(float)
 
 
 def _flat_topped(count: int) -> Array:
