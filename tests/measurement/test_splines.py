@@ -20,6 +20,20 @@ def uneven(seed, count):
     return np.cumsum(np.random.default_rng(seed).uniform(0.7, 1.3, count))
 
 
+@pytest.mark.parametrize("period", [None, 31.0])
+def test_a_fit_with_gaps_is_the_least_squares_fit_at_any_level(period):
+    rng, axes = np.random.default_rng(0), (Axis(np.arange(31.0), period), Axis(uneven(0, 40)))
+    bases, samples = [fitting_splines(axis, 4) for axis in axes], [axis.samples for axis in axes]
+    frame = np.where(rng.random((31, 40)) < 0.2, np.nan, rng.standard_normal((31, 40)))
+    seen = np.isfinite(frame).ravel()
+    design = np.kron(*(basis.dense(x) for basis, x in zip(bases, samples, strict=True)))[seen]
+    expected = design @ np.linalg.lstsq(design, frame.ravel()[seen])[0]
+    fit = GridFit(bases, samples)
+    assert np.std(fit.smoothed(frame).ravel()[seen] - expected) < 0.05
+    frame[:20, :25] = np.nan
+    assert fit(frame + 1e6) - 1e6 == pytest.approx(fit(frame), abs=1e-4)
+
+
 @given(seeds, st.integers(1, 5), st.integers(0, 6))
 def test_b_splines_are_those_of_scipy(seed, degree, derivative):
     breaks = uneven(seed, 9)

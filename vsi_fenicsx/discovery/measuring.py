@@ -13,7 +13,7 @@ from vsi_fenicsx.discovery.request import require_long_axes, usable_frames
 from vsi_fenicsx.measurement.estimation import estimate_model, with_noise
 from vsi_fenicsx.measurement.grid_survey import survey_grid
 from vsi_fenicsx.measurement.mesh_survey import survey_mesh
-from vsi_fenicsx.measurement.model import Distortion, MeasurementModel
+from vsi_fenicsx.measurement.model import AS_ASKED, Distortion, MeasurementModel
 from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.measurement.point_survey import survey_points
@@ -29,9 +29,8 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
     _check_given(given, data)
     require_long_axes(data)
     known, frames = known_noise(method, data.names), problem.frames[index]
-    model = MeasurementModel(
-        {}, bad_frames=tuple(sorted(set(given.bad_frames or ()) & set(frames)))
-    )
+    asked = tuple(sorted(set(given.bad_frames or ()) & set(frames)))
+    model = MeasurementModel({}, bad_frames=asked, left_out=dict.fromkeys(asked, AS_ASKED))
     if len(frames) - len(model.bad_frames) < 2:
         raise InputError(f"{data.source} needs 2 frames that are not bad. List fewer bad frames.")
     if data.axes:
@@ -39,7 +38,9 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
     frames, corrected = [f for f in frames if f not in model.bad_frames], model.corrected(data)
     gaps = model.gaps or not data.axes
     if gaps:
-        frames, gaps = usable_frames(corrected, frames)
+        usable, gaps = usable_frames(corrected, frames)
+        lost = dict.fromkeys(set(frames) - set(usable), "too few samples")
+        frames, model = usable, replace(model, left_out={**model.left_out, **lost})
     survey = _survey(problem, corrected, frames, gaps, method, model)
     if data.axes:
         model = replace(model, distortion=_given_distortion(given, data, survey))

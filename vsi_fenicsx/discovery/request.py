@@ -232,10 +232,18 @@ def require_long_axes(data: Snapshots) -> None:
 
 
 def usable_frames(data: Snapshots, frames: Sequence[int]) -> tuple[list[int], bool]:
-    """The frames with a fair share of their samples, and whether they have gaps. Collective."""
+    """The frames with a fair share of their samples, and whether they have gaps. Collective.
+
+    A region that grows or shrinks by degrees, as a colony does, loses no frames.
+    """
     least = _LEAST_AXIS**data.dim
     present, missing = present_counts(data, frames)
     enough = present >= max(least, 0.25 * np.quantile(present, 0.75))
+    for order in (range(len(frames)), reversed(range(len(frames)))):
+        last = np.inf
+        for i in order:
+            enough[i] |= present[i] >= max(least, 0.25 * last)
+            last = present[i] if enough[i] else last
     if enough.sum() < 2:
         raise InputError(
             f"{data.source} has {enough.sum()} frames with {least} or more samples of "

@@ -11,8 +11,8 @@ from vsi_fenicsx.core.parallel import on_root, shared_out
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.frame_faults import find_bad_frames, unsteadiness
-from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time
-from vsi_fenicsx.measurement.model import MeasurementModel
+from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time, scattered_share
+from vsi_fenicsx.measurement.model import AS_ASKED, MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise, Texture
 from vsi_fenicsx.measurement.noise_estimation import estimate_noise
 from vsi_fenicsx.measurement.options import Measurement
@@ -39,7 +39,8 @@ def estimate_model(
     data: Snapshots, frames: Sequence[int], given: Measurement, known_noise: Mapping[str, float]
 ) -> MeasurementModel:
     """The model of `frames`, but for their gain, shift and blur. Collective."""
-    model, bad = MeasurementModel({}), set(given.bad_frames or ()) & set(frames)
+    model = MeasurementModel({})
+    bad = dict.fromkeys(set(given.bad_frames or ()) & set(frames), AS_ASKED)
     frames = [frame for frame in frames if frame not in bad]
     threshold = THRESHOLD if given.outliers is None else given.outliers
     pilots: dict[str, Pilot] = {}
@@ -49,10 +50,12 @@ def estimate_model(
         return _Glance(own.step, own.spread, own.is_thin)
 
     glances = dict(zip(data.names, shared_out(glance, data.names, data.comm), strict=True))
+    empty: set[int] = set()
     for name, pilot in glances.items():
         floor = max(pilot.step / 2, 10 * _NEGLIGIBLE * pilot.spread)
         scans = scanned(data, name, frames, threshold, floor, pilot.is_thin)
         model = replace(model, gaps=model.gaps or any(scan.missing for scan in scans.values()))
+        empty |= {frame for frame, scan in scans.items() if scan.top < scan.bottom}
         if found := {(name, frame): patch for frame, patch in true_outliers(scans).items()}:
             count = sum(len(places) for places, _ in found.values())
             model = replace(
@@ -61,13 +64,16 @@ def estimate_model(
         if given.bad_frames is None:
             thumbnails = np.array([scan.thumbnail for scan in scans.values()])
             floor = max(pilot.step / 2, _NEGLIGIBLE * pilot.spread)
-            bad |= {frames[i] for i in find_bad_frames(thumbnails, data.times[frames], floor)}
+            for i in find_bad_frames(thumbnails, data.times[frames], floor):
+                bad.setdefault(frames[i], f"{name} is out of line with the nearby frames")
         model = _declipped(model, data, name, scans, pilot, given)
-        model = _with_gaps_filled(model, data, name, scans, bad)
+        model = _with_gaps_filled(model, data, name, scans, set(bad))
     frames = [frame for frame in frames if frame not in bad]
+    frames = [frame for frame in frames if frame not in empty] or frames
     steps = {name: Noise(Texture(), step=pilot.step) for name, pilot in glances.items()}
-    model = replace(model, noise=steps | dict(model.noise), bad_frames=tuple(sorted(bad)))
-    unchanged = pilots if not (bad or model.patches) else {}
+    model = replace(model, noise=steps | dict(model.noise))
+    model = replace(model, bad_frames=tuple(sorted(bad)), left_out=bad)
+    unchanged = pilots if not (bad or empty or model.patches) else {}
     return with_noise(model, data, frames, given, known_noise, unchanged)
 
 
@@ -190,7 +196,7 @@ def _with_gaps_filled(
     def fill() -> tuple[dict[int, Patch], float, float]:
         series = np.array([source.read(name, frame) for frame in frames])
         gaps = np.isnan(series)
-        share = float(gaps[:, ~gaps.all(axis=0)].mean())
+        share = scattered_share(gaps)
         if share < _SPARSE:
             return {}, 0.0, 0.0
         filling = filled_in_time(series, [data.times[frames], *data.axes])

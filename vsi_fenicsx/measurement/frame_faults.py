@@ -30,16 +30,20 @@ def thumbnails(stack: Array) -> Array:
     def sums(values: Array) -> Array:
         for axis, count in reversed([*enumerate(values.shape[1:], 1)]):
             values = np.add.reduceat(values, np.unique(np.arange(most) * count // most), axis)
-        return values.reshape(len(values), -1)
+        return values
 
     sizes = sums(np.ones((1, *stack.shape[1:])))
     means = sums(stack) / sizes
     if np.isfinite(means).all():
-        return means
+        return means.reshape(len(stack), -1)
     present = np.isfinite(stack)
     counts = sums(1.0 * present)
     means = sums(np.where(present, stack, 0.0)) / np.maximum(counts, 1)
-    return np.where(counts >= 0.8 * sizes, means, np.nan)
+    # The part of a box that a hole leaves is no fair sample of it, and changes as the hole moves.
+    empty = counts < 0.5 * sizes
+    rim = np.any([np.roll(empty, n, axis) for axis in range(1, stack.ndim) for n in (-1, 1)], 0)
+    fair = counts >= np.where(rim, 1.0, 0.8) * sizes
+    return np.where(fair, means, np.nan).reshape(len(stack), -1)
 
 
 def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:
@@ -50,8 +54,12 @@ def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:
     Args:
         floor: The least scatter of a thumbnail's values.
     """
-    seen = np.isfinite(thumbnails)
-    kept = np.flatnonzero(seen.sum(axis=1) > 0.7 * seen.any(axis=0).sum())
+    thumbnails = thumbnails[:, np.isfinite(thumbnails).any(axis=0)]
+    # A shock that crosses a sample is as sudden as a bad frame, but only in a box or two.
+    spared = _LOCAL * (thumbnails.shape[1] > 4 * _LOCAL)
+    seen = np.isfinite(thumbnails).sum(axis=1)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(seen, _ORDER, "edge"), 2 * _ORDER + 1)
+    kept = np.flatnonzero(seen > 0.7 * np.median(nearby, axis=1))
     if len(kept) < 2 * _ORDER:
         return []
 
@@ -59,16 +67,17 @@ def find_bad_frames(thumbnails: Array, times: Array, floor: float) -> list[int]:
         """The mean square of the divided difference over each window, which is the last axis."""
         weights = difference_weights(times[windows])
         squares = np.einsum("...j,...jb->...b", weights, thumbnails[windows]) ** 2
-        # A shock that crosses a sample is as sudden, but only in a box or two.
-        boxes = squares.shape[-1] - _LOCAL * (squares.shape[-1] > 4 * _LOCAL)
-        most = np.sort(np.fmax(squares, 0))[..., :boxes]
-        return most.sum(axis=-1) / np.maximum(np.isfinite(squares).sum(axis=-1), 1)
+        most = np.sort(np.fmax(squares, 0))[..., : squares.shape[-1] - spared]
+        shared = np.isfinite(squares).sum(axis=-1)
+        return most.sum(axis=-1) / np.where(shared > 2 * spared, shared, np.nan)
 
     def along(frames: Frames, order: int = _ORDER) -> Array:
         return roughness(np.lib.stride_tricks.sliding_window_view(frames, order + 1))
 
-    whole = set(kept.tolist())
-    usual = _TYPICAL * np.quantile(along(kept), 0.4) + floor**2 + np.finfo(float).tiny
+    whole, rough = set(kept.tolist()), along(kept)
+    if np.isnan(rough).all():
+        return []
+    usual = _TYPICAL * np.nanquantile(rough, 0.4) + floor**2 + np.finfo(float).tiny
     # An end has neighbours on one side only, and a transient can start fast.
     for end in (kept[: _ORDER + 2], kept[::-1][: _ORDER + 2]):
         rates, (first, second) = along(end, 1) / np.diff(times[end]) ** 2, along(end)

@@ -177,9 +177,13 @@ def _resolution(
         if np.nanvar(lines, axis=1).mean() <= 1.1 * noise:
             continue
         left: list[float] = []
+        chance: list[float] = []
         for intervals in rungs:
             design = fitting_splines(axis, intervals).dense(axis.samples)
-            left.append(_mean_square(design, lines))
+            residuals, freedom = _misfit(design, lines)
+            left.append(float(np.sum(residuals**2) / max(freedom, 1)))
+            # Gaps leave only a sample of the lines. This is twice the error that that makes.
+            chance.append(2 * np.sqrt(2 * (1 - len(residuals) / len(lines)) / max(freedom, 1)))
             if len(texture):
                 left[-1] = noise + max(left[-1] - _TEXTURE_DOUBT * _mean_square(design, texture), 0)
             if _has_levelled(left, noise, variance):
@@ -189,7 +193,7 @@ def _resolution(
             min([noise, *left[-1:]]) if left and left[-1] > 1.1 * noise else min(left, default=0)
         )
         lost = np.maximum(np.array(left) - floor, 0)
-        allowed = _NEGLIGIBLE * variance + _NOISE_WEIGHT * noise * tried / count
+        allowed = _NEGLIGIBLE * variance + noise * (_NOISE_WEIGHT * tried / count + chance)
         detail.append(min(tried[lost <= allowed], default=min(most, count)))
         bulk = lost <= BULK * max(variance - floor, 0) + allowed
         pattern.append(min(tried[bulk], default=min(most, count)))
@@ -243,7 +247,7 @@ def _wrapped(axis: Axis, fields: Sequence[tuple[Array, float]], detail: int, cer
         doubt = 3 * np.sqrt(
             noise * np.sum(slope_of[0] ** 2) * np.mean(slopes[:, 0] ** 2) / len(lines)
         )
-        moving = np.nanvar(lines[:, 0]) > 2 * noise + 0.005 * variance  # fixed ends also match
+        moving = filled[:, 0].var() > 2 * noise + 0.005 * variance  # fixed ends also match
         typical = np.mean(slopes[:, near:-near] ** 2)
         sloping |= bool(moving and shared.mean() > doubt + 0.02 * typical)
         # Under noise the slope at an open end is vague, but that of a ring which fits well is not.

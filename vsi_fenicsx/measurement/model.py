@@ -14,6 +14,7 @@ from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.outliers import Patch
 from vsi_fenicsx.measurement.splines import Axis
 
+AS_ASKED = "as asked"
 _MOST_GAIN = 30.0  # no wave is restored from less than one part in so many
 
 
@@ -80,6 +81,8 @@ class MeasurementModel:
         outliers: How many of each field's samples were replaced as outliers.
         saturation: For each field that clips: the level, and the share of samples at it.
         filled: For each field whose gaps were filled from other frames, their share.
+        bad_frames: Those that are left out as faulty, or as asked.
+        left_out: For them and for frames with too few samples, the reason.
         gaps: Whether a grid's readings hold any NaN.
         suspects: Those of "gain" and "shift" that seem to vary, and await a fit.
         streams: The random stream of each field's simulated noise.
@@ -95,6 +98,7 @@ class MeasurementModel:
     distortion: Distortion | None = None
     streams: Mapping[str, int] = field(default_factory=dict)
     gaps: bool = False
+    left_out: Mapping[int, str] = field(default_factory=dict)
 
     def corrected(self, data: Snapshots) -> Snapshots:
         """The readings, with each frame restored as it is read."""

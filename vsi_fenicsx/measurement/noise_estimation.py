@@ -142,7 +142,7 @@ def _with_growth(noise: Noise, pilot: Pilot, slope: float | None) -> Noise:
         )
         overlap = 3 * (3 + 4 * noise.changing.length) ** (rough.ndim - 1)
         doubt = np.sqrt(2 * overlap / counts[full] + 0.05**2)
-        if full.sum() < 3 or means.min() <= 0:
+        if full.sum() < 3 or means.min() <= TRACE * means.max():
             return noise
         fitted = means
         for _ in range(4):

@@ -86,7 +86,9 @@ class Rings:
 
 
 def _mostly_whole(frames: Array) -> Array:
-    return frames[np.isfinite(frames).reshape(len(frames), -1).mean(axis=1) > 0.5]
+    """Those with over half as many samples as the fullest."""
+    counts = np.isfinite(frames).reshape(len(frames), -1).sum(axis=1)
+    return frames[counts > counts.max() / 2]
 
 
 def _nearest_texture(power: Array, gaussians: Array, doubt: Array) -> Texture:

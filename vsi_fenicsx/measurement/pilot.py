@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import comb
+from itertools import product
+from math import comb, prod
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array, thinned
+from vsi_fenicsx.core.arrays import Array, Mask, thinned
 from vsi_fenicsx.data.snapshots import Snapshots
 
 _SIDE = {1: 4096, 2: 128, 3: 32}
@@ -89,14 +90,15 @@ class Pilot:
 
 def read_pilot(data: Snapshots, name: str, frames: Sequence[int]) -> Pilot:
     """The pilot of one field. Rank-local."""
-    crop = _fullest_crop(data.read(name, frames[len(frames) // 2]))
-    axes = tuple(axis[part] for axis, part in zip(data.axes, crop, strict=True))
-    shape = tuple(map(len, axes))
-    length = max(_SAMPLES // int(np.prod(shape)) // _RUNS, _LEAST_RUN)
+    count = prod(min(len(axis), _SIDE[data.dim]) for axis in data.axes)
+    length = max(_SAMPLES // count // _RUNS, _LEAST_RUN)
     runs = [frames]
     if len(frames) > _RUNS * length:
         starts = np.linspace(0, len(frames) - length, _RUNS).astype(int)
         runs = [frames[start : start + length] for start in starts]
+    crop = _fullest_crop(np.array([np.isfinite(data.read(name, r[len(r) // 2])) for r in runs]))
+    axes = tuple(axis[part] for axis, part in zip(data.axes, crop, strict=True))
+    shape = tuple(map(len, axes))
     values, times = [], []
     for run in runs:
         values += [data.read(name, frame, crop[0])[:, *crop[1:]].copy() for frame in run]
@@ -107,14 +109,17 @@ def read_pilot(data: Snapshots, name: str, frames: Sequence[int]) -> Pilot:
     return Pilot(np.array(values), np.array(times), axes)
 
 
-def _fullest_crop(frame: Array) -> tuple[slice, ...]:
-    """The middle, unless a place along the diagonal has far fewer gaps."""
-    side = _SIDE[frame.ndim]
-    crops = [
-        tuple(slice(a := int(place * max(n - side, 0)), a + side) for n in frame.shape)
-        for place in (0.5, 0.25, 0.75, 0.0, 1.0)
-    ]
-    counts = np.array([np.isfinite(frame[crop]).sum() for crop in crops])
+def _fullest_crop(present: Mask) -> tuple[slice, ...]:
+    """The middle of what a few frames hold, unless another place has far fewer gaps."""
+    side, choices = _SIDE[present.ndim - 1], []
+    for axis in range(1, present.ndim):
+        held = np.flatnonzero(present.any(axis=tuple(set(range(present.ndim)) - {axis})))
+        wide = held.size and np.ptp(held) >= 2 * SHORT_AXIS
+        low, high = (held[0], held[-1] + 1) if wide else (0, present.shape[axis])
+        starts = low + np.array([0.5, 0.25, 0.75, 0.0, 1.0]) * max(high - low - side, 0)
+        choices.append([slice(a, min(a + side, high)) for a in dict.fromkeys(starts.astype(int))])
+    crops = [*product(*choices)]
+    counts = np.array([np.count_nonzero(present[:, *crop]) for crop in crops])
     return crops[int(np.argmax(counts >= 0.5 * counts.max()))]
 
 

@@ -36,6 +36,11 @@ def measurement_record(
     for key, value, text in _frame_parts(model, list(frames)):
         record[key] = value
         record["found"].append(text)
+    if model.bad_frames:
+        record["bad_frames"] = list(model.bad_frames)
+    for reason, lost, text in _left_out(model.left_out):
+        record.setdefault("left_out", {})[reason] = lost
+        record["found"].append(text)
     for text, names in words.items():
         record["found"].append(text + f" ({', '.join(names)})" * (len(names) < len(model.noise)))
     return record
@@ -83,14 +88,16 @@ def _frame_parts(model: MeasurementModel, frames: list[int]) -> Iterator[tuple[s
         if distortion.shift.any():
             size = np.sqrt(np.mean(distortion.shift[frames] ** 2))
             yield "shift", distortion.shift.tolist(), f"frames that shake by {_pixels(size)}"
-    if bad := list(model.bad_frames):
-        listed = ", ".join(map(str, bad))
-        which = (
-            f"{len(bad)} frames"
-            if len(bad) > _FRAMES_NAMED
-            else f"frame{'s' * (len(bad) > 1)} {listed}"
-        )
-        yield "bad_frames", bad, f"{which} left out"
+
+
+def _left_out(reasons: Mapping[int, str]) -> Iterator[tuple[str, list[int], str]]:
+    """Each reason, with its frames and in words."""
+    for reason in dict.fromkeys(reasons[frame] for frame in sorted(reasons)):
+        frames = sorted(int(frame) for frame in reasons if reasons[frame] == reason)
+        which = f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames))}"
+        if len(frames) > _FRAMES_NAMED:
+            which = f"{len(frames)} frames"
+        yield reason, frames, f"{which} left out ({reason})"
 
 
 def _pixels(width: float) -> str:
