@@ -54,6 +54,48 @@ def test_a_mask_lies_like_a_stored_frame(tmp_path, form):
     assert_stack(vsi.from_arrays(t=T, x=X, y=Y, fields={"u": STACK}, mask=mask), GAPPY)
 
 
+@pytest.mark.parametrize("form", ["array", "list", "last", "xarray", "m.tif", "m.gif", "m.npy"])
+def test_a_stack_gives_each_frame_its_mask(tmp_path, form):
+    inside = np.random.default_rng(1).random(STACK.shape) > 0.3
+    inside[1] = False
+    mask = {
+        "array": inside,
+        "list": list(inside),
+        "last": np.moveaxis(inside, 0, -1),
+        "xarray": xarray.DataArray(inside[::-1].T, {"time": T[::-1]}, ("x", "y", "time")),
+    }.get(form, tmp_path / form)
+    if form == "m.npy":
+        np.save(mask, inside)
+    elif form.startswith("m."):
+        first, *rest = (Image.fromarray(255 * layer.astype(np.uint8)) for layer in inside)
+        first.save(mask, save_all=True, append_images=rest, duration=100)
+    np.savez(tmp_path / "a.npz", t=T, x=X, y=Y[::-1], u=STACK)
+    expected = np.where(inside, STACK, np.nan)
+    assert_stack(vsi.load(tmp_path / "a.npz", mask=mask), expected[:, ::-1])
+    assert_stack(vsi.from_arrays(t=T, x=X, y=Y, fields={"u": STACK}, mask=mask), expected)
+
+
+def test_a_line_takes_a_mask_in_space_and_time():
+    data = vsi.from_arrays(t=T, x=X, fields={"u": STACK[:, 0]}, mask=INSIDE[:4])
+    assert_stack(data, np.where(INSIDE[:4], STACK[:, 0], np.nan), axes=[X])
+
+
+def test_stacks_of_the_wrong_shape(tmp_path):
+    data = vsi.from_arrays(t=T, x=X, y=Y, fields={"u": STACK})
+    page = Image.fromarray(INSIDE)
+    page.save(tmp_path / "m.tif", save_all=True, append_images=[page] * 2)
+    for mask, message in [
+        (tmp_path / "m.tif", "stack of 3, but .* has 4 frames"),
+        (np.ones((3, 5, 6)), r"shape \(3, 5, 6\), but .* has 4 frames of \(5, 6\)"),
+        (np.ones((4, 5, 7)), r"masks of shape \(5, 7\), but a frame .* has \(5, 6\)"),
+        (np.ones((4, 2, 5, 6)), r"shape \(4, 2, 5, 6\)"),
+        ([INSIDE, INSIDE[1:]], "differ in shape"),
+        (np.ones((4, 5, 6)).cumsum(axis=0), "values other than 0"),
+    ]:
+        with pytest.raises(vsi.InputError, match=message):
+            vsi.load(data, mask=mask)
+
+
 def test_masks_that_leave_a_doubt(tmp_path):
     data = vsi.from_arrays(t=T, x=X[:5], y=Y, fields={"u": STACK[..., :5]})
     Image.fromarray(INSIDE[:, :5]).save(tmp_path / "m.png")

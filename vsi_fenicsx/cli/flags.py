@@ -16,7 +16,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "spacing": {"metavar": "DX[,DY[,DZ]]", "help": "between samples or pixels: 0.5 or 0.5um"},
     "frame_interval": {"metavar": "DT", "help": "time between frames: 2 or 2min"},
     "missing": {"metavar": "VALUES", "help": "values that mean 'not measured', such as -9999"},
-    "mask": {"metavar": "FILE", "help": "picture or .npy file that is 0 outside the region to use"},
+    "mask": {
+        "metavar": "FILE",
+        "help": "picture or .npy file, or a stack of one a frame, with 0 outside the region to use",
+    },
     "where": {
         "metavar": "CONDITION",
         "action": "append",

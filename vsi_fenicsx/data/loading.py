@@ -53,7 +53,8 @@ def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any)
         spacing: The distance between samples, for all axes or for each: 0.5, or "0.5 um".
         frame_interval: The time between frames: 2, or "2 min".
         missing: Values that stand for "not measured", such as -9999.
-        mask: A picture's or .npy file's name, or an array: true inside the region to keep.
+        mask: A picture's or .npy file's name, or an array: true inside the region to keep. A
+            stack gives each frame its own.
         where: Conditions that a table's rows must meet, such as ["dose=10", "x>25"].
         group: The columns that tell experiments apart, or the HDF5 groups to read.
         average: Average a table's rows that share a time and a place.
