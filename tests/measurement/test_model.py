@@ -164,6 +164,21 @@ def test_a_long_film_is_searched_throughout_if_outliers_are_common(long_film):
     assert model_of(vsi.from_arrays(t=t, x=x, y=x, fields={"u": film})).outliers == {"u": len(t)}
 
 
+@pytest.mark.parametrize("dtype", [np.uint16, np.int32, np.float32])
+def test_the_stored_type_changes_nothing(dtype):
+    film = arrays(camera.filmed(FILM, [camera.white, camera.saturated, camera.hot_pixels]))["u"]
+    stored = (
+        1000 * (film - film.min()) + np.iinfo(np.int32).max // 2 * (dtype is np.int32)
+    ).astype(dtype)
+    narrow, wide = (
+        model_of(vsi.from_arrays(t=T, x=X, y=X, fields={"u": u}))
+        for u in (stored, stored.astype(float))
+    )
+    assert wide.outliers and wide.saturation
+    for part in ("noise", "outliers", "saturation"):
+        assert getattr(narrow, part) == getattr(wide, part)
+
+
 @pytest.mark.parametrize("shape", [(40,), (41,), (30, 25), (24, 18, 20)])
 def test_rings_hold_the_whole_variance(shape):
     frame, rings = np.random.default_rng(0).standard_normal(shape), Rings(shape)

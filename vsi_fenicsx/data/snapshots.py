@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from vsi_fenicsx.core.arrays import Array, grid_points
 from vsi_fenicsx.core.errors import InputError
@@ -99,10 +100,18 @@ class Snapshots:
         Args:
             rows: On a grid, the slab along x to read.
         """
-        stored = np.asarray(self.fields[name][(frame, rows) if self.axes else frame])
-        samples = stored.astype(np.float64, copy=False)
-        # Narrow types are quicker to check before they are widened.
-        if np.isinf(stored if stored.itemsize < 8 else samples).any():
+        return self._stored(name, frame, rows).astype(np.float64, copy=False)
+
+    def read_narrow(self, name: str, frame: int) -> NDArray[np.floating]:
+        """As `read`, but in single precision where that is exact, which is quicker to look over."""
+        stored = self._stored(name, frame, slice(None))
+        return stored.astype(np.promote_types(stored.dtype, np.float32), copy=False)
+
+    def _stored(self, name: str, frame: int, rows: slice) -> Any:
+        samples = np.asarray(self.fields[name][(frame, rows) if self.axes else frame])
+        if samples.dtype.kind not in "biuf" or samples.itemsize > 8:
+            samples = samples.astype(np.float64)
+        if samples.dtype.kind == "f" and np.isinf(samples).any():
             raise InputError(
                 f"{self.source}: field {name!r} is infinite at t = {self.times[frame]:g}. "
                 "Mark missing values with NaN."

@@ -26,6 +26,7 @@ def thumbnails(stack: Array) -> Array:
     most = _SIDE[stack.ndim - 1]
     if stack.ndim > 2:
         stack = stack[:, :: stack.shape[1] // _ROWS + 1]
+    stack = stack.astype(float, copy=False)
 
     def sums(values: Array) -> Array:
         for axis, count in reversed([*enumerate(values.shape[1:], 1)]):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -57,16 +58,18 @@ def scanned(
         nonlocal done
         progress.update(done)
         done += 1
-        readings = [data.read(name, frame) for frame in blocks[block]]
-        stack = np.array(readings) if len(readings) > 1 else readings[0][None]
+        readings = [data.read_narrow(name, frame) for frame in blocks[block]]
+        stack: Any = np.array(readings) if len(readings) > 1 else readings[0][None]
         places, values = np.zeros(0, np.intp), np.zeros(0)
         bottoms, tops = _ranges(stack)
         if threshold and (bottoms.min() < plausible[0] or tops.max() > plausible[1]):
-            places, values = (_in_time if thin else find_outliers)(stack, threshold, floor)
+            search = _in_time if thin else find_outliers
+            places, values = search(stack.astype(float, copy=False), threshold, floor)
         if places.size:
-            stack = stack.copy()
-            stack.flat[places] = values
+            stack = stack.astype(float)
+            stack.flat[places] = np.nan  # a mended value can pass the level where readings clip
             bottoms, tops = _ranges(stack)
+            stack.flat[places] = values
         starts = np.searchsorted(places, size * np.arange(len(stack) + 1))
         missing = np.isnan(stack).reshape(len(stack), -1)
         scans = []
@@ -96,7 +99,8 @@ def scanned(
 def _ranges(stack: Array) -> tuple[Array, Array]:
     """Each frame's lowest and highest reading."""
     axes = tuple(range(1, stack.ndim))
-    return np.fmin.reduce(stack, axes, initial=np.inf), np.fmax.reduce(stack, axes, initial=-np.inf)
+    bottoms = np.fmin.reduce(stack, axes, initial=np.inf)
+    return bottoms.astype(float), np.fmax.reduce(stack, axes, initial=-np.inf).astype(float)
 
 
 def _in_time(stack: Array, threshold: float, floor: float) -> Patch:
@@ -108,7 +112,7 @@ def _in_time(stack: Array, threshold: float, floor: float) -> Patch:
     return places[order], values[order]
 
 
-def _shown_by(other: Array, frame: Array, outliers: Patch) -> Indices:
+def _shown_by(other: Array, frame: Any, outliers: Patch) -> Indices:
     """The outliers of `frame` where the `other` is nearer to the reading than to its mending."""
     places, mended = outliers
     there = other.flat[places]
