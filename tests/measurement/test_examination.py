@@ -1,16 +1,21 @@
 """The whole examination of a grid: moving holes, lost frames and a field's zero."""
 
+import itertools
+import re
 from types import SimpleNamespace
 
 import camera
 import numpy as np
+import pandas
 import pytest
 from equations import arrays, heat_grid
 from scipy import ndimage
 
 import vsi_fenicsx as vsi
+from vsi_fenicsx.core import progress
 from vsi_fenicsx.discovery.measuring import examined
 from vsi_fenicsx.measurement.gaps import scattered_share
+from vsi_fenicsx.measurement.point_survey import survey_points
 from vsi_fenicsx.measurement.record import measurement_record
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -124,3 +129,23 @@ def test_lost_frames_and_sides_raise_no_warning(shape, lost):
     _, survey, _ = examine(u)
     assert survey.frames == tuple(i for i in range(FRAMES) if np.isfinite(u[i]).any())
     assert survey.noise["u"] == pytest.approx(NOISE, rel=0.4)
+
+
+def scattered(count=400):
+    rng, t = np.random.default_rng(0), np.repeat(np.arange(6.0), count)
+    x, y = rng.uniform(0, 3, (2, len(t)))
+    u = np.exp(-t / 5) * np.cos(x) * np.sin(y) + NOISE * rng.normal(size=len(t))
+    return vsi.load(pandas.DataFrame({"t": t, "x": x, "y": y, "u": u}))
+
+
+@pytest.mark.parametrize("stage", ["Examining u", "Counting gaps", "Restoring", "Sizing the fit"])
+def test_slow_work_shows_progress_that_advances(stage, monkeypatch, capsys):
+    clock = itertools.count(step=30)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.delenv("VSI_QUIET", raising=False)
+    if stage == "Sizing the fit":
+        survey_points(scattered(), range(6), [False] * 2, {})
+    else:
+        examine(np.minimum(colony((100, 100)), 0.7))
+    shares = [int(n) for n in re.findall(rf"{stage}.*: (\d+)%", capsys.readouterr().err)]
+    assert len(shares) > 2 and shares == sorted(shares) and 50 < shares[-1] <= 100

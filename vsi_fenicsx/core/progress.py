@@ -3,6 +3,8 @@
 import os
 import sys
 import time
+from collections.abc import Callable
+from itertools import count
 
 from vsi_fenicsx.core.parallel import WORLD
 
@@ -28,3 +30,14 @@ class Progress:
         left = f", about {elapsed * (1 - share) / share:.0f} s left" if 0.05 < share < 1 else ""
         line = f"{self._label}: {share:.0%}{left}" + (f" ({detail})" if detail else "")
         print(line, file=sys.stderr, flush=True)
+
+
+def with_progress[T, R](work: Callable[[T], R], label: str, calls: float) -> Callable[[T], R]:
+    """`work`, which reports how many of this rank's `calls` of it are done."""
+    progress, done = Progress(label, calls), count()
+
+    def reporting(item: T) -> R:
+        progress.update(next(done))
+        return work(item)
+
+    return reporting

@@ -1,10 +1,11 @@
 """Which frames are lost, and where samples are too far apart to say what the field does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, Mask, grid_points
+from vsi_fenicsx.core.progress import with_progress
 from vsi_fenicsx.data.domain import Domain
 from vsi_fenicsx.data.snapshots import Snapshots
 
@@ -19,8 +20,15 @@ def present_counts(data: Snapshots, frames: Sequence[int]) -> tuple[Array, Array
         most = max(int(mask.sum()) for mask in missing)
         return missing[0].size - most, most
 
-    present, absent = np.sum(data.over_frames(count, frames), axis=1).T
+    present, absent = np.sum(_over_frames(data, count, frames, "Counting gaps"), axis=1).T
     return present, absent
+
+
+def _over_frames[R](
+    data: Snapshots, work: Callable[[int], R], frames: Sequence[int], label: str
+) -> list[list[R]]:
+    calls = len(frames) / (1 if data.domain else data.comm.size)
+    return data.over_frames(with_progress(work, label, calls), frames)
 
 
 def filled(values: Array, domain: Domain) -> Array:
@@ -65,7 +73,7 @@ def blind_intervals(
     def blind(frame: int) -> Mask:
         return np.histogramdd(_in_holes(data, frame, breaks, reach), edges)[0] > 0
 
-    return np.any(data.over_frames(blind, frames), axis=1)
+    return np.any(_over_frames(data, blind, frames, "Finding holes"), axis=1)
 
 
 def _in_holes(data: Snapshots, frame: int, breaks: Sequence[Array], reach: Array) -> Array:

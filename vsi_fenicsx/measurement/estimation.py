@@ -8,7 +8,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import evenly
 from vsi_fenicsx.core.parallel import on_root, shared_out
-from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.core.progress import with_progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.frame_faults import find_bad_frames, unsteadiness
 from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time, scattered_share
@@ -156,13 +156,13 @@ def _declipped(
     picked = np.unique(np.linspace(0, len(reaching) - 1, 4 if data.dim > 1 else 24).astype(int))
     examples = (source.read(name, reaching[i]) for i in picked)
     declipper = on_root(lambda: Declipper([*examples], level, noise), data.comm)
-    progress = Progress(f"Restoring the clipped samples of {name}", reaching[-1] + 1)
 
     def restore(frame: int) -> Patch:
-        progress.update(frame)
         return declipper(source.read(name, frame))
 
-    patches = dict(zip(reaching, shared_out(restore, reaching, data.comm), strict=True))
+    label = f"Restoring the clipped samples of {name}"
+    work = with_progress(restore, label, len(reaching) / data.comm.size)
+    patches = dict(zip(reaching, shared_out(work, reaching, data.comm), strict=True))
     count = sum(len(places) for places, _ in patches.values())
     share = count / (len(scans) * np.prod([len(axis) for axis in data.axes]))
     saturation = {**model.saturation, name: (level + pilot.step / 2, float(share))}

@@ -1,12 +1,14 @@
 """Noise and resolution of scattered samples, by cross-validated spline fits to a few frames."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import shared_out
+from vsi_fenicsx.core.progress import with_progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.spline_fit import PointFit, design_at, most_gapped_splines
 from vsi_fenicsx.measurement.splines import DEGREE, Axis, fitting_splines, ladder
@@ -38,8 +40,14 @@ def survey_points(
     shape /= np.prod(shape) ** (1 / data.dim)
     rungs = [np.maximum(np.round(shape * n), 1).astype(int) for n in ladder(2, max(int(most), 2))]
     pilots = pilot_frames(frames)[::2]
-    scores = np.mean(shared_out(lambda f: _scores(data, f, axes, rungs), pilots, data.comm), axis=0)
-    held, fitted, variance = scores.transpose(2, 0, 1)
+    trials = [*product(pilots, rungs)]
+
+    def score(trial: tuple[int, Array]) -> Array:
+        return _scores(data, axes, *trial)
+
+    work = with_progress(score, "Sizing the fit", len(trials) / data.comm.size)
+    scores = np.reshape(shared_out(work, trials, data.comm), (len(pilots), len(rungs), -1, 3))
+    held, fitted, variance = scores.mean(axis=0).transpose(2, 0, 1)
     best, fields = held.argmin(axis=0), np.arange(len(data.names))
     floor = held[best, fields]
     bulk = np.argmax(held - floor <= BULK * variance[0], axis=0)
@@ -58,24 +66,23 @@ def survey_points(
     )
 
 
-def _scores(data: Snapshots, frame: int, axes: Sequence[Axis], rungs: Sequence[Array]) -> Array:
-    """For each rung and field: the held-out error, the noise variance, and the field's variance."""
+def _scores(data: Snapshots, axes: Sequence[Axis], frame: int, intervals: Array) -> Array:
+    """For each field: the held-out error, the noise variance, and the field's variance."""
     order = np.lexsort(data.sites(frame).T)
     order = order[np.random.default_rng(0).permutation(len(order))]
     points = data.sites(frame)[order]
     white = np.random.default_rng(1).standard_normal(len(points))
-    scores = np.zeros((len(rungs), len(data.names), 3))
-    for i, rung in enumerate(rungs):
-        bases = [fitting_splines(axis, n) for axis, n in zip(axes, rung, strict=True)]
-        fit, design = PointFit(bases), design_at(bases, points)
-        for j, name in enumerate(data.names):
-            values = data.read(name, frame)[order]
-            held = np.isfinite(values) & (np.arange(len(values)) % _HELD_OUT == 0)
-            used = np.isfinite(values) & ~held
-            misfit, white_misfit = (
-                (u - design @ fit(points[used], u[used]).ravel()) ** 2 for u in (values, white)
-            )
-            # The worst held-out points are extrapolations into corners, which no test will use.
-            typical = np.sort(misfit[held])[: max(1, int(0.98 * held.sum()))].mean()
-            scores[i, j] = typical, misfit[used].sum() / white_misfit[used].sum(), np.nanvar(values)
+    bases = [fitting_splines(axis, n) for axis, n in zip(axes, intervals, strict=True)]
+    fit, design = PointFit(bases), design_at(bases, points)
+    scores = np.zeros((len(data.names), 3))
+    for i, name in enumerate(data.names):
+        values = data.read(name, frame)[order]
+        held = np.isfinite(values) & (np.arange(len(values)) % _HELD_OUT == 0)
+        used = np.isfinite(values) & ~held
+        misfit, white_misfit = (
+            (u - design @ fit(points[used], u[used]).ravel()) ** 2 for u in (values, white)
+        )
+        # The worst held-out points are extrapolations into corners, which no test will use.
+        typical = np.sort(misfit[held])[: max(1, int(0.98 * held.sum()))].mean()
+        scores[i] = typical, misfit[used].sum() / white_misfit[used].sum(), np.nanvar(values)
     return scores

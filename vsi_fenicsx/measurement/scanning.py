@@ -9,7 +9,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, Indices, evenly
 from vsi_fenicsx.core.parallel import shared_out
-from vsi_fenicsx.core.progress import Progress
+from vsi_fenicsx.core.progress import with_progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.frame_faults import thumbnails
 from vsi_fenicsx.measurement.outliers import Patch, find_outliers
@@ -51,13 +51,9 @@ def scanned(
     length = len(frames) if thin else max(_BLOCK // size, 1)
     blocks = [frames[start : start + length] for start in range(0, len(frames), length)]
     sample = evenly(len(blocks), max(SAMPLE_SIZE // (length * size), 2))
-    progress, done = Progress(f"Examining {name}", len(blocks) / data.comm.size), 0
     plausible = np.inf, -np.inf
 
     def scan(block: int) -> list[Scan]:
-        nonlocal done
-        progress.update(done)
-        done += 1
         readings = [data.read_narrow(name, frame) for frame in blocks[block]]
         stack: Any = np.array(readings) if len(readings) > 1 else readings[0][None]
         places, values = np.zeros(0, np.intp), np.zeros(0)
@@ -85,13 +81,14 @@ def scanned(
             scans.append(Scan(outliers, lingering, thumbnail, bottoms[i], tops[i], int(gaps)))
         return scans
 
-    found = dict(zip(sample, shared_out(scan, sample, data.comm), strict=True))
+    work = with_progress(scan, f"Examining {name}", len(blocks) / data.comm.size)
+    found = dict(zip(sample, shared_out(work, sample, data.comm), strict=True))
     seen = [each for scans in found.values() for each in scans]
     if not any(each.outliers[0].size for each in seen):
         low, high = min(each.bottom for each in seen), max(each.top for each in seen)
         plausible = low - (high - low) / 10, high + (high - low) / 10
     rest = [block for block in range(len(blocks)) if block not in found]
-    found.update(zip(rest, shared_out(scan, rest, data.comm), strict=True))
+    found.update(zip(rest, shared_out(work, rest, data.comm), strict=True))
     in_order = [each for block in range(len(blocks)) for each in found[block]]
     return dict(zip(frames, in_order, strict=True))
 
