@@ -1,13 +1,18 @@
 """Give each boundary the kind with the lower score: a wall with its fluxes, or unknown. On rank 0."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 from vsi_fenicsx.discovery.trials import Selected, Trial
 from vsi_fenicsx.discovery.views import View, chosen_tests
+from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.estimate import Estimated, estimate
 from vsi_fenicsx.selection.influx import BoundaryLaw, boundary_law, unknown_score
 from vsi_fenicsx.discovery.descent import log
+
+_NEAR = 12.0  # fluxes that lose by less than this are worth a note
 
 
 @dataclass(frozen=True)
@@ -31,31 +36,38 @@ def boundaries_of(trial: Trial) -> Boundaries:
     walls = [set(each) for each in evidence.walls]
     fluxes = {target.field: set[int]() for target in problem.targets}
     doubtful: dict[str, Sequence[str]] = {}
-    edges = [(view, side) for view in evidence.views for side in view.series.space.touching]
-    edges = [(v, side) for v, side in edges if problem.boundary[side] == "auto"]
-    inside = [_inside(trial, each) for each in trial.equations] if edges else []
-    verdicts: dict[tuple[int, str], bool] = {}
-    found: dict[tuple[int, str], list[tuple[str, int]]] = {}
-    for view, side in edges:
-        key = view.experiment, side
-        chosen = chosen_tests(view.series, view.span, {*evidence.walls[key[0]], side}) & ~view.chosen
-        if not chosen.any():
-            continue
-        edge = View(view.series, view.experiment, view.span, chosen)
-        laws = [_law(trial, *pair, edge) for pair in zip(trial.equations, inside, strict=True)]
+    # Bare walls come first, as each shows that the view is no crop.
+    for (experiment, side), laws in sorted(_laws(trial).items(), key=lambda item: _count(item[1])):
         score, unknown = sum(law.score for law in laws), unknown_score(laws)
-        log(side, [(round(l.score,1), round(l.bare,1), [problem.names[j] for j in l.fluxes]) for l in laws], round(unknown,1))
-        verdicts[key] = verdicts.get(key, True) and score < unknown
-        own = [(t.field, j) for t, law in zip(problem.targets, laws, strict=True) for j in law.fluxes]
-        found.setdefault(key, []).extend(own)
-        if own and unknown <= score < sum(law.bare for law in laws) / 2:
-            doubtful[side] = [problem.names[j] for _, j in own]
-    for (experiment, side), is_wall in verdicts.items():
-        if is_wall:
+        own = [(t.field, j) for t, law in zip(cycle(problem.targets), laws) for j in law.fluxes]
+        score += constants.OPEN_FLUX * (1 - len(walls[experiment])) * bool(own)
+        log(side, [(round(l.score,1), round(l.bare,1), int(l.power), [problem.names[j] for j in l.fluxes]) for l in laws], round(score,1), round(unknown,1))
+        if 0 < unknown > score:
             walls[experiment].add(side)
-            for field, j in found[experiment, side]:
+            for field, j in own:
                 fluxes[field].add(j)
+        elif own and score < unknown + _NEAR:
+            doubtful[side] = [problem.names[j] for _, j in own]
     return Boundaries(walls, fluxes, doubtful)
+
+
+def _count(laws: Sequence[BoundaryLaw]) -> int:
+    return sum(len(law.fluxes) for law in laws)
+
+
+def _laws(trial: Trial) -> dict[tuple[int, str], list[BoundaryLaw]]:
+    """By experiment and open boundary: the law of each equation, in each span."""
+    evidence, found = trial.evidence, defaultdict(list)
+    edges = [(view, side) for view in evidence.views for side in view.series.space.touching]
+    edges = [(view, side) for view, side in edges if evidence.problem.boundary[side] == "auto"]
+    inside = [_inside(trial, each) for each in trial.equations] if edges else []
+    for view, side in edges:
+        trusted = {*evidence.walls[view.experiment], side}
+        if (chosen := chosen_tests(view.series, view.span, trusted) & ~view.chosen).any():
+            edge = View(view.series, view.experiment, view.span, chosen)
+            pairs = zip(trial.equations, inside, strict=True)
+            found[view.experiment, side] += [_law(trial, *pair, edge) for pair in pairs]
+    return found
 
 
 def _inside(trial: Trial, found: Selected) -> Estimated:
@@ -72,5 +84,5 @@ def _law(trial: Trial, found: Selected, inside: Estimated, edge: View) -> Bounda
     offered = [j for j, name in names.items() if problem.facts[name].on_boundary and edge.has(name)]
     rows = edge.rows(problem, replace(whole, free=(*found.columns, *offered)), trial.rule, found.noise_scale)
     priors = whole.priors.of(tuple(map(whole.free.index, offered)))
-    law = boundary_law(rows, inside, [priors.prices.get(i, 0.0) for i in range(len(offered))], priors)
+    law = boundary_law(rows, inside, priors)
     return replace(law, fluxes=tuple(offered[i] for i in law.fluxes))

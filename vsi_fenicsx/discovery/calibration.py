@@ -23,6 +23,7 @@ from vsi_fenicsx.selection.effects import EffectRows, fit_effects
 _MOST_PARAMETERS = 1000
 _MOST_WAVES = 150
 _SEEN = 0.25  # a part is there if the data, and not its prior, fixes this share of its values
+_ROUGH = 0.25  # of the second differences of independent values
 _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 
@@ -64,8 +65,10 @@ def frame_effects(trial: Trial, view: View, applied: FrameEffects, all_terms: bo
         own = {"gain": [number, len(names) + number], "shift": kinds["shift"]}
         equations.append(_effect_rows(trial, view, target, own, present))
     values, shares = fit_effects(equations, present.shape)
+    # Values that change smoothly are no flicker or shake, but what the library lacks.
+    is_rough = np.diff(values, 2, axis=0).var(axis=0) / 6 > _ROUGH * values.var(axis=0)
     for places in kinds.values():
-        values[:, places] *= shares[places].max() > _SEEN
+        values[:, places] *= np.any((shares[places] > _SEEN) & is_rough[places])
     return FrameEffects(values[:, kinds["gain"]].reshape(applied.levels.shape), values[:, kinds["shift"]])
 
 
@@ -86,7 +89,9 @@ def _effect_rows(
     effects -= np.einsum("tf,fwk->twfk", operators[INTEGRAL], rates)
     signal = rows.signal[:, waves]
     signal[..., -1] += np.tensordot(effects, present[:, places], 2)
-    noise = rows.noise_power(np.eye(signal.shape[-1])[-1])[:, waves]
+    # A steady trend in them is a law's growth or drift, whether or not the library has that term.
+    signal = np.dstack([np.tensordot(operators[INTEGRAL], patterns, 1), signal])
+    noise = rows.noise_power(np.eye(rows.signal.shape[-1])[-1])[:, waves]
     return EffectRows(signal, effects, places, rows.bands[:, waves], noise)
 
 

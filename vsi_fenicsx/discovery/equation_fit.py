@@ -82,6 +82,8 @@ def fit_equation(trial: Trial, found: Selected, views: Sequence[View], fluxes: s
     gain = plan.fitted.get(target.field, {}).get("gain", np.zeros(1)).max() / np.sqrt(len(plan.times))
     scaled = gain * values * [each.complexity for each in facts]
     bands = Bands.of(own)
+    from vsi_fenicsx.discovery.descent import log
+    log("est", estimated.unexplained, weighting.noise_scale, 100*estimated.scatter/values, 100*moved/values)
     return EquationFit(
         found,
         target,

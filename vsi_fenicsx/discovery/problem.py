@@ -129,7 +129,7 @@ class Problem:
         assumptions: For each experiment, once a regression has run.
         radial: The power of x in the volume element.
         reserve: Terms that are assembled, but are candidates only in a wider search.
-        library_sizes: For the terms of a widening search, the size of the first library with each.
+        library_sizes: In a widening search, how many equally likely terms each term is one of.
         elsewhere: The terms of the wider searches, which a prior may name.
         unknown_prior: What the user said of the unknowns, by their names. `prior` has the rest.
         unknowns: Once the data has given them ranges.
@@ -151,7 +151,7 @@ class Problem:
     time_order: int = 1
     radial: int = 0
     reserve: frozenset[str] = frozenset()
-    library_sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    library_sizes: Mapping[str, float] = dataclasses.field(default_factory=dict)
     elsewhere: Sequence[str] = ()
     unknown_prior: Prior = dataclasses.field(default_factory=Prior)
     unknowns: Mapping[str, Unknown] = dataclasses.field(default_factory=dict)

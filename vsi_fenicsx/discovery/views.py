@@ -101,6 +101,7 @@ class View:
             draws = self._waves[self._schedule.slices[kind]].take(places, axis=-1)[self._drawn]
             key = problem.time_order, time_tests, rule, kind
             sources.append(NoiseSource(draws, self._in_time(*key, target.field)))
+        noise = self.plan.measurement.noise[target.field]
         return Rows(
             raw @ mixing[:, :-1] if target.fixed else raw,
             raw[..., -1],
@@ -112,6 +113,7 @@ class View:
             time.local,
             self.plan.spacing,
             float(np.median(np.diff(time.times))),
+            bool(noise.memory or noise.changing.smooth or noise.grain.variance),
             np.tensordot(operators[INTEGRAL], self._drifts(target.field, time), 1),
         )
 

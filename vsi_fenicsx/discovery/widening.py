@@ -11,6 +11,7 @@ from vsi_fenicsx.library.facts import acts_on_boundary, facts_of
 from vsi_fenicsx.library.loading import load_library
 from vsi_fenicsx.library.terms import Layout
 from vsi_fenicsx.model.request import Request
+from vsi_fenicsx.selection import constants
 
 LIBRARIES = ("patterns", "transport", "general")
 _MOST_TERMS = 400
@@ -24,15 +25,15 @@ class Widening:
     """
 
     def __init__(self, problem: Problem, request: Request) -> None:
-        self._request, self._sizes = request, dict[str, int]()
+        self._request, self._sizes = request, dict[str, float]()
         self._layout = Layout(problem.fields, problem.experiments[0].dim, tuple(problem.tags))
         self._listed, self.libraries = {}, list[str]()
-        for name in LIBRARIES:
+        for step, name in enumerate(LIBRARIES):
             try:
                 self._listed = {term.name: term for term in load_library(name).terms(self._layout)}
             except InputError:  # too many fields
                 break
-            self._sizes = dict.fromkeys(self._listed, len(self._listed)) | self._sizes
+            self._sizes = dict.fromkeys(self._listed, len(self._listed) * constants.WIDER**step) | self._sizes
             self.libraries += [name] if len(self._listed) <= _MOST_TERMS else []
         self.first = self._with_reserve(problem)
 

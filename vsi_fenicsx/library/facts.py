@@ -30,6 +30,7 @@ type _Unknowns = dict[tuple[str, tuple[str, ...]], Expression]
 
 _LINEAR = classes.Sum | classes.Grad | classes.Indexed | classes.IndexSum | classes.Conj
 _LINEAR |= classes.ComponentTensor | classes.ListTensor
+_RATIO = 2  # to divide by a field is at least as complex as to cube it
 
 
 @dataclass(frozen=True)
@@ -119,16 +120,17 @@ def facts_of(
     slopes = {node.ufl_operands[0] for node in nodes if isinstance(node, classes.Grad)}
     sloped = {name for name, u in given.items() if u in slopes}
     sloped |= {n for (_, of), f in unknowns.items() if f in slopes for n in of if n in given}
+    divisors = frozenset(name for name, u in given.items() if any(u is each for each in below))
     facts = Facts(
         order,
-        max(degree - bool(inner), 0),
+        max(degree - bool(inner), _RATIO if divisors else 0),
         moves if term.conservative is None else term.conservative,
         not inner,
         frozenset(n for n in tags if any(i.subdomain_id() == tags[n] for i in form.integrals())),
         tuple(name for name in given if name in used),
         tuple(asked),
         frozenset(sloped),
-        frozenset(name for name, u in given.items() if any(u is each for each in below)),
+        divisors,
         any(isinstance(node, classes.SpatialCoordinate) for node in parts),
         variables.t in form.constants(),
         smooth and highest_derivative(expanded) > 1,

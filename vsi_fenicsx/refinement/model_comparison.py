@@ -12,7 +12,7 @@ from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.criterion import Criterion
 from vsi_fenicsx.refinement.gauss_newton import Iterate, Quadratic, expand, linearise
 from vsi_fenicsx.refinement.variable_projection import whitening
-from vsi_fenicsx.selection.subsets import search
+from vsi_fenicsx.selection.subsets import elimination, search
 
 _POOL = 12  # absent terms whose effect is worked out in full
 _REACH = 12  # a proposal has at most so many terms more than the present model
@@ -129,7 +129,7 @@ def _ranked(
         inflation, 0.0, float(trial.change.sum()), len(constraints.complexity), _MARGIN * error
     )
     comparison = ModelComparison(trial, constraints, system.fit(present).loss, rule)
-    subsets = search(system, [present], len(present) + _REACH)
+    subsets = search(system, [present, *elimination(system)], len(present) + _REACH)
     subsets |= _single_changes(present, n, system.priors.kept)
     found = []
     for fit in system.fit_all(subsets - {present}):

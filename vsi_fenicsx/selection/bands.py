@@ -32,6 +32,7 @@ class Bands:
     noise: Array
     rows: Array
     drawn: Array
+    is_coloured: Array
     coarseness: Array
     errors: Array
 
@@ -44,7 +45,8 @@ class Bands:
     @property
     def doubt(self) -> Array:
         """The share by which the noise in each band may exceed what is expected."""
-        return constants.NOISE_DOUBT + _CHANCE * np.sqrt(1 / self.rows + 1 / self.drawn)
+        misjudged = np.where(self.is_coloured, constants.COLOUR_DOUBT, constants.NOISE_DOUBT)
+        return misjudged + _CHANCE * np.sqrt(1 / self.rows + 1 / self.drawn)
 
     @cached_property
     def change(self) -> Array:
@@ -57,12 +59,12 @@ class Bands:
         return np.sum(self.noise[..., -1] ** 2, axis=1) + np.finfo(float).tiny ** 0.5
 
     def freedom(self, noise_scale: float) -> Array:
-        """Each band's independent values: its share of all by amplitude, capped by its rows.
+        """Each band's independent values: its share of all by its signal, capped by its rows.
 
         A band has none unless the time derivative stands clear of its noise.
         """
         clear = self.change - (1 + self.doubt) * noise_scale * self.change_noise
-        amplitude = np.sqrt(np.maximum(clear, 0) / self.change_noise * self.rows)
+        amplitude = (np.maximum(clear, 0) / self.change_noise * self.rows) ** constants.SHARING
         share = constants.FREEDOM * amplitude / (amplitude.sum() or 1.0)
         return share * self.rows / (share + self.rows)
 
@@ -91,6 +93,7 @@ def _reduced(rows: Rows) -> Bands:
         np.array(noise),
         counts,
         drawn,
+        np.full(len(counts), rows.is_coloured),
         rows.band_sums(coarseness) / counts,
         rows.band_sums(np.sum(rows.errors**2, axis=-1)),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.fits import Fit, Priors, System
 from vsi_fenicsx.selection.rows import Rows
@@ -14,7 +15,9 @@ from vsi_fenicsx.selection.triangular import column_sizes, triangular
 from vsi_fenicsx.selection.uncertainty import clustered_half_widths
 
 Z = float(ndtri(0.975))
-_STEPS = 3
+_STEPS, _SETTLED = 6, 0.1  # the last is a step's χ²
+_ROUND_OFF = 1e-28
+_SIGNIFICANT = 5.0  # the least that a misfit must add to the score, to be reported
 _LEAST_FREEDOM = 0.1
 _MOST_NOISE = 1.5  # times the variance that the samples showed; a larger residual is misfit
 # A small misfit can hide so many times itself among the terms, up to this share of the signal.
@@ -43,15 +46,13 @@ class Estimated:
     Attributes:
         root: Of the covariance, which is root · rootᵀ.
         scatter: The part of the 95 % half widths that is not systematic.
-        signal: The weighted square of the time derivative, less its noise.
-        unexplained: The share of that which is neither fitted nor noise.
+        unexplained: The share of the time derivative's square that is neither fitted nor noise.
     """
 
     fit: Fit
     weighting: Weighting
     root: Array
     scatter: Array
-    signal: float
     unexplained: float
 
 
@@ -77,42 +78,58 @@ def estimate(
     for _ in range(_STEPS):
         variances = _variances(experiments, bands, vector, scale)
         weights = [each.weights for each in variances]
-        system = Weighting(weights, 1.0).system(experiments, priors)
-        loss, noise = (np.sum((f @ (vector * system.sizes)) ** 2) for f in (system.signal, system.noise))
-        scale = _borne_out(loss / (noise or 1.0), experiments, variances, vector, noise_scale)
-        system = System(system.signal * system.sizes, np.sqrt(scale) * system.noise * system.sizes, priors)
-        fit = system.fit(every)
+        drawn = Weighting(weights, 1.0).system(experiments, priors)
+        scale = _borne_out(drawn, variances, vector, noise_scale)
+        system = drawn.with_noise(scale)
+        fit, before = system.fit(every), vector
         vector = fit.vector(system.width)
-    pairs = list(zip(experiments, weights, strict=True))
-    inverse = np.linalg.inv(system.curvature(every))
-    reliable = [w * np.sqrt(each.reliability) for w, each in zip(weights, variances, strict=True)]
+        if np.sum((system.signal @ (system.sizes * (vector - before))) ** 2) < _SETTLED:
+            break
+    inverse, unexplained = np.linalg.inv(system.curvature(every)), _unexplained(bands, vector, scale)
+    # The sandwich: the variance of a weighted row is its reliability.
+    reliable = [each.weights * np.sqrt(each.reliability) for each in variances]
     root = inverse @ inverse.T @ _factor([r.signal for r in experiments], reliable)[:-1, :-1].T
     modelled = Z * np.linalg.norm(root, axis=1)
     scatter = np.maximum(modelled, clustered_half_widths(experiments, weights, inverse, vector))
-    signal, unexplained = _shares(experiments, bands, vector, scale)
-    total = sum(np.sum((w * rows.change) ** 2) for rows, w in pairs)
-    hidden = np.sqrt(min(_RESEMBLANCE * unexplained, _MOST_HIDDEN) * total) / Z * inverse
-    pulls = [np.einsum("twc,twe->ce", r.signal[..., :-1], w[..., None] ** 2 * r.errors) for r, w in pairs]
-    parts = [root * np.c_[scatter / np.where(modelled > 0, modelled, 1)], hidden]
-    parts += [inverse @ inverse.T @ pull for pull in pulls]
-    return Estimated(fit, Weighting(weights, scale), np.hstack(parts), scatter, total, unexplained)
+    pairs = list(zip(experiments, weights, strict=True))
+    change = sum(np.sum((w * rows.change) ** 2) for rows, w in pairs)
+    misfit = max(fit.excess - constants.NOISE_DOUBT * fit.noise, 0) * bool(unexplained)
+    parts = [
+        root * np.c_[scatter / np.where(modelled > 0, modelled, 1)],
+        np.sqrt(min(_RESEMBLANCE * misfit, _MOST_HIDDEN * change)) / Z * inverse,
+        *(inverse @ inverse.T @ _pulls(rows, w) for rows, w in pairs),
+    ]
+    return Estimated(fit, Weighting(weights, scale), np.hstack(parts), scatter, unexplained)
 
 
-def _shares(experiments: Sequence[Rows], bands: Bands, vector: Array, scale: float) -> tuple[float, float]:
-    freedom = bands.freedom(scale)
-    weights = freedom / np.maximum(bands.change, np.finfo(float).tiny ** 0.5)
-    residual, noise = (np.sum((f[..., :-1] @ vector) ** 2, axis=1) for f in (bands.signal, bands.noise))
-    excess = residual - (1 + 2 * bands.doubt) * scale * noise
-    signal = weights @ (bands.change - scale * bands.change_noise)
-    return signal, float(min(weights @ np.maximum(excess, 0) / (signal or 1.0), 1.0))
+def _pulls(rows: Rows, weights: Array) -> Array:
+    """Of each error of calibration on each term."""
+    return np.einsum("twc,twe->ce", rows.signal[..., :-1], weights[..., None] ** 2 * rows.errors)
 
 
-def _borne_out(
-    ratio: float, experiments: Sequence[Rows], variances: Sequence[_Variances], vector: Array, given: float
-) -> float:
+def _proven(bands: Bands, vector: Array, scale: float) -> tuple[Array, Array]:
+    """Each band's squared residual that is clearly more than noise, and its noise."""
+    residual, noise = (np.sum((f[..., :-1] @ vector) ** 2, 1) for f in (bands.signal, bands.noise))
+    return np.maximum(residual - (1 + 2 * bands.doubt) * scale * noise, 0), scale * noise
+
+
+def _unexplained(bands: Bands, vector: Array, scale: float) -> float:
+    """The geometric mean of the bands' relative misfit, less what it would be for noise alone."""
+    freedom, (excess, noise) = bands.freedom(scale), _proven(bands, vector, scale)
+    used = freedom > 0
+    change = (bands.change - scale * bands.change_noise)[used]
+    hidden = bands.doubt[used] * noise[used] / change + _ROUND_OFF
+    least, whole = (np.log(hidden + e / change) @ freedom[used] for e in (0, excess[used]))
+    if whole - least < _SIGNIFICANT:
+        return 0.0
+    return float(min(np.exp(whole / freedom.sum()) - np.exp(least / freedom.sum()), 1.0))
+
+
+def _borne_out(drawn: System, variances: Sequence[_Variances], vector: Array, given: float) -> float:
     """The noise's scale that the residual shows, as far as it differs beyond chance."""
+    loss, noise = (np.sum((f @ (vector * drawn.sizes)) ** 2) for f in (drawn.signal, drawn.noise))
     parts = np.concatenate([(each.weights**2 * each.noise).ravel() for each in variances])
-    chance = 1 + np.sqrt(2) * np.linalg.norm(parts / (parts.sum() or 1.0))
+    ratio, chance = loss / (noise or 1.0), 1 + np.sqrt(2) * np.linalg.norm(parts / (parts.sum() or 1))
     return float(min(np.clip(given, ratio / chance, ratio * chance), _MOST_NOISE * given))
 
 
@@ -120,27 +137,28 @@ def _variances(
     experiments: Sequence[Rows], bands: Bands, vector: Array, scale: float
 ) -> list[_Variances]:
     """A band's misfit is as few independent values as the score takes it for."""
-    residual, noise = (np.sum((f[..., :-1] @ vector) ** 2, axis=1) for f in (bands.signal, bands.noise))
-    excess = np.maximum(residual - (1 + 2 * bands.doubt) * scale * noise, 0)
-    freedom = np.maximum(bands.freedom(scale), _LEAST_FREEDOM)
-    misfit = (excess + bands.errors + 1e-28 * bands.change.sum()) / freedom + np.finfo(float).tiny ** 0.5
-    # In a band that is mostly noise, the terms are large and say nothing.
-    weights = 1 / (scale * noise / bands.rows + misfit)
-    terms = [np.sqrt(weights)[:, None, None] * f[..., :-2] for f in (bands.signal, bands.noise)]
-    reliability = np.ones(len(weights))
-    if terms[0].size:
-        pooled = terms[0].reshape(-1, len(vector) - 1)
-        sizes = column_sizes(pooled)
-        turn = np.linalg.pinv(triangular(pooled / sizes), rcond=1e-12) / sizes[:, None]
-        total, own = (np.sum((f @ turn) ** 2, axis=(1, 2)) + 1e-300 for f in terms)
-        reliability = 1 - (1 + 2 * bands.doubt) * scale * own / total
-        reliability = np.maximum(reliability, 1e-3 * total.min() / total)
+    excess, noise = _proven(bands, vector, scale)
+    least = _ROUND_OFF * bands.change.sum() + np.finfo(float).tiny ** 0.5
+    misfit = (excess + bands.errors + least) / np.maximum(bands.freedom(scale), _LEAST_FREEDOM)
+    reliability = _reliability(bands, 1 / (noise / bands.rows + misfit), scale)
     found, first = [], 0
     for rows in experiments:
-        own_bands = first + rows.bands
-        found.append(_Variances(scale * rows.noise_power(vector), misfit[own_bands], reliability[own_bands]))
-        first = own_bands.max() + 1
+        own = first + rows.bands
+        found.append(_Variances(scale * rows.noise_power(vector), misfit[own], reliability[own]))
+        first = own.max() + 1
     return found
+
+
+def _reliability(bands: Bands, weights: Array, scale: float) -> Array:
+    """The share of each band's terms that is surely not noise. Noise is large and says nothing."""
+    terms = [np.sqrt(weights)[:, None, None] * f[..., :-2] for f in (bands.signal, bands.noise)]
+    if not terms[0].any():
+        return np.ones(len(weights))
+    pooled = terms[0].reshape(-1, terms[0].shape[-1])
+    sizes = column_sizes(pooled)
+    orthonormal = np.linalg.pinv(triangular(pooled / sizes), rcond=1e-12) / sizes[:, None]
+    total, noise = (np.sum((f @ orthonormal) ** 2, axis=(1, 2)) + _ROUND_OFF for f in terms)
+    return np.maximum(1 - (1 + 2 * bands.doubt) * scale * noise / total, 1e-3 * total.min() / total)
 
 
 def _factor(arrays: Sequence[Array], weights: Sequence[Array]) -> Array:

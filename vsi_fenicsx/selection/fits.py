@@ -6,6 +6,7 @@ and recruits false terms to cancel noise. Given a sample E of that noise, minimi
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -89,6 +90,12 @@ class System:
         self.signal = triangular(np.vstack([signal / self.sizes, RIDGE * np.eye(self.width)]))
         self.noise = noise / self.sizes
         self.live = [j for j in range(self.width - 1) if signal[:, j].any() or j in priors.kept]
+
+    def with_noise(self, scale: float) -> "System":
+        """The same with this many times the variance of the noise."""
+        scaled = copy(self)
+        scaled.noise = np.sqrt(scale) * self.noise
+        return scaled
 
     def fit(self, subset: Iterable[int]) -> Fit:
         """The best coefficients of these columns."""

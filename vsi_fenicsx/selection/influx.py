@@ -14,62 +14,84 @@ from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.triangular import least_squares
 
 _MOST_FLUXES = 2
-_MISFIT_MARGIN = 4.0
+_LEAST_POWER = 100.0
+_SHARED, _DEVIATIONS = 2.0, 3.0
+_MISFIT_MARGIN, _MOST_MISFIT = 4.0, 1e-3  # a wall may miss as the inside does, if that is little
 
 
 @dataclass(frozen=True)
 class BoundaryLaw:
-    """The best fluxes at a boundary, and their score. `bare` is the score with none."""
+    """One equation's best fluxes at a boundary, and their score.
+
+    Attributes:
+        bare: The χ² that is left with no flux.
+        power: The χ² of the time derivative there, which says how well a law can be tested.
+    """
 
     fluxes: Subset
     score: float
     bare: float
+    power: float
 
 
 def unknown_score(laws: Sequence[BoundaryLaw]) -> float:
-    """That of an unknown influx, which explains all that the equations' laws would leave."""
-    return constants.INFLUX + constants.INFLUX_SHARE * sum(law.bare for law in laws)
+    """Occam's factor of a smooth influx that explains all that is left with no flux.
+
+    The clearer it is, the more of its modes are measured and the more each costs. Rows that can
+    test nothing only bring noise, so there it costs nothing.
+    """
+    if min(law.power for law in laws) < _LEAST_POWER:
+        return 0.0
+    clarity = np.log1p(sum(law.bare for law in laws))
+    return float(constants.INFLUX + (clarity / constants.INFLUX_DECAY) ** 2)
 
 
-def boundary_law(edge: Rows, inside: Estimated, prices: Sequence[float], priors: Priors) -> BoundaryLaw:
+def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
     """Score the rows of the tests that touch one boundary.
 
     Args:
-        edge: With the columns of the fit `inside`, then one for each of the fluxes' `prices`.
-        priors: The fluxes' bounds.
+        edge: With the columns of the fit `inside`, and then those of the fluxes.
+        priors: Of the fluxes.
     """
     count = len(inside.fit.coefficients)
-    vector = np.r_[-inside.fit.coefficients, np.zeros(len(prices)), 1.0]
-    residual, terms = edge.signal @ vector, edge.signal[..., :count]
-    # Terms that cancel can be far larger than their sum.
-    largest = np.sum((terms * inside.fit.coefficients) ** 2, axis=(0, 1)).max(initial=0)
-    size = min(largest, 25 * np.sum(edge.change**2)) + np.sum(edge.change**2)
-    slack = (constants.WALL_ERROR**2 + _MISFIT_MARGIN * inside.unexplained) * size
+    every = tuple(range(edge.signal.shape[-1] - count - 1))
+    vector = np.r_[-inside.fit.coefficients, np.zeros(len(every)), 1.0]
     noise = inside.weighting.noise_scale * edge.noise_power(vector)
-    weights = (noise + slack / constants.FREEDOM + np.finfo(float).tiny ** 0.5) ** -0.5
-    expected = edge.band_sums(weights**2 * noise)
-    chance = 3 * np.sqrt(2 * edge.band_sums((weights**2 * noise) ** 2))
+    weights = (noise + _slack(edge, inside) / constants.FREEDOM + np.finfo(float).tiny ** 0.5) ** -0.5
+    columns = (weights[..., None] * edge.signal).reshape(weights.size, -1)
     # The coefficients may move, as far as the rows inside allow.
-    moves = (weights[..., None] * terms).reshape(weights.size, count) @ inside.root
-    target = (weights * residual).ravel()
+    moves, target = columns[:, :count] @ inside.root, columns @ vector
+    prior = np.eye(moves.shape[1], moves.shape[1] + len(every))
 
-    def score(fluxes: Subset) -> float:
-        own = weights[..., None] * edge.signal[..., [count + j for j in fluxes]]
-        matrix = np.c_[moves, own.reshape(weights.size, len(fluxes))]
-        prior = np.eye(moves.shape[1], matrix.shape[1])
-        values = least_squares(np.vstack([matrix, prior]), np.r_[target, np.zeros(len(prior))])
-        low, high = priors.limits(fluxes)
-        values[len(prior) :] = np.clip(values[len(prior) :], low, high)
-        left = edge.band_sums((target - matrix @ values).reshape(weights.shape) ** 2)
-        proven = np.maximum(left - (1 + constants.NOISE_DOUBT) * expected - chance, 0).sum()
-        strain = np.sum(values[: len(prior)] ** 2)
-        return _student(proven + strain) + sum(prices[j] for j in fluxes)
+    def residual(fluxes: Subset) -> Array:
+        """Of the rows, and then of the coefficients' moves."""
+        matrix = np.c_[moves, columns[:, [count + j for j in fluxes]]]
+        matrix = np.vstack([matrix, prior[:, : matrix.shape[1]]])
+        values = least_squares(matrix, wanted := np.r_[target, np.zeros(len(prior))])
+        values[len(prior) :] = np.clip(values[len(prior) :], *priors.limits(fluxes))
+        return (wanted - matrix @ values) ** 2
 
-    subsets = [s for n in range(_MOST_FLUXES + 1) for s in combinations(range(len(prices)), n)]
-    scores: Array = np.round([*map(score, subsets)], 4)
-    return BoundaryLaw(subsets[int(scores.argmin())], float(scores.min()), float(scores[0]))
+    least, expected = residual(every), weights**2 * noise
+    # The few tests across a boundary all feel the noise of the same samples.
+    values = np.sqrt(1 + len(weights) / len(edge.sources[0].draws))
+    chance = _DEVIATIONS * values * np.sqrt(2 * _SHARED * edge.band_sums(expected**2))
+    allowed = (1 + constants.NOISE_DOUBT) * edge.band_sums(expected) + chance
+    left = edge.band_sums(least[: weights.size].reshape(weights.shape))
+    proven = np.maximum(left - allowed, 0).sum() + least[weights.size :].sum()
+    subsets = [s for n in range(_MOST_FLUXES + 1) for s in combinations(every, n)]
+    lacking = [(residual(s).sum() - least.sum()) / _SHARED - 2 * (len(every) - len(s)) for s in subsets]
+    squares = proven + np.maximum(lacking, 0)
+    # Student's t: χ² while that is small, and then its logarithm.
+    scores = constants.FREEDOM * np.log1p(squares / constants.FREEDOM)
+    scores = np.round(scores + [sum(priors.prices.get(j, 0.0) for j in s) for s in subsets], 4)
+    power = float(np.sum((weights * edge.change) ** 2))
+    return BoundaryLaw(subsets[scores.argmin()], float(scores.min()), float(squares[0]), power)
 
 
-def _student(squares: float) -> float:
-    """−2 log likelihood under Student's t: χ² while that is small, and then its logarithm."""
-    return float(constants.FREEDOM * np.log1p(squares / constants.FREEDOM))
+def _slack(edge: Rows, inside: Estimated) -> float:
+    """The squared residual that the fit to a wall's samples, and the misfit inside, account for."""
+    values, change = inside.fit.coefficients, np.sum(edge.change**2)
+    largest = np.sum((edge.signal[..., : len(values)] * values) ** 2, axis=(0, 1)).max(initial=0)
+    # Terms that cancel can be far larger than their sum.
+    size = min(largest, 25 * change) + change
+    return float((constants.WALL_ERROR**2 + _MISFIT_MARGIN * min(inside.unexplained, _MOST_MISFIT)) * size)

@@ -1,17 +1,18 @@
 """Search one equation's subsets for the lowest score, and weigh the rivals that it meets."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.fits import Subset
 from vsi_fenicsx.selection.score import Model, Score
-from vsi_fenicsx.selection.subsets import search
+from vsi_fenicsx.selection.subsets import elimination, search
 
 _ROUNDS = 6
-_LEAST_REACH, _REACH = 8, 3  # terms in a proposal, and how many more than the best model has
+_MOST_TERMS = 20  # beyond those that are kept; a larger model explains nothing
+_LEAST_REACH, _REACH = 5, 2  # terms in the beam, and how many more than the best model has
 _NEGLIGIBLE = 14.0  # a model this far behind has a thousandth of the best one's odds
 
 
@@ -49,8 +50,16 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
     best, charged = _first(found.values()), set(found)
     for round_ in range(0 if score.is_empty else _ROUNDS):
         largest = max(_LEAST_REACH, len(best.subset) - len(kept) + _REACH)
-        proposed = {*search(score.system(weights), [best.subset], largest), *shorter(best, kept)}
-        found |= {m.subset: m for m in score.models(proposed - set(found), weights)}
+        system = score.system(weights)
+        # Terms that nearly cancel explain nothing until all are in, so also come down from above.
+        proposed = {s for s in elimination(system) if len(s) <= len(kept) + _MOST_TERMS}
+        proposed |= {*search(system, [best.subset, *proposed], largest), *shorter(best, kept)}
+        # Poor weights can lead a good model astray, so the smaller ones are fitted again.
+        fresh = {s for s in proposed if s not in found or len(s) < len(best.subset)}
+        for model in score.models(fresh, weights):
+            if model.misfit < getattr(found.get(model.subset), "misfit", np.inf) - 1e-3:
+                found[model.subset] = model
+                charged.discard(model.subset)
         while (leader := _first(found.values())).subset not in charged:
             found[leader.subset] = score.charged(leader)
             charged.add(leader.subset)
@@ -61,13 +70,25 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
     near = sum(model.score < best.score + _NEGLIGIBLE for model in ordered)
     others = [m for m in ordered[near:] if set(best.subset) - set(m.subset) or not best.subset]
     listed = [m if m.subset in charged else score.charged(m) for m in (*ordered[:near], *others[:4])]
-    distinct = [m for m in listed if m is not best and not _restates(score, best, m)]
+    same = [best, *(m for m in listed if _restates(score, best, m))]
     gains = {
         (set(best.subset) - set(subset)).pop(): found[subset].misfit - best.misfit
         for subset in shorter(best, kept)
         if subset in found
     }
-    return Ranking([best, *sorted(distinct, key=_order)], gains)
+    distinct = sorted((m for m in listed if all(m is not other for other in same)), key=_order)
+    return Ranking([replace(_plainest(score, same), price=best.price), *distinct], gains)
+
+
+def _plainest(score: Score, models: Sequence[Model]) -> Model:
+    """Of ways to write one law, the simplest, and then that in the terms of the widest library."""
+
+    def order(model: Model) -> tuple[int, float, float]:
+        complexity = sum(score.priors.complexity.get(j, 0.0) for j in model.subset)
+        return len(model.subset), complexity, -sum(score.priors.prices.get(j, 0) for j in model.subset)
+
+    exact = [model for model in models if abs(model.misfit - models[0].misfit) < 1e-3]
+    return min(exact, key=order)
 
 
 def shorter(model: Model, kept: Subset) -> list[Subset]:

@@ -40,6 +40,7 @@ class Rows:
         frequency: The squared angular frequency of each time wave.
         local: An orthogonal matrix from time waves to rows that are local in time.
         spacing: The distance between samples, as `step` is the time between frames.
+        is_coloured: Whether the noise is correlated, so that its spectrum is only estimated.
         errors: Patterns, on a last axis, that a calibration leaves in y. Each has variance 1.
     """
 
@@ -53,6 +54,7 @@ class Rows:
     local: Array
     spacing: float
     step: float
+    is_coloured: bool
     errors: Array
 
     @cached_property

@@ -22,7 +22,7 @@ _ROUND_OFF = 1e-20  # a share of the time derivative's square
 _ERROR_MARGIN = 12.0  # times the variance of a known error, so that no term gains by imitating it
 
 
-def term_price(candidates: int, complexity: float) -> float:
+def term_price(candidates: float, complexity: float) -> float:
     """−2 log of the prior odds of one term among so many."""
     return float(2 * np.log(candidates) * (1 + constants.COMPLEXITY * complexity))
 
@@ -126,8 +126,8 @@ class Score:
         residual = np.zeros((count, size + 2))
         residual[:, size] = 1 / back[:, size, size]
         for _ in range(_STEPS if size else 1):
-            moments = np.einsum("mb,mbij->mij", weights, corrected[..., :-1, :-1])
-            residual[:, :size] = self._solved(subsets, moments, back)
+            moments = (np.einsum("mb,mbij->mij", weights, g[..., :-1, :-1]) for g in (signal, noise))
+            residual[:, :size] = self._solved(subsets, _corrected(*moments), back)
             predicted = np.eye(size + 2)[-1] - residual
             squares = (_squares(g, v) for g, v in ((corrected, residual), (noise, residual)))
             excess, own_noise = squares
@@ -137,6 +137,7 @@ class Score:
         coefficients = scaled * self._sizes[-1] / self._sizes[columns[:, :size]]
         shares = self._noise_shares(weights, excess + own_noise, own_noise)
         prices = self._prices[columns[:, :size]].sum(axis=1)
+        prices += parts.occam * np.sum(self._prices[columns[:, :size]] > 0, axis=1)
         relative = np.zeros((count, len(self._used)))
         relative[:, self._used] = weights * self._change
         for i, subset in enumerate(subsets):
@@ -180,7 +181,7 @@ class Score:
         hidden = self._doubt * np.maximum(noise, 0)
         testable = change / (change + hidden)
         # Against both sides of the equation, a band of unknown noise does not favour small terms.
-        size = change + testable * predicted
+        size = change + testable * np.minimum(predicted, change + constants.UNMODELLED * noise)
 
         def counted(beyond: Array) -> Array:
             proven = (beyond + np.hypot(beyond, hidden / 2)) / 2
@@ -192,6 +193,7 @@ class Score:
         explained = 1.01 - np.clip((excess - hidden) / (change + predicted), 0, 1)
         return _Parts(
             (logs - np.log(size)) @ freedom,
+            np.log1p((size / (left + self._floor)) @ freedom),
             np.log((left + self._floor) / (least + self._floor)) @ freedom,
             freedom * explained * testable / (np.maximum(left, testable * hidden) + self._floor),
         )
@@ -206,8 +208,17 @@ class Score:
 @dataclass(frozen=True)
 class _Parts:
     misfit: Array
+    occam: Array  # for each term, log(1 + the information on a coefficient), as under a g-prior
     headroom: Array
     weights: Array
+
+
+def _corrected(signal: Array, noise: Array) -> Array:
+    """The moments less as much of their noise as leaves them positive, as in Fuller's estimator."""
+    least = 1e-12 * np.abs(signal).max(axis=(1, 2), keepdims=True) + RIDGE**2
+    whitening = np.linalg.inv(np.linalg.cholesky(signal + least * np.eye(signal.shape[1])))
+    most = np.linalg.eigvalsh(whitening @ noise @ whitening.mT)[:, -1:, None]
+    return signal - noise / np.maximum(most, 1)
 
 
 def _squares(grams: Array, vectors: Array) -> Array:

@@ -29,7 +29,7 @@ def search(system: System, starts: Iterable[Subset], largest: int) -> set[Subset
     # A subset is the bits of an integer, as millions are made and most are dropped at once.
     found: dict[int, dict[int, float]] = {size: {} for size in range(len(kept), top + 1)}
     seeds = [tuple(live.index(j) for j in subset if j in live) for subset in starts]
-    first = [kept, *_elimination(matrix, target, kept), *seeds]
+    first = [kept, *seeds]
     pending = {sum(1 << i for i in s) for s in first if len(s) in found and kept <= set(s)}
     expanded: set[int] = set()
     while pending:
