@@ -8,7 +8,7 @@ from itertools import cycle
 from vsi_fenicsx.discovery.trials import Selected, Trial
 from vsi_fenicsx.discovery.views import View, chosen_tests
 from vsi_fenicsx.selection import constants
-from vsi_fenicsx.selection.estimate import Estimated, estimate
+from vsi_fenicsx.selection.estimate import Estimated
 from vsi_fenicsx.selection.influx import BoundaryLaw, boundary_law, unknown_score
 from vsi_fenicsx.discovery.descent import log
 
@@ -60,7 +60,7 @@ def _laws(trial: Trial) -> dict[tuple[int, str], list[BoundaryLaw]]:
     evidence, found = trial.evidence, defaultdict(list)
     edges = [(view, side) for view in evidence.views for side in view.series.space.touching]
     edges = [(view, side) for view, side in edges if evidence.problem.boundary[side] == "auto"]
-    inside = [_inside(trial, each) for each in trial.equations] if edges else []
+    inside = trial.estimates if edges else []
     for view, side in edges:
         trusted = {*evidence.walls[view.experiment], side}
         if (chosen := chosen_tests(view.series, view.span, trusted) & ~view.chosen).any():
@@ -68,12 +68,6 @@ def _laws(trial: Trial) -> dict[tuple[int, str], list[BoundaryLaw]]:
             pairs = zip(trial.equations, inside, strict=True)
             found[view.experiment, side] += [_law(trial, *pair, edge) for pair in pairs]
     return found
-
-
-def _inside(trial: Trial, found: Selected) -> Estimated:
-    target, evidence = found.target.restricted(found.columns), trial.evidence
-    rows = [v.rows(evidence.problem, target, trial.rule, found.noise_scale) for v in evidence.views]
-    return estimate(rows, found.ranking.best.coefficients, target.priors, found.noise_scale)
 
 
 def _law(trial: Trial, found: Selected, inside: Estimated, edge: View) -> BoundaryLaw:

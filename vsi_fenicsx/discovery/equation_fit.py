@@ -62,8 +62,9 @@ class EquationFit:
         return Z * np.linalg.norm(self.root, axis=1)
 
 
-def fit_equation(trial: Trial, found: Selected, views: Sequence[View], fluxes: set[int]) -> EquationFit:
+def fit_equation(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) -> EquationFit:
     """Fit the selected terms and these fluxes."""
+    found, inside = trial.equations[number], trial.estimates[number]
     problem, scale = trial.evidence.problem, found.noise_scale
     whole = next(target for target in problem.targets if target.field == found.target.field)
     target = whole.restricted({*found.columns, *fluxes})
@@ -71,9 +72,9 @@ def fit_equation(trial: Trial, found: Selected, views: Sequence[View], fluxes: s
     def rows(rule: TimeRule) -> list[Rows]:
         return [view.rows(problem, target, rule, scale) for view in views]
 
-    known = dict(zip(found.columns, found.ranking.best.coefficients, strict=True))
+    known = dict(zip(found.columns, inside.fit.coefficients, strict=True))
     own, start = rows(trial.rule), np.array([known.get(j, 0.0) for j in target.free])
-    estimated = estimate(own, start, target.priors, scale)
+    estimated = inside if views is trial.evidence.views else estimate(own, start, target.priors, scale)
     values, weighting = estimated.fit.coefficients, estimated.weighting
     other = weighting.system(rows(_other_rule(trial, estimated)), target.priors)
     moved = other.fit(range(len(values))).coefficients - values
@@ -81,6 +82,8 @@ def fit_equation(trial: Trial, found: Selected, views: Sequence[View], fluxes: s
     plan, facts = views[0].plan, [problem.facts[problem.names[j]] for j in target.free]
     gain = plan.fitted.get(target.field, {}).get("gain", np.zeros(1)).max() / np.sqrt(len(plan.times))
     scaled = gain * values * [each.complexity for each in facts]
+    # A wall was only not disproved, so what its rows change is in doubt.
+    trusted = np.where(start != 0, values - start, 0.0)
     bands = Bands.of(own)
     from vsi_fenicsx.discovery.descent import log
     log("est", estimated.unexplained, weighting.noise_scale, 100*estimated.scatter/values, 100*moved/values)
@@ -89,7 +92,7 @@ def fit_equation(trial: Trial, found: Selected, views: Sequence[View], fluxes: s
         target,
         estimated,
         weighting.system(own, target.priors),
-        np.c_[estimated.root, moved / 2 / Z, scaled],
+        np.c_[estimated.root, moved / 2 / Z, scaled, trusted],
         np.abs(moved),
         own[0].modes.centres,
         _residual_map(own[0], estimated),

@@ -87,9 +87,8 @@ def identify_wide(
         trial, boundaries = descent.trial, boundaries_of(descent.trial)
         unchanged = boundaries.walls == evidence.walls
         views = evidence.views if unchanged else views_of(evidence.series, boundaries.walls)
-        for each in trial.equations:
-            field = each.target.field
-            fits[field] = fit_equation(trial, each, views, boundaries.fluxes[field])
+        for number, field in enumerate(evidence.problem.equations):
+            fits[field] = fit_equation(trial, number, views, boundaries.fluxes[field])
         hidden = first.reserve
         return wide_result(trial, boundaries, [*fits.values()], fixed, hidden), trial.rule, boundaries.walls
 

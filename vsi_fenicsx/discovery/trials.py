@@ -16,6 +16,7 @@ from vsi_fenicsx.library.posedness import Symbols
 from vsi_fenicsx.measurement.noise import TRACE
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.bands import Bands
+from vsi_fenicsx.selection.estimate import Estimated, estimate
 from vsi_fenicsx.selection.fits import Subset
 from vsi_fenicsx.selection.ranking import Ranking, ranked, shorter
 from vsi_fenicsx.selection.score import Model, Score
@@ -124,6 +125,16 @@ class Trial:
         stepping = self.rule.is_stepping and self.evidence.method.time_rule == "auto"
         own = sum(each.ranking.best.score for each in self.equations)
         return own + self.evidence.price + constants.STEPPING * stepping
+
+    @cached_property
+    def estimates(self) -> list[Estimated]:
+        """Of each equation, from these rows alone."""
+        found, problem = [], self.evidence.problem
+        for each in self.equations:
+            target, scale = each.target.restricted(each.columns), each.noise_scale
+            rows = [view.rows(problem, target, self.rule, scale) for view in self.evidence.views]
+            found.append(estimate(rows, each.ranking.best.coefficients, target.priors, scale))
+        return found
 
     @property
     def headroom(self) -> float:

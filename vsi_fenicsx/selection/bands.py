@@ -43,10 +43,14 @@ class Bands:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     @property
+    def misjudged(self) -> Array:
+        """The share by which the model of the noise may be off."""
+        return np.where(self.is_coloured, constants.COLOUR_DOUBT, constants.NOISE_DOUBT)
+
+    @property
     def doubt(self) -> Array:
         """The share by which the noise in each band may exceed what is expected."""
-        misjudged = np.where(self.is_coloured, constants.COLOUR_DOUBT, constants.NOISE_DOUBT)
-        return misjudged + _CHANCE * np.sqrt(1 / self.rows + 1 / self.drawn)
+        return self.misjudged + _CHANCE * np.sqrt(1 / self.rows + 1 / self.drawn)
 
     @cached_property
     def change(self) -> Array:

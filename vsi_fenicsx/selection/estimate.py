@@ -17,9 +17,8 @@ from vsi_fenicsx.selection.uncertainty import clustered_half_widths
 Z = float(ndtri(0.975))
 _STEPS, _SETTLED = 6, 0.1  # the last is a step's χ²
 _ROUND_OFF = 1e-28
-_SIGNIFICANT = 5.0  # the least that a misfit must add to the score, to be reported
+_SIGNIFICANT = 15.0  # the least that a misfit must add to the score, to be reported
 _LEAST_FREEDOM = 0.1
-_MOST_NOISE = 1.5  # times the variance that the samples showed; a larger residual is misfit
 # A small misfit can hide so many times itself among the terms, up to this share of the signal.
 _RESEMBLANCE, _MOST_HIDDEN = 20.0, 3e-4
 
@@ -75,11 +74,12 @@ def estimate(
     """Fit all columns, from the coefficients `start`."""
     bands, every = Bands.of(experiments), range(len(start))
     vector, scale = np.append(-start, 1.0), noise_scale
+    most = 1 + 3 * bands.misjudged.max()  # a residual that is larger still is misfit
     for _ in range(_STEPS):
         variances = _variances(experiments, bands, vector, scale)
         weights = [each.weights for each in variances]
         drawn = Weighting(weights, 1.0).system(experiments, priors)
-        scale = _borne_out(drawn, variances, vector, noise_scale)
+        scale = min(_borne_out(drawn, variances, vector, noise_scale), most * noise_scale)
         system = drawn.with_noise(scale)
         fit, before = system.fit(every), vector
         vector = fit.vector(system.width)
@@ -130,7 +130,7 @@ def _borne_out(drawn: System, variances: Sequence[_Variances], vector: Array, gi
     loss, noise = (np.sum((f @ (vector * drawn.sizes)) ** 2) for f in (drawn.signal, drawn.noise))
     parts = np.concatenate([(each.weights**2 * each.noise).ravel() for each in variances])
     ratio, chance = loss / (noise or 1.0), 1 + np.sqrt(2) * np.linalg.norm(parts / (parts.sum() or 1))
-    return float(min(np.clip(given, ratio / chance, ratio * chance), _MOST_NOISE * given))
+    return float(np.clip(given, ratio / chance, ratio * chance))
 
 
 def _variances(

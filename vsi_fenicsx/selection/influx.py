@@ -14,7 +14,7 @@ from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.triangular import least_squares
 
 _MOST_FLUXES = 2
-_LEAST_POWER = 100.0
+_LEAST_POWER = 300.0
 _SHARED, _DEVIATIONS = 2.0, 3.0
 _MISFIT_MARGIN, _MOST_MISFIT = 4.0, 1e-3  # a wall may miss as the inside does, if that is little
 
@@ -40,7 +40,7 @@ def unknown_score(laws: Sequence[BoundaryLaw]) -> float:
     The clearer it is, the more of its modes are measured and the more each costs. Rows that can
     test nothing only bring noise, so there it costs nothing.
     """
-    if min(law.power for law in laws) < _LEAST_POWER:
+    if max(law.power for law in laws) < _LEAST_POWER:
         return 0.0
     clarity = np.log1p(sum(law.bare for law in laws))
     return float(constants.INFLUX + (clarity / constants.INFLUX_DECAY) ** 2)
@@ -92,6 +92,5 @@ def _slack(edge: Rows, inside: Estimated) -> float:
     """The squared residual that the fit to a wall's samples, and the misfit inside, account for."""
     values, change = inside.fit.coefficients, np.sum(edge.change**2)
     largest = np.sum((edge.signal[..., : len(values)] * values) ** 2, axis=(0, 1)).max(initial=0)
-    # Terms that cancel can be far larger than their sum.
-    size = min(largest, 25 * change) + change
+    size = largest + change
     return float((constants.WALL_ERROR**2 + _MISFIT_MARGIN * min(inside.unexplained, _MOST_MISFIT)) * size)

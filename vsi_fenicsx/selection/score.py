@@ -185,7 +185,8 @@ class Score:
 
         def counted(beyond: Array) -> Array:
             proven = (beyond + np.hypot(beyond, hidden / 2)) / 2
-            return testable * (proven + constants.UNPROVEN * hidden)
+            untested = constants.UNT * (1 - testable) ** constants.UNP * change
+            return testable * (proven + constants.UNPROVEN * hidden) + untested
 
         left, exact = counted(excess - hidden), constants.EXACTNESS
         logs = (1 - exact) * np.log(left + self._floor) + exact * np.log(left + _ROUND_OFF * change)
