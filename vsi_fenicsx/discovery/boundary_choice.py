@@ -51,6 +51,14 @@ def boundaries_of(trial: Trial) -> Boundaries:
     return Boundaries(walls, fluxes, doubtful)
 
 
+def is_leaking(trial: Trial, boundaries: Boundaries, whole: Sequence[Estimated]) -> bool:
+    """Whether bare walls, each of which passed alone, together leave more than walls do."""
+    pairs = zip(whole, trial.estimates, strict=True)
+    allowed = constants.WALL_ERROR**2
+    leaks = any(both.unexplained > 2 * inside.unexplained + allowed for both, inside in pairs)
+    return leaks and not any(boundaries.fluxes.values())
+
+
 def _count(laws: Sequence[BoundaryLaw]) -> int:
     return sum(len(law.fluxes) for law in laws)
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import TimeRule
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.discovery.boundary_choice import Boundaries
 from vsi_fenicsx.discovery.problem import Target
 from vsi_fenicsx.discovery.trials import Selected, Trial
-from vsi_fenicsx.discovery.views import View
+from vsi_fenicsx.discovery.views import View, views_of
 from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.estimate import Estimated, Z, estimate
 from vsi_fenicsx.selection.fits import System
@@ -62,8 +63,16 @@ class EquationFit:
         return Z * np.linalg.norm(self.root, axis=1)
 
 
-def fit_equation(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) -> EquationFit:
-    """Fit the selected terms and these fluxes."""
+def fit_equations(trial: Trial, boundaries: Boundaries) -> dict[str, EquationFit]:
+    """Fit the trial's terms and the fluxes, by field, with the rows of the walls."""
+    evidence, views = trial.evidence, trial.evidence.views
+    if boundaries.walls != evidence.walls:
+        views = views_of(evidence.series, boundaries.walls)
+    fields = enumerate(evidence.problem.equations)
+    return {field: _fitted(trial, i, views, boundaries.fluxes[field]) for i, field in fields}
+
+
+def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) -> EquationFit:
     found, inside = trial.equations[number], trial.estimates[number]
     problem, scale = trial.evidence.problem, found.noise_scale
     whole = next(target for target in problem.targets if target.field == found.target.field)

@@ -8,9 +8,9 @@ import numpy as np
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule
 from vsi_fenicsx.core.parallel import on_root, together
 from vsi_fenicsx.discovery.assembling import Series, extended
-from vsi_fenicsx.discovery.boundary_choice import boundaries_of
+from vsi_fenicsx.discovery.boundary_choice import boundaries_of, is_leaking
 from vsi_fenicsx.discovery.descent import Descent
-from vsi_fenicsx.discovery.equation_fit import EquationFit, fit_equation
+from vsi_fenicsx.discovery.equation_fit import EquationFit, fit_equations
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan, make_plan
 from vsi_fenicsx.discovery.problem import Assumptions, Problem
@@ -85,10 +85,9 @@ def identify_wide(
 
     def conclude() -> tuple[Result, TimeRule, Sequence[set[str]]]:
         trial, boundaries = descent.trial, boundaries_of(descent.trial)
-        unchanged = boundaries.walls == evidence.walls
-        views = evidence.views if unchanged else views_of(evidence.series, boundaries.walls)
-        for number, field in enumerate(evidence.problem.equations):
-            fits[field] = fit_equation(trial, number, views, boundaries.fluxes[field])
+        fits.update(fit_equations(trial, boundaries))
+        if is_leaking(trial, boundaries, [fit.estimated for fit in fits.values()]):
+            fits.update(fit_equations(trial, boundaries := replace(boundaries, walls=evidence.walls)))
         hidden = first.reserve
         return wide_result(trial, boundaries, [*fits.values()], fixed, hidden), trial.rule, boundaries.walls
 

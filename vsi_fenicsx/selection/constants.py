@@ -23,5 +23,3 @@ INFLUX_DECAY = 3.0  # how fast the logarithm of its power falls, from one smooth
 OPEN_FLUX = 3.0  # the extra price of a flux where the data may be cropped, less this for each wall
 WALL_ERROR = 0.015  # samples at a wall are fitted worse, by this share of the terms
 RIVALRY = 3.0  # a rival within this of the best score draws a warning
-UNT = 1.0
-UNP = 4

@@ -17,7 +17,7 @@ from vsi_fenicsx.selection.triangular import column_sizes, triangular
 
 type Subset = tuple[int, ...]
 # In a direction that is nearly all noise, a full correction would divide by nothing.
-_MOST_NOISE = 0.85
+_MOST_NOISE = 0.95
 RIDGE = 1e-13  # keeps equal columns solvable, at the level of round-off
 
 

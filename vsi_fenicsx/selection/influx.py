@@ -15,7 +15,7 @@ from vsi_fenicsx.selection.triangular import least_squares
 
 _MOST_FLUXES = 2
 _LEAST_POWER = 300.0
-_SHARED, _DEVIATIONS = 2.0, 3.0
+_SHARED, _DEVIATIONS = 2.0, 4.0
 _MISFIT_MARGIN, _MOST_MISFIT = 4.0, 1e-3  # a wall may miss as the inside does, if that is little
 
 
@@ -56,28 +56,22 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
     count = len(inside.fit.coefficients)
     every = tuple(range(edge.signal.shape[-1] - count - 1))
     vector = np.r_[-inside.fit.coefficients, np.zeros(len(every)), 1.0]
+    # The coefficients' error shows here too.
     noise = inside.weighting.noise_scale * edge.noise_power(vector)
+    noise += np.sum((edge.signal[..., :count] @ inside.root) ** 2, axis=-1)
     weights = (noise + _slack(edge, inside) / constants.FREEDOM + np.finfo(float).tiny ** 0.5) ** -0.5
     columns = (weights[..., None] * edge.signal).reshape(weights.size, -1)
-    # The coefficients may move, as far as the rows inside allow.
-    moves, target = columns[:, :count] @ inside.root, columns @ vector
-    prior = np.eye(moves.shape[1], moves.shape[1] + len(every))
 
     def residual(fluxes: Subset) -> Array:
-        """Of the rows, and then of the coefficients' moves."""
-        matrix = np.c_[moves, columns[:, [count + j for j in fluxes]]]
-        matrix = np.vstack([matrix, prior[:, : matrix.shape[1]]])
-        values = least_squares(matrix, wanted := np.r_[target, np.zeros(len(prior))])
-        values[len(prior) :] = np.clip(values[len(prior) :], *priors.limits(fluxes))
-        return (wanted - matrix @ values) ** 2
+        matrix, target = columns[:, [count + j for j in fluxes]], columns @ vector
+        values = np.clip(least_squares(matrix, target), *priors.limits(fluxes))
+        return (target - matrix @ values).reshape(weights.shape) ** 2
 
     least, expected = residual(every), weights**2 * noise
     # The few tests across a boundary all feel the noise of the same samples.
-    values = np.sqrt(1 + len(weights) / len(edge.sources[0].draws))
-    chance = _DEVIATIONS * values * np.sqrt(2 * _SHARED * edge.band_sums(expected**2))
+    chance = _DEVIATIONS * np.sqrt(2 * _SHARED * edge.band_sums(expected**2))
     allowed = (1 + constants.NOISE_DOUBT) * edge.band_sums(expected) + chance
-    left = edge.band_sums(least[: weights.size].reshape(weights.shape))
-    proven = np.maximum(left - allowed, 0).sum() + least[weights.size :].sum()
+    proven = np.maximum(edge.band_sums(least) - allowed, 0).sum()
     subsets = [s for n in range(_MOST_FLUXES + 1) for s in combinations(every, n)]
     lacking = [(residual(s).sum() - least.sum()) / _SHARED - 2 * (len(every) - len(s)) for s in subsets]
     squares = proven + np.maximum(lacking, 0)

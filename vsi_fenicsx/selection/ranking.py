@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.fits import Subset
 from vsi_fenicsx.selection.score import Model, Score
@@ -13,6 +14,7 @@ from vsi_fenicsx.selection.subsets import elimination, search
 _ROUNDS = 6
 _MOST_TERMS = 20  # beyond those that are kept; a larger model explains nothing
 _LEAST_REACH, _REACH = 5, 2  # terms in the beam, and how many more than the best model has
+_BEYOND = 4
 _NEGLIGIBLE = 14.0  # a model this far behind has a thousandth of the best one's odds
 
 
@@ -44,40 +46,77 @@ class Ranking:
 
 
 def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
-    """Alternate between a beam search under the best model's weights, and scoring its finds."""
-    kept, weights = score.priors.kept, score.first_weights
-    found = {m.subset: score.charged(m) for m in score.models({kept, *starts}, weights)}
-    best, charged = _first(found.values()), set(found)
-    for round_ in range(0 if score.is_empty else _ROUNDS):
-        largest = max(_LEAST_REACH, len(best.subset) - len(kept) + _REACH)
-        system = score.system(weights)
-        # Terms that nearly cancel explain nothing until all are in, so also come down from above.
-        proposed = {s for s in elimination(system) if len(s) <= len(kept) + _MOST_TERMS}
-        proposed |= {*search(system, [best.subset, *proposed], largest), *shorter(best, kept)}
-        # Poor weights can lead a good model astray, so the smaller ones are fitted again.
-        fresh = {s for s in proposed if s not in found or len(s) < len(best.subset)}
-        for model in score.models(fresh, weights):
-            if model.misfit < getattr(found.get(model.subset), "misfit", np.inf) - 1e-3:
-                found[model.subset] = model
-                charged.discard(model.subset)
-        while (leader := _first(found.values())).subset not in charged:
-            found[leader.subset] = score.charged(leader)
-            charged.add(leader.subset)
-        if leader is best and round_:
-            break
-        best, weights = leader, leader.weights
-    ordered = sorted(found.values(), key=_order)
+    """Search from the given models, and again from the largest if that fits clearly better."""
+    kept, found = score.priors.kept, _Found(score)
+    found.fit({kept, *starts}, score.first_weights)
+    if not score.is_empty and len(kept) < score.candidates:
+        found.descend(found.leader(), score.first_weights)
+        if found.leader().headroom > constants.FREEDOM:
+            found.descend(found.models[kept], score.cautious_weights)
+        # Terms that nearly cancel explain nothing until all are in, so come down from above.
+        closest = min(found.models.values(), key=lambda model: (round(model.misfit, 4), model.subset))
+        if closest.misfit < found.leader().misfit - constants.FREEDOM:
+            found.descend(closest, closest.weights)
+    best = found.leader()
+    found.fit(set(shorter(best, kept)) - set(found.models), best.weights)
+    ordered = sorted(found.models.values(), key=_order)
     near = sum(model.score < best.score + _NEGLIGIBLE for model in ordered)
     others = [m for m in ordered[near:] if set(best.subset) - set(m.subset) or not best.subset]
-    listed = [m if m.subset in charged else score.charged(m) for m in (*ordered[:near], *others[:4])]
+    listed = [found.charged(model.subset) for model in (*ordered[:near], *others[:_BEYOND])]
     same = [best, *(m for m in listed if _restates(score, best, m))]
-    gains = {
-        (set(best.subset) - set(subset)).pop(): found[subset].misfit - best.misfit
-        for subset in shorter(best, kept)
-        if subset in found
-    }
     distinct = sorted((m for m in listed if all(m is not other for other in same)), key=_order)
-    return Ranking([replace(_plainest(score, same), price=best.price), *distinct], gains)
+    gains = {
+        (set(best.subset) - set(subset)).pop(): found.models[subset].misfit - best.misfit
+        for subset in shorter(best, kept)
+    }
+    plainest = _plainest(score, same)
+    return Ranking([replace(plainest, price=best.price), *distinct], gains if plainest is best else {})
+
+
+class _Found:
+    """The models that have been scored."""
+
+    def __init__(self, score: Score) -> None:
+        self._score, self.models, self._charged = score, dict[Subset, Model](), set[Subset]()
+
+    def fit(self, subsets: Iterable[Subset], weights: Array) -> None:
+        """Score these, and keep the better of two fits of one."""
+        for model in self._score.models(subsets, weights):
+            old = self.models.get(model.subset)
+            if old is None or model.misfit < old.misfit - 1e-3:
+                self.models[model.subset] = model
+                self._charged.discard(model.subset)
+
+    def charged(self, subset: Subset) -> Model:
+        """A model with its whole price."""
+        if subset not in self._charged:
+            self.models[subset] = self._score.charged(self.models[subset])
+            self._charged.add(subset)
+        return self.models[subset]
+
+    def leader(self, among: Iterable[Subset] | None = None) -> Model:
+        """The one with the lowest score."""
+        subsets = [*(self.models if among is None else among)]
+        while True:
+            first = min((self.models[subset] for subset in subsets), key=_order)
+            if first.subset in self._charged:
+                return first
+            self.charged(first.subset)
+
+    def descend(self, best: Model, weights: Array) -> None:
+        """Alternate between a beam search under the best model's weights, and scoring its finds."""
+        kept = self._score.priors.kept
+        for round_ in range(_ROUNDS):
+            system, size = self._score.system(weights), len(best.subset)
+            proposed = {s for s in elimination(system) if len(s) <= len(kept) + _MOST_TERMS}
+            largest = max(_LEAST_REACH, size - len(kept) + _REACH)
+            proposed |= {*search(system, [best.subset, *proposed], largest), *shorter(best, kept)}
+            # Poor weights can lead a good model astray, so the smaller ones are fitted again.
+            self.fit((s for s in proposed if s not in self.models or len(s) < size), weights)
+            leader = self.leader({best.subset, *proposed})
+            if leader.subset == best.subset and round_:
+                return
+            best, weights = leader, leader.weights
 
 
 def _plainest(score: Score, models: Sequence[Model]) -> Model:
@@ -104,7 +143,3 @@ def _restates(score: Score, best: Model, other: Model) -> bool:
 
 def _order(model: Model) -> tuple[float, Subset]:
     return model.score, model.subset
-
-
-def _first(models: Iterable[Model]) -> Model:
-    return min(models, key=_order)

@@ -78,9 +78,23 @@ class Score:
         self.first_weights = freedom**2
 
     @property
+    def candidates(self) -> int:
+        """How many terms there are."""
+        return len(self._sizes) - 2
+
+    @property
     def is_empty(self) -> bool:
         """Whether the time derivative is all noise."""
         return not len(self._freedom)
+
+    @property
+    def cautious_weights(self) -> Array:
+        """Those of a law whose terms are all large, so that their noise is what counts."""
+        signal, noise = (np.sum(part[:-2] ** 2, axis=2) for part in (self._signal, self._noise))
+        sizes = signal @ (self._freedom / self._change) + np.finfo(float).tiny
+        weights = np.zeros(len(self._used))
+        weights[self._used] = self._freedom * self._change / (1 / sizes @ noise + _ROUND_OFF)
+        return weights * self.first_weights.sum() / weights.sum()
 
     def system(self, weights: Array) -> System:
         """The least-squares problem that the score resembles near a model with these weights."""
@@ -185,7 +199,7 @@ class Score:
 
         def counted(beyond: Array) -> Array:
             proven = (beyond + np.hypot(beyond, hidden / 2)) / 2
-            untested = constants.UNT * (1 - testable) ** constants.UNP * change
+            untested = (1 - testable) ** 4 * change
             return testable * (proven + constants.UNPROVEN * hidden) + untested
 
         left, exact = counted(excess - hidden), constants.EXACTNESS
