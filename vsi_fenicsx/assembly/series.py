@@ -63,6 +63,27 @@ class KeptFields:
 
 
 @dataclass(frozen=True)
+class Relevelled:
+    """A source in which one field has another gain and offset."""
+
+    source: FieldSource
+    field: str
+    gain: float
+    offset: float
+
+    def fields(self, frames: Sequence[int]) -> Iterator[Values]:
+        """As those of the source."""
+        for values in self.source.fields(frames):
+            yield values | {self.field: self.gain * values[self.field] + self.offset}
+
+    def draws(
+        self, frames: Sequence[int], seed: int, model: MeasurementModel, *, grain: bool = False
+    ) -> Iterator[Values]:
+        """Those of the source."""
+        return self.source.draws(frames, seed, model, grain=grain)
+
+
+@dataclass(frozen=True)
 class Schedule:
     """What is kept of a pass over the frames, as slices of one array.
 
@@ -93,13 +114,14 @@ class Schedule:
     @cached_property
     def kept(self) -> Indices:
         """The numbers of the probes that are kept."""
-        return np.asarray(evenly(len(self.probes), self.draws))
+        return np.array(evenly(len(self.probes), self.draws), dtype=np.intp)
 
     @cached_property
     def rate_noise(self) -> float:
         """The noise of a rate over that of a frame."""
         return float(np.linalg.norm(slope_weights(self.times, len(self.times) // 2)[1]))
 
+    @cached_property
     def bias_weights(self) -> Array:
         """Each probe's share in each summary. The bias is linear in time between probes."""
         places, which, repeats = np.unique(self.probes, return_inverse=True, return_counts=True)
@@ -120,7 +142,7 @@ def assemble_series(
     versions = ([values] for values in source.fields(schedule.frames))
     stream = (values for [values] in streamed_rates(versions, schedule.times, form.rates))
     noises = {kind: _draws(source, kind, model, schedule) for kind in schedule.sources}
-    bias_weights, progress = schedule.bias_weights(), Progress("Assembling", len(schedule.frames))
+    progress = Progress("Assembling", len(schedule.frames))
     for numbers in batched(range(len(schedule.frames)), tester.capacity):
         values, times = _stacked([*islice(stream, len(numbers))]), schedule.times[list(numbers)]
         rows = tester(values, times)
@@ -137,7 +159,7 @@ def assemble_series(
                     if schedule.debias:
                         opposite = tester(_added(probed, noise, -1), times[own]) - rows[own]
                         even = _finite((change + opposite) / 2)
-                        add_frames(sums[slices["bias"]], bias_weights[:, probes], even)
+                        add_frames(sums[slices["bias"]], schedule.bias_weights[:, probes], even)
                         change -= even
                 sums[slices[kind]][slots] = _finite(change[is_kept])
         progress.update(numbers[-1] + 1)

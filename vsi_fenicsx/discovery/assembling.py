@@ -1,6 +1,6 @@
 """Assemble one experiment as planned. Further terms append their columns to those at hand."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from vsi_fenicsx.assembly.series import (
     RATES,
     FieldSource,
     KeptFields,
+    Relevelled,
     Schedule,
     assemble_series,
 )
@@ -37,7 +38,9 @@ ONE = "#1"  # the column ∫ w. Like `mass_name` and `slope_name`, it is no name
 
 _MOST_KEPT = 12_000_000  # numbers; up to this, each frame's rows or splines are kept apart
 _MOST_FRAMES = 500
+_NUDGE = 1e-4
 _DRAWS = {1: 48, 2: 6, 3: 4}  # by dimension; the longest waves of a line are few
+_MORE_DRAWS = 12  # are kept where so many are made
 _MOST_PROBES = {1: 4, 2: 1, 3: 1}  # for each frame
 _NODES_A_FRAME = 4  # with fewer frames, setting up copies of a line costs more than it saves
 _STEADY = 0.1  # with this share of the noise in grain, the mean over time gets a row of its own
@@ -142,29 +145,43 @@ def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Se
 
 def extended(series: Series, problem: Problem) -> Series:
     """With those of the problem's columns that it lacks. Collective."""
-    plan, parts = series.plan, _tested_once(problem, series.plan)
+    plan, seams = series.plan, _tested_once(problem, series.plan).seams
     # The rate of a field is its mass column under another test in time.
     known = {*series.names, *map(rate_name, problem.fields)}
-    wanted = [*problem.terms_on(plan.data, parts.seams), *_own_terms(problem, plan)]
+    wanted = [*problem.terms_on(plan.data, seams), *_own_terms(problem, plan)]
     if not (terms := [term for term in wanted if term.name not in known]):
         return series
-    names = (*(term.name for term in terms), *map(mass_name, problem.fields))
-    is_short, columns = _is_short_line(plan), None
-    if not is_short:
-        columns = _columns(parts, terms, problem, series)
+    [new] = _passes(series, problem, terms, [lambda source: source])
     with together(problem.comm):
-        if is_short and problem.comm.rank == 0:
-            columns = _columns(parts, terms, problem, series)
-        if columns is not None:
-            columns[:, ~parts.space.usable.ravel()] = 0.0
-            if problem.radial:
-                columns /= parts.space.volumes(problem.radial)[:, None]
-            own = columns[series.schedule.slices["columns"]]
+        if new.columns is not None:
+            own = new.columns[series.schedule.slices["columns"]]
             require_finite_columns(own, [term.name for term in terms], plan.data.source)
-            if series.columns is not None:
-                columns = np.concatenate([series.columns, columns[..., : len(terms)]], axis=-1)
-    names = (*series.names, *names[: len(terms)]) if series.names else names
+    if not series.names:
+        return new
+    names = (*series.names, *new.names[: len(terms)])
+    if series.columns is None or new.columns is None:
+        return replace(series, names=names)
+    columns = np.concatenate([series.columns, new.columns[..., : len(terms)]], axis=-1)
     return replace(series, names=names, columns=columns)
+
+
+def level_responses(series: Series, problem: Problem, names: Collection[str]) -> list[Series]:
+    """How some terms change with each field's gain about its mean, then with its offset in spreads."""
+    survey, seams = series.plan.survey, _tested_once(problem, series.plan).seams
+    fields = series.plan.readings.names
+    changes = [(u, 1 + _NUDGE, -_NUDGE * survey.mean[u]) for u in fields]
+    changes += [(u, 1.0, _NUDGE * survey.spread[u]) for u in fields]
+    terms = [term for term in problem.terms_on(series.plan.data, seams) if term.name in names]
+    bare = replace(series.schedule, probes=np.zeros(0, np.intp), draws=0, sources=(), debias=False)
+    base, *others = _passes(
+        replace(series, schedule=bare),
+        problem,
+        terms,
+        [partial(Relevelled, field=u, gain=g, offset=o) for u, g, o in [(fields[0], 1, 0), *changes]],
+    )
+    if (columns := base.columns) is None:
+        return others
+    return [replace(each, columns=np.nan_to_num(each.columns - columns) / _NUDGE) for each in others]
 
 
 def _tested_once(problem: Problem, plan: Plan) -> Tested:
@@ -173,16 +190,36 @@ def _tested_once(problem: Problem, plan: Plan) -> Tested:
     return plan.kept[key][0]
 
 
-def _columns(parts: Tested, terms: Sequence[Term], problem: Problem, series: Series) -> Array | None:
-    plan, schedule, domain = series.plan, series.schedule, parts.source.domain
-    form = FusedForm(domain, problem.fields, terms, parts.source.quadrature)
-    own, frames = (parts.source, form, parts.restriction), len(schedule.frames)
-    tester = AllAtOnce(*own, problem.fields, frames) if _is_short_line(plan) else OneByOne(*own)
+def _passes(
+    series: Series,
+    problem: Problem,
+    terms: Sequence[Term],
+    versions: Sequence[Callable[[FieldSource], FieldSource]],
+) -> list[Series]:
+    """These terms and the masses alone, for each version of the fields. Collective."""
+    plan, schedule, parts = series.plan, series.schedule, _tested_once(problem, series.plan)
+    frames, is_short = len(schedule.frames), _is_short_line(plan)
     source: FieldSource = parts.source
     numbers = len(problem.fields) * (frames + len(schedule.probes)) * np.prod(plan.spline_intervals)
     if not plan.nodal and numbers < _MOST_KEPT:
         source = KeptFields(source, plan.kept[_needs(problem)][1])
-    return assemble_series(source, tester, plan.measurement, schedule)
+
+    def assembled() -> list[Array | None]:
+        form = FusedForm(parts.source.domain, problem.fields, terms, parts.source.quadrature)
+        own = parts.source, form, parts.restriction
+        tester = AllAtOnce(*own, problem.fields, frames) if is_short else OneByOne(*own)
+        return [assemble_series(v(source), tester, plan.measurement, schedule) for v in versions]
+
+    found = [None] * len(versions) if is_short else assembled()
+    with together(problem.comm):
+        if is_short and problem.comm.rank == 0:
+            found = assembled()
+        for columns in (each for each in found if each is not None):
+            columns[:, ~parts.space.usable.ravel()] = 0.0
+            if problem.radial:
+                columns /= parts.space.volumes(problem.radial)[:, None]
+    names = (*(term.name for term in terms), *map(mass_name, problem.fields))
+    return [replace(series, names=names, columns=columns) for columns in found]
 
 
 def _own_terms(problem: Problem, plan: Plan) -> list[Term]:
@@ -206,6 +243,7 @@ def _schedule(
     share = min((noise / _STRONG_NOISE) ** 2, _MOST_PROBES[dim]) * debias
     # What holds in one span may lie in a hole in the next, so no bias is interpolated there.
     count = max(draws, round(share * frames), frames * (len(plan.spans) > 1))
+    draws = max(draws, min(count, _MORE_DRAWS))
     probes = np.linspace(0, frames - 1, count).round().astype(np.intp)
     sources = [CHANGING]
     if any(noise.grain.variance for noise in plan.measurement.noise.values()):

@@ -1,18 +1,17 @@
 """Propose a gain and a shift for each frame, and a blur. The score says whether they are there."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import DIFFERENCE, INTEGRAL
 from vsi_fenicsx.core.arrays import Array
-from vsi_fenicsx.discovery.assembling import Series
+from vsi_fenicsx.discovery.assembling import Series, mass_name
 from vsi_fenicsx.discovery.measuring import known_noise
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
-from vsi_fenicsx.discovery.problem import Target
-from vsi_fenicsx.discovery.trials import Evidence, Trial, line_search, rescored
+from vsi_fenicsx.discovery.trials import Evidence, Selected, Trial, line_search, rescored
 from vsi_fenicsx.discovery.views import View
 from vsi_fenicsx.measurement.estimation import with_noise
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
@@ -24,6 +23,7 @@ _MOST_PARAMETERS = 1000
 _MOST_WAVES = 150
 _SEEN = 0.25  # a part is there if the data, and not its prior, fixes this share of its values
 _ROUGH = 0.25  # of the second differences of independent values
+_SETTLED = 0.05
 _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 
@@ -45,6 +45,11 @@ class FrameEffects:
         """All of them, as (frames, kinds)."""
         return np.c_[self.levels.reshape(len(self.shift), -1), self.shift]
 
+    def differ_from(self, other: "FrameEffects") -> bool:
+        """Whether there are any, and they differ from the others enough to be applied."""
+        moved = np.std(self.table - other.table, axis=0) > _SETTLED * self.table.std(axis=0)
+        return bool(self.table.any() and moved.any())
+
 
 def has_frame_effects(series: Series) -> bool:
     """Whether gains or shifts are suspected, and can be fitted."""
@@ -54,45 +59,53 @@ def has_frame_effects(series: Series) -> bool:
     return bool(plan.measurement.suspects) and not plan.nodal and whole and small
 
 
-def frame_effects(trial: Trial, view: View, applied: FrameEffects, all_terms: bool) -> FrameEffects:
-    """Fit them as random effects, beside the trial's terms or all the library's. On rank 0."""
-    names, present = view.plan.readings.names, applied.table
-    kinds = {"gain": np.arange(2 * len(names)), "shift": np.arange(2 * len(names), present.shape[1])}
-    equations = []
-    for each in trial.equations:
-        target = each.target if all_terms else each.target.restricted(each.columns)
-        number = names.index(target.field)
-        own = {"gain": [number, len(names) + number], "shift": kinds["shift"]}
-        equations.append(_effect_rows(trial, view, target, own, present))
-    values, shares = fit_effects(equations, present.shape)
+def frame_effects(
+    trial: Trial, view: View, levels: Sequence[Series], applied: FrameEffects, all_terms: bool
+) -> FrameEffects:
+    """Fit them as random effects, beside the trial's terms or all the library's. On rank 0.
+
+    Args:
+        levels: How the trial's terms respond to gains and offsets, if those are suspected.
+    """
+    responses = [View(series, view.experiment, view.span, view.chosen) for series in levels]
+    equations = [_effect_rows(trial, each, view, responses, applied, all_terms) for each in trial.equations]
+    values, shares = fit_effects(equations, applied.table.shape)
     # Values that change smoothly are no flicker or shake, but what the library lacks.
     is_rough = np.diff(values, 2, axis=0).var(axis=0) / 6 > _ROUGH * values.var(axis=0)
-    for places in kinds.values():
-        values[:, places] *= np.any((shares[places] > _SEEN) & is_rough[places])
-    return FrameEffects(values[:, kinds["gain"]].reshape(applied.levels.shape), values[:, kinds["shift"]])
+    count = applied.levels[0].size
+    gains, shifts = (np.any(part) for part in np.split((shares > _SEEN) & is_rough, [count]))
+    return FrameEffects(gains * values[:, :count].reshape(applied.levels.shape), shifts * values[:, count:])
 
 
 def _effect_rows(
-    trial: Trial, view: View, target: Target, kinds: Mapping[str, Sequence[int]], present: Array
+    trial: Trial, found: Selected, view: View, levels: Sequence[View], applied: FrameEffects, all_terms: bool
 ) -> EffectRows:
     """With a test for every interval, as the fastest show best what was done to single frames."""
-    problem, frames = trial.evidence.problem, len(present)
-    rows = view.rows(problem, target, trial.rule, 1.0, frames)
-    time, responses = view.time(problem.time_order, frames), view.responses(target.field)
-    waves = view.modes.rank < _MOST_WAVES
-    places = np.concatenate([kinds[part] for part in responses])
-    patterns = np.dstack([*responses.values()])[:, waves]
-    # The terms of a frame that is scaled or moved change about as its time derivative does.
-    slopes = np.linalg.matrix_power(slope_matrix(time.times), time.order)
-    operators, rates = time.operators(trial.rule), np.tensordot(slopes, patterns, 1)
-    effects = np.einsum("tf,fwk->twfk", operators[DIFFERENCE], patterns)
-    effects -= np.einsum("tf,fwk->twfk", operators[INTEGRAL], rates)
-    signal = rows.signal[:, waves]
-    signal[..., -1] += np.tensordot(effects, present[:, places], 2)
+    problem, present, field = trial.evidence.problem, applied.table, found.target.field
+    target = found.target if all_terms else found.target.restricted(found.columns)
+    rows = view.rows(problem, target, trial.rule, 1.0, len(present))
+    time, patterns = view.time(problem.time_order, len(present)), view.responses(field)
+    best = found.ranking.best
+    law = found.target.coefficients(problem.names, best.subset, best.coefficients)
+    law = {name: value for name, value in law.items() if name in view.series.names}
+    masses = [each.frames([mass_name(field)]) for each in levels]
+    terms = [each.frames([*law]) @ np.reshape([*law.values()], (-1, 1)) for each in levels]
+    kinds = [*range(len(levels))]
+    if "shift" in patterns:
+        # The terms of a frame that is moved change as its time derivative does.
+        slopes = np.linalg.matrix_power(slope_matrix(time.times), time.order)
+        masses.append(patterns["shift"])
+        terms.append(np.tensordot(slopes, patterns["shift"], 1))
+        kinds += range(applied.levels[0].size, present.shape[1])
+    waves, operators = view.modes.rank < _MOST_WAVES, time.operators(trial.rule)
+    effects = np.einsum("tf,fwk->twfk", operators[DIFFERENCE], np.dstack(masses)[:, waves])
+    effects -= np.einsum("tf,fwk->twfk", operators[INTEGRAL], np.dstack(terms)[:, waves])
     # A steady trend in them is a law's growth or drift, whether or not the library has that term.
-    signal = np.dstack([np.tensordot(operators[INTEGRAL], patterns, 1), signal])
+    trends = np.tensordot(operators[INTEGRAL], np.dstack([*patterns.values()])[:, waves], 1)
+    signal = np.dstack([trends, rows.signal[:, waves]])
+    signal[..., -1] += np.tensordot(effects, present[:, kinds], 2)
     noise = rows.noise_power(np.eye(rows.signal.shape[-1])[-1])[:, waves]
-    return EffectRows(signal, effects, places, rows.bands[:, waves], noise)
+    return EffectRows(signal, effects, np.array(kinds), rows.bands[:, waves], noise)
 
 
 def with_frame_effects(plan: Plan, effects: FrameEffects, method: WideMethod) -> Plan:

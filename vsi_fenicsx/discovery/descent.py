@@ -6,6 +6,7 @@ passed over where the best model leaves it nothing to gain.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,19 +14,28 @@ from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.progress import Progress
-from vsi_fenicsx.discovery import calibration
-from vsi_fenicsx.discovery.assembling import assemble, extended
+from vsi_fenicsx.discovery.assembling import assemble, extended, level_responses
+from vsi_fenicsx.discovery.calibration import (
+    FrameEffects,
+    blur_between,
+    frame_effects,
+    has_frame_effects,
+    may_be_blurred,
+    with_blur,
+    with_frame_effects,
+)
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.trials import Evidence, Trial, best_trial, searched
-from vsi_fenicsx.discovery.widening import Widening
+from vsi_fenicsx.discovery.widening import LIBRARIES, Widening
 from vsi_fenicsx.selection import constants
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
 _MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
 _MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any difference
 _CALIBRATIONS = 3
+_MOSTLY = 0.1  # a law of first order leaves more of the square of a wave's time derivative
 _FIRST_BLUR = 1.0  # square pixels
 import os
 def log(*a):
@@ -41,10 +51,12 @@ class Descent:
     """
 
     trial: Trial
+    _latest: Trial
 
     def __init__(self, problem: Problem, method: WideMethod, plans: Sequence[Plan]) -> None:
         self._comm, self._method, self.tried = problem.comm, method, list[str]()
         self._progress, self._moves, self._score = Progress("Searching", 1), 0, np.inf
+        self._effects: dict[int, FrameEffects] = {}
         self.evidence = self._assembled(replace(problem, reserve=frozenset()), plans)
         self._try(self.evidence, "the first columns")
 
@@ -73,14 +85,14 @@ class Descent:
         """Keep the best model on these columns, if it is the best so far."""
 
         def score() -> float:
-            self.latest = _best_on(evidence, getattr(self, "trial", None))
-            t=self.latest
+            self._latest = _best_on(evidence, getattr(self, "trial", None))
+            t=self._latest
             log(label, round(t.score,1), round(t.headroom,1), t.rule, [([evidence.problem.names[j] for j in e.columns], f"{e.noise_scale:.2g}") for e in t.equations])
             for e in t.equations if os.environ.get("DBG")=="2" else ():
                 for m in e.ranking.models[:5]: log("      ", round(m.score,1), round(m.headroom,1), {k: float(f"{v:.4g}") for k,v in e.target.coefficients(evidence.problem.names, m.subset, m.coefficients).items()})
-            if self.latest.score < self._score:
-                self.trial = self.latest
-            return self.latest.score
+            if self._latest.score < self._score:
+                self.trial = self._latest
+            return self._latest.score
 
         self._moves += 1
         self._progress.update(1 - 0.8**self._moves, f"trying {label}")
@@ -91,28 +103,39 @@ class Descent:
     def _calibrate(self) -> None:
         """Undo each frame's gain and shift. Until that is done once, no choice of terms holds."""
         evidence, given = self.evidence, self._plans
-        unsteady = [i for i, each in enumerate(evidence.series) if calibration.has_frame_effects(each)]
-        effects = getattr(self, "_effects", None) or {i: calibration.FrameEffects.none(given[i]) for i in unsteady}
-        for round_ in range(_CALIBRATIONS if unsteady else 0):
-
-            def fitted(first: bool = not round_, applied: dict = effects) -> dict[int, calibration.FrameEffects]:
-                trial = self.trial if first else self.latest
-                views = {view.experiment: view for view in trial.evidence.views}
-                return {i: calibration.frame_effects(trial, views[i], applied[i], first) for i in unsteady}
-
-            before, effects = effects, on_root(fitted, self._comm)
-            moved = [np.std(effects[i].table - before[i].table, axis=0) > 0.1 * effects[i].table.std(axis=0) for i in unsteady]
-            log("effects", [effects[i].table.std(axis=0).round(4) for i in unsteady], [np.std(effects[i].table - before[i].table, axis=0).round(4) for i in unsteady])
-            if not np.any(moved) or not any(each.table.any() for each in effects.values()):
+        effects = self._effects or {
+            i: FrameEffects.none(each.plan) for i, each in enumerate(evidence.series) if has_frame_effects(each)
+        }
+        for round_ in range(_CALIBRATIONS if effects else 0):
+            if not self._may_gain(constants.FAULT):
+                return
+            before = effects
+            effects = {i: self._fitted_effects(evidence, i, each, not round_) for i, each in before.items()}
+            log("effects", [e.table.std(axis=0).round(4) for e in effects.values()], [np.std(effects[i].table - before[i].table, axis=0).round(4) for i in effects])
+            if not any(each.differ_from(before[i]) for i, each in effects.items()):
                 return
             plans = [
-                calibration.with_frame_effects(plan, effects[i], self._method) if i in effects else plan
+                with_frame_effects(plan, effects[i], self._method) if i in effects else plan
                 for i, plan in enumerate(given)
             ]
-            if self._try(self._assembled(evidence.problem, plans), "a gain or shift for each frame"):
+            evidence = self._assembled(evidence.problem, plans)
+            if self._try(evidence, "a gain or shift for each frame"):
                 self._effects = effects
-            if not self._may_gain(constants.FAULT / 2) and round_:
-                return
+
+    def _fitted_effects(self, evidence: Evidence, number: int, applied: FrameEffects, is_first: bool) -> FrameEffects:
+        def trial() -> Trial:
+            return self.trial if evidence is self.evidence else self._latest
+
+        series, levels = evidence.series[number], []
+        if "gain" in series.plan.measurement.suspects:
+            terms = on_root(lambda: trial().terms, self._comm)
+            levels = level_responses(series, evidence.problem, terms)
+
+        def fitted() -> FrameEffects:
+            [view] = [view for view in evidence.views if view.experiment == number]
+            return frame_effects(trial(), view, levels, applied, is_first)
+
+        return on_root(fitted, self._comm)
 
     def _take_as_nodes(self) -> None:
         """The samples may be the nodes of the elements that simulated them."""
@@ -128,27 +151,24 @@ class Descent:
     def _sharpen(self) -> None:
         """Undo a blur, found by the secant method."""
         problem, plans = self.evidence.problem, self._plans
-        if not all(calibration.may_be_blurred(plan, self._method) for plan in plans):
+        if not all(may_be_blurred(plan, self._method) for plan in plans):
             return
 
-        def is_nonlinear() -> bool:
-            """Linear terms commute with a blur, so they neither show one nor suffer from it."""
-            chosen = [j for each in self.trial.equations for j in (*each.columns, *each.target.fixed)]
-            return any(problem.facts[problem.names[j]].complexity for j in chosen)
-
-        if not (self._may_gain(constants.FAULT) and on_root(is_nonlinear, self._comm)):
+        # Linear terms commute with a blur, so they neither show one nor suffer from it.
+        terms = on_root(lambda: self.trial.terms, self._comm)
+        if not (any(problem.facts[t].complexity for t in terms) and self._may_gain(2 * constants.FAULT)):
             return
         own = float(plans[0].fitted.get(problem.fields[0], {}).get("blur", np.zeros(1)).max() ** 2)
         theirs = own + _FIRST_BLUR
-        other = self._assembled(problem, [calibration.with_blur(plan, theirs) for plan in plans])
+        other = self._assembled(problem, [with_blur(plan, theirs) for plan in plans])
         for _ in range(_CALIBRATIONS):
             pair = own, other, theirs
-            blur = on_root(lambda p=pair: calibration.blur_between(self.trial, *p), self._comm)
+            blur = on_root(lambda p=pair: blur_between(self.trial, *p), self._comm)
             log("blur", blur)
             if blur is None:
                 return
             other, theirs, own = self.evidence, own, blur
-            sharper = [calibration.with_blur(plan, blur) for plan in plans]
+            sharper = [with_blur(plan, blur) for plan in plans]
             if not self._try(self._assembled(problem, sharper), "a blur"):
                 return
 
@@ -159,7 +179,7 @@ class Descent:
         searches = [each for each in searches if each != ("transport", 2)]
         for library, order in searches[1:]:
             is_second = order > start.problem.time_order
-            if not on_root(lambda s=is_second: _is_open(self.trial, s), self._comm):
+            if not on_root(partial(self._is_open, is_second, library), self._comm):
                 continue
             if (problem := widening.wider(library, order)) is None:
                 continue
@@ -172,6 +192,15 @@ class Descent:
             self._try(Evidence(problem, self._method, series), self.tried[-1])
         return self.evidence is not start
 
+    def _is_open(self, is_second: bool, library: str) -> bool:
+        """Whether a further term could pay its price, or fewer terms do as well. On rank 0."""
+        rankings = [each.ranking for each in self.trial.equations]
+        if not is_second or self.trial.evidence.problem.time_order == 2:
+            return any(ranking.is_open for ranking in rankings)
+        if library == LIBRARIES[0]:
+            return self.trial.headroom > 2 * constants.SECOND_ORDER
+        return any(each.unexplained > _MOSTLY for each in self.trial.estimates)
+
 
 def _best_on(evidence: Evidence, before: Trial | None) -> Trial:
     trial = best_trial(evidence, before)
@@ -181,14 +210,6 @@ def _best_on(evidence: Evidence, before: Trial | None) -> Trial:
         euler = searched(evidence, TimeRule(BACKWARD_EULER), trial)
         return min(trial, euler, key=lambda each: each.score)
     return trial
-
-
-def _is_open(trial: Trial, second_order: bool) -> bool:
-    """Whether more could be explained, or the same by fewer terms."""
-    if second_order and trial.evidence.problem.time_order == 1:
-        return trial.headroom > constants.SECOND_ORDER
-    rankings = [each.ranking for each in trial.equations]
-    return any(r.best.headroom > float(os.environ.get("OPEN",8)) or r.rivals for r in rankings)
 
 
 def _can_be_nodal(plan: Plan) -> bool:

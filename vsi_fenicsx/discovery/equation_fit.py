@@ -11,12 +11,14 @@ from vsi_fenicsx.discovery.boundary_choice import Boundaries
 from vsi_fenicsx.discovery.problem import Target
 from vsi_fenicsx.discovery.trials import Selected, Trial
 from vsi_fenicsx.discovery.views import View, views_of
+from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.estimate import Estimated, Z, estimate
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.rows import Rows
 
 _APART = 2.0  # times a half width, as many pairs and terms are compared
+_RULED_OUT = 100.0  # χ²
 _EXACT = 1e-12  # as a share of the time derivative's square
 
 
@@ -85,14 +87,18 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     own, start = rows(trial.rule), np.array([known.get(j, 0.0) for j in target.free])
     estimated = inside if views is trial.evidence.views else estimate(own, start, target.priors, scale)
     values, weighting = estimated.fit.coefficients, estimated.weighting
-    other = weighting.system(rows(_other_rule(trial, estimated)), target.priors)
-    moved = other.fit(range(len(values))).coefficients - values
+    system = weighting.system(own, target.priors)
+    other = weighting.system(rows(_other_rule(trial)), target.priors).fit(range(len(values)))
+    # The data can rule out another scheme, but not another interpolation.
+    is_open = not trial.rule.is_stepping or other.excess < estimated.fit.excess + _RULED_OUT
+    moved = (other.coefficients - values) * is_open
     # The mean of fitted gains is set to 1, and its error scales each nonlinear term.
     plan, facts = views[0].plan, [problem.facts[problem.names[j]] for j in target.free]
     gain = plan.fitted.get(target.field, {}).get("gain", np.zeros(1)).max() / np.sqrt(len(plan.times))
     scaled = gain * values * [each.complexity for each in facts]
     # A wall was only not disproved, so what its rows change is in doubt.
     trusted = np.where(start != 0, values - start, 0.0)
+    solver = _solver_error(trial, own[0], estimated) * np.diag(values)
     bands = Bands.of(own)
     from vsi_fenicsx.discovery.descent import log
     log("est", estimated.unexplained, weighting.noise_scale, 100*estimated.scatter/values, 100*moved/values)
@@ -100,8 +106,8 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
         found,
         target,
         estimated,
-        weighting.system(own, target.priors),
-        np.c_[estimated.root, moved / 2 / Z, scaled, trusted],
+        system,
+        np.c_[estimated.root, moved / 2 / Z, scaled, trusted, solver],
         np.abs(moved),
         own[0].modes.centres,
         _residual_map(own[0], estimated),
@@ -110,13 +116,22 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     )
 
 
-def _other_rule(trial: Trial, estimated: Estimated) -> TimeRule:
-    """The rule to measure this one's error against; itself, if it is taken to be exact."""
-    if trial.rule.name != TimeRule().name:
-        exact = estimated.unexplained < _EXACT or estimated.fit.excess < estimated.fit.noise / 2
-        return trial.rule if exact and trial.rule.is_stepping else TimeRule()
+def _other_rule(trial: Trial) -> TimeRule:
+    """The rule to measure this one's error against."""
+    if trial.rule != TimeRule():
+        return TimeRule()
     frames = min(len(series.plan.times) for series in trial.evidence.series)
-    return replace(trial.rule, name="cubic" if frames > 4 else "trapezoid")
+    return TimeRule("cubic" if frames > 4 else "trapezoid")
+
+
+def _solver_error(trial: Trial, rows: Rows, estimated: Estimated) -> float:
+    """The relative error of whatever simulated the data, unless on these very elements."""
+    is_exact = trial.evidence.series[0].plan.nodal and estimated.unexplained < _EXACT
+    if is_exact or not trial.rule.is_stepping:
+        return 0.0
+    say = np.sum((estimated.weighting.weights[0] * rows.change) ** 2, axis=0)
+    wavenumber = say @ rows.modes.wavenumber / (say.sum() or 1.0)
+    return float(constants.TRUNCATION * wavenumber * rows.spacing**2 / Z)
 
 
 def _residual_map(rows: Rows, estimated: Estimated) -> Array:

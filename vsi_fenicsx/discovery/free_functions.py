@@ -27,6 +27,7 @@ from vsi_fenicsx.selection.score import Model, Score, term_price
 _MODES = {1: 8, 2: 21, 3: 10}  # by the number of arguments
 _MODES_A_TERM = 4  # a function is as unlikely beforehand as a term for so many modes
 _CANDIDATES = 40  # about so many freedoms and terms are open
+_LEAST_GAIN = 35.0  # about the price of the cheapest
 _NOTICEABLE, _MISFIT = 1e-5, 3e-4  # shares of the time derivative's square
 _MOST_FREEDOMS = 2  # in one equation
 _VARIED = 3  # the most terms whose coefficient is tried as a function of place
@@ -88,7 +89,8 @@ def with_free_function_test(found: Regression) -> Regression:
             u, scale = target.field, found.fits[target.field].selected.noise_scale
             bands = Bands.of([view.rows(wider, target, found.rule, scale) for view in views])
             columns, own = [wider.terms[j] for j in target.free], result.equations[u].terms
-            if answer := _best(Score(bands, Priors(), scale), columns, own, freedoms[u], u):
+            priors = Priors(prices=dict.fromkeys(range(len(columns)), term_price(_CANDIDATES, 0)))
+            if answer := _best(Score(bands, priors, scale), columns, own, freedoms[u], u):
                 answers[u] = answer
         return answers
 
@@ -132,7 +134,7 @@ def _suspected(found: Regression, fit: EquationFit) -> set[int | None]:
     """
     field, facts = fit.target.field, found.problem.facts
     codes = {each.code for each in found.result.diagnostics if each.field == field}
-    if STEADY_STATE in codes:
+    if STEADY_STATE in codes or fit.selected.ranking.best.headroom < _LEAST_GAIN:
         return set()
     if fit.estimated.unexplained > _MISFIT or not codes.isdisjoint(MISFITS):
         return {0, 2, 4, None}
@@ -233,13 +235,12 @@ def _best(
     """Add freedoms while they lower the score, and then drop the terms that they make needless."""
     owners = [term.of if isinstance(term, Variation) else term.name for term in columns]
     base, added = {*selected, f"lap({field})"}, list[_Freedom]()
-    price = term_price(_CANDIDATES, 0)
 
     def fit(terms: Collection[str], freed: Sequence[_Freedom]) -> Model:
         names = {*terms, *(term for each in freed for term in each.terms)}
         subset = tuple(j for j, owner in enumerate(owners) if owner in names)
         [model] = score.models([subset], score.first_weights)
-        return replace(model, price=price * len(subset) / _MODES_A_TERM)
+        return replace(model, price=model.price / _MODES_A_TERM)
 
     before = best = fit(selected, [])
     for _ in range(_MOST_FREEDOMS):
@@ -250,6 +251,7 @@ def _best(
             break
         added = [*(each for each in added if not {*each.terms} < {*freedom.terms}), freedom]
         best = trial
+    price = _MODES_A_TERM * best.price / max(len(best.subset), 1)
     if not added or best.score + price > before.score:
         return None
     needed = {name for name in base if name not in owners or owners.count(name) > 1}

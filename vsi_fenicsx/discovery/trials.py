@@ -126,6 +126,12 @@ class Trial:
         own = sum(each.ranking.best.score for each in self.equations)
         return own + self.evidence.price + constants.STEPPING * stepping
 
+    @property
+    def terms(self) -> set[str]:
+        """Those of all its equations."""
+        places = {j for each in self.equations for j in (*each.columns, *each.target.fixed)}
+        return {self.evidence.problem.names[j] for j in places}
+
     @cached_property
     def estimates(self) -> list[Estimated]:
         """Of each equation, from these rows alone."""

@@ -15,7 +15,7 @@ from vsi_fenicsx.selection.triangular import least_squares
 
 _MOST_FLUXES = 2
 _LEAST_POWER = 300.0
-_SHARED, _DEVIATIONS = 2.0, 4.0
+_SHARED, _DEVIATIONS = 2.0, 3.0
 _MISFIT_MARGIN, _MOST_MISFIT = 4.0, 1e-3  # a wall may miss as the inside does, if that is little
 
 
@@ -69,7 +69,8 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
 
     least, expected = residual(every), weights**2 * noise
     # The few tests across a boundary all feel the noise of the same samples.
-    chance = _DEVIATIONS * np.sqrt(2 * _SHARED * edge.band_sums(expected**2))
+    measured = 1 + len(weights) / len(edge.sources[0].draws)
+    chance = _DEVIATIONS * np.sqrt(2 * _SHARED * measured * edge.band_sums(expected**2))
     allowed = (1 + constants.NOISE_DOUBT) * edge.band_sums(expected) + chance
     proven = np.maximum(edge.band_sums(least) - allowed, 0).sum()
     subsets = [s for n in range(_MOST_FLUXES + 1) for s in combinations(every, n)]

@@ -39,6 +39,13 @@ class Ranking:
         """Those that are about as good."""
         return [m for m in self.models[1:] if m.score < self.best.score + constants.RIVALRY]
 
+    @property
+    def is_open(self) -> bool:
+        """Whether a term from elsewhere could pay its price, or replace some that barely do."""
+        price = self.best.price / len(self.gains) if self.gains else _NEGLIGIBLE
+        is_weak = any(gain < 2 * price for gain in self.gains.values())
+        return self.best.headroom > price or bool(self.rivals) or (is_weak and self.best.headroom > price / 4)
+
     def frequency(self, column: int) -> float:
         """The posterior probability that a term is in the equation."""
         odds = np.exp([(self.best.score - model.score) / 2 for model in self.models])
