@@ -83,6 +83,13 @@ def test_a_fixed_grain():
     assert np.sqrt(noise.changing.variance) == pytest.approx(0.02 * SPREAD, rel=0.1)
 
 
+def test_a_sharp_edge_that_stands_still_is_no_grain():
+    inclusion = np.hypot(*np.meshgrid(X - 5, X - 4)) < 2
+    u = camera.white(CLEAN, np.random.default_rng(0)) + 2 * SPREAD * inclusion
+    grain = model_of(vsi.from_arrays(t=T, x=X, y=X, fields={"u": u})).noise["u"].grain
+    assert grain.variance < (0.03 * SPREAD) ** 2
+
+
 def test_the_variance_of_counts_is_their_mean():
     rate = 20 + 300 * (CLEAN - CLEAN.min()) / np.ptp(CLEAN)
     counts = np.random.default_rng(0).poisson(rate).astype(float)
@@ -187,12 +194,19 @@ def test_rings_hold_the_whole_variance(shape):
     assert rings.counts @ rings.of_texture(Texture(1, 2, 1.5)) == pytest.approx(3 * frame.size)
 
 
-@pytest.mark.parametrize("bad", [[], [0], [11], [7, 8], [5, 19], [24]])
+@pytest.mark.parametrize("bad", [[], [0], [1, 2], [11], [7, 8], [5, 19], [24]])
 def test_bad_frames(bad):
     thumbnails = CLEAN[:, ::9, ::9].reshape(len(T), -1) + 3
     thumbnails = thumbnails + 0.002 * np.random.default_rng(0).standard_normal(thumbnails.shape)
     thumbnails[bad] *= 0.2
     assert find_bad_frames(thumbnails, T, 0.0) == bad
+
+
+def test_a_fast_start_is_no_run_of_bad_frames():
+    rng = np.random.default_rng(0)
+    rough = np.exp(-np.outer(np.arange(12), rng.uniform(1.5, 3, 64))) * rng.normal(size=64)
+    thumbnails = CLEAN[:12, ::9, ::9].reshape(12, -1) + rough
+    assert set(find_bad_frames(thumbnails, T[:12], 1e-4)) <= {0}
 
 
 def test_a_lasting_change_is_no_bad_frame():

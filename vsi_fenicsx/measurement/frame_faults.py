@@ -102,6 +102,7 @@ def _bad_run(
         for length in range(1, min(_LONGEST_RUN, len(frames) - _ORDER - 1) + 1)
         for start in range(max(at - length - 1, 1), min(at + 3, len(frames) - length))
     ]
+    runs = [run for run in runs if not _is_transient(frames, *run, roughness)]
     if not runs:
         return None
     starts, lengths = np.transpose(runs)[..., None, None]
@@ -117,6 +118,19 @@ def _bad_run(
         return None
     start, length = runs[min(clear, key=lambda i: (runs[i][1], -gains[i]))]
     return slice(start, start + length)
+
+
+def _is_transient(
+    frames: Frames, start: int, length: int, roughness: Callable[[Frames], Array]
+) -> bool:
+    """Whether frames that follow the first lead away from it, where bad ones would come back.
+
+    Without them the first frame stands alone, and any curve passes through it smoothly.
+    """
+    if start > 1 or length == 1:
+        return False
+    into, across = roughness(frames[np.array([[0, 1], [0, 1 + length]])])
+    return bool(into < across)
 
 
 @lru_cache(1)

@@ -149,15 +149,10 @@ def _with_growth(noise: Noise, pilot: Pilot, slope: float | None) -> Noise:
             parabola = np.polyfit(places, means, 2, w=1 / (fitted * doubt))
             fitted = np.maximum(np.polyval(parabola, places), 0.5 * means.min())
         weights = 1 / (np.sqrt(fitted * np.average(means, weights=doubt**-2)) * doubt)
-        flat, sloped, bent = (
-            np.sum(
-                (weights * (means - np.polyval(np.polyfit(places, means, n, w=weights), places)))
-                ** 2
-            )
-            for n in range(3)
-        )
+        line = np.polyval(np.polyfit(places, means, 1, w=weights), places)
+        explained = weights * (line - np.average(means, weights=weights**2))
+        rises = explained @ explained > _SIGNIFICANT**2
         # Signal that leaks into the differences peaks at fronts, between the extremes.
-        rises = flat - sloped > max(_SIGNIFICANT**2, sloped - bent)
         rises &= fitted.max() < CLEAR**0.5 * max(fitted[0], fitted[-1])
         if not rises or fitted.max() < CLEAR * fitted.min() or not (plain := _variance(rough)):
             return noise

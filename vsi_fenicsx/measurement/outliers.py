@@ -22,10 +22,10 @@ def find_outliers(stack: Array, threshold: float, floor: float) -> Patch:
     Args:
         floor: The least scatter.
     """
-    bends = _bends(stack)
-    floors = np.fmax(floor, 0.75 * _frame_quantile(bends, 0.68))
+    bends = _bends(stack).reshape(len(stack), -1)
+    floors = np.fmax(floor, 0.75 * _quantile(thinned(bends, 4000), 0.68))
     # Beside a gap or an end there is no bend to go by, so those samples are all examined.
-    calm = bends.reshape(len(stack), -1) <= 0.8 * threshold * floors[:, None]
+    calm = bends <= 0.8 * threshold * floors[:, None]
     suspects = np.flatnonzero(~calm.ravel() & np.isfinite(stack).ravel())
     places, mended = _search(stack, suspects, threshold, floors, suspects[:0], 0.4)
     if not places.size:
@@ -47,10 +47,6 @@ def _bends(stack: Array) -> Array:
     return bends
 
 
-def _frame_quantile(stack: Array, share: float) -> Array:
-    return _quantile(thinned(stack.reshape(len(stack), -1), 4000), share)
-
-
 def _search(
     values: Array, places: Indices, threshold: float, floors: Array, ignored: Indices, share: float
 ) -> Patch:
@@ -58,8 +54,8 @@ def _search(
 
     The scatter is the quantile at this `share` of the neighbours' errors.
     """
-    axes, frames = range(1, values.ndim), places // values[0].size
-    least = threshold * floors[frames]
+    axes = range(1, values.ndim)
+    least = threshold * floors[places // values[0].size]
     margins = np.array([[_MARGIN * (i in axes)] for i in range(values.ndim)])
     padded = np.pad(np.ascontiguousarray(values), margins.repeat(2, axis=1), constant_values=np.nan)
     centres, hidden = (
@@ -95,12 +91,7 @@ def _search(
             _KINK * slopes,
         )
         scatter[start : start + _CHUNK] = np.fmax(*(_quantile(size, share) for size in sizes))
-    limit = threshold * scatter
-    if far.size and cubic:
-        # However rough the place, no true sample is further off than the whole frame ranges.
-        ranges = _frame_quantile(values, 0.995) - _frame_quantile(values, 0.005)
-        limit = np.minimum(limit, np.maximum(0.8 * ranges[frames[far]], 2 * least[far]))
-    far = far[np.abs(errors[far]) > limit]
+    far = far[np.abs(errors[far]) > threshold * scatter]
     return places[far], values.flat[places[far]] - errors[far]
 
 
