@@ -156,7 +156,7 @@ class FusedForm:
 
     def _rows(self) -> Array:
         with self._vector.localForm() as local:
-            assembled = local.array_r.reshape(-1, self._assembled)[self._order]
+            assembled = local.array_r.reshape(-1, self._assembled).take(self._order, axis=0)
         if len(self._plain) == self.width:
             return assembled
         rows = np.zeros((len(assembled), self.width))

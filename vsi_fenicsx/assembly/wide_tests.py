@@ -39,25 +39,27 @@ class Restriction:
         if lattice is None or domain.points.size == 0 or domain.dim == 1:
             values = row_products([b.design(domain.points[:, i]) for i, b in enumerate(bases)])
             self.touched = np.unique(values.indices)
-            self.matrix, self._factors = values[:, self.touched].T.tocsr(), None
+            self.matrix, self._factors, self._leading = values[:, self.touched].T.tocsr(), [], 1
             return
         places = [np.unique(i, return_inverse=True) for i in domain.lattice_indices(lattice)]
-        self._box = tuple(len(used) for used, _ in places)
-        self._nodes = np.ravel_multi_index([where for _, where in places], self._box)
         factors = [
             b.design(x[used]) for b, x, (used, _) in zip(bases, lattice, places, strict=True)
         ]
         reached = [np.unique(factor.indices) for factor in factors]
-        self._factors = [f[:, r].T.tocsr() for f, r in zip(factors, reached, strict=True)]
+        first, *others = (factor[:, r] for factor, r in zip(factors, reached, strict=True))
+        # The first factor also brings the nodes into the lattice's order.
+        across = [sparse.eye_array(len(used), format="csr")[where] for used, where in places[1:]]
+        self.matrix = row_products([first[places[0][1]], *across]).T.tocsr()
+        self._factors, self._leading = [factor.T.toarray() for factor in others], first.shape[1]
         self.touched = np.ravel_multi_index(np.ix_(*reached), self.shape).ravel()
 
     def __call__(self, rows: Array) -> Array:
         """Pᵀ rows, for the tests in `touched`."""
-        if self._factors is None:
-            return self.matrix @ rows
-        block = np.zeros((int(np.prod(self._box)), rows.shape[1]))
-        block[self._nodes] = rows
-        return along_axes(self._factors, block.reshape(*self._box, -1)).reshape(rows.shape[1], -1).T
+        tested, before = self.matrix @ rows, self._leading
+        for factor in self._factors:
+            tested = factor @ tested.reshape(before, factor.shape[1], -1)
+            before *= len(factor)
+        return tested.reshape(-1, rows.shape[1])
 
 
 @dataclass(frozen=True)

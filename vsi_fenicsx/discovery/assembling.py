@@ -259,11 +259,13 @@ def _schedule(
 def _fitted_noise(plan: Plan) -> float:
     """The most noise that any field keeps in its elements, as a share of its spread."""
     data, survey = plan.data, plan.survey
-    noise = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
-    if plan.nodal or not data.axes or not all(n.is_white for n in plan.measurement.noise.values()):
-        return noise
+    share = max(survey.noise[name] / (survey.spread[name] or 1) for name in data.names)
+    if plan.nodal or not data.axes:
+        return share
+    length = max(t.length for n in plan.measurement.noise.values() for t in (n.changing, n.grain))
+    alike = max(1, 2 * np.sqrt(np.pi) * length)  # samples that share their noise
     sizes = zip(plan.bases, data.axes, strict=True)
-    return noise * np.sqrt(np.prod([basis.size / len(axis) for basis, axis in sizes]))
+    return share * np.sqrt(np.prod([min(alike * basis.size / len(x), 1) for basis, x in sizes]))
 
 
 def _keeps_frames(problem: Problem, plan: Plan, space: SpaceTests) -> bool:

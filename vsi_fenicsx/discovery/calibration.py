@@ -23,7 +23,6 @@ _MOST_PARAMETERS = 1000
 _MOST_WAVES = 150
 _SEEN = 0.25  # a part is there if the data, and not its prior, fixes this share of its values
 _ROUGH = 0.25  # of the second differences of independent values
-_SETTLED = 0.05
 _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 
@@ -45,11 +44,6 @@ class FrameEffects:
         """All of them, as (frames, kinds)."""
         return np.c_[self.levels.reshape(len(self.shift), -1), self.shift]
 
-    def differ_from(self, other: "FrameEffects") -> bool:
-        """Whether there are any, and they differ from the others enough to be applied."""
-        moved = np.std(self.table - other.table, axis=0) > _SETTLED * self.table.std(axis=0)
-        return bool(self.table.any() and moved.any())
-
 
 def has_frame_effects(series: Series) -> bool:
     """Whether gains or shifts are suspected, and can be fitted."""
@@ -61,19 +55,24 @@ def has_frame_effects(series: Series) -> bool:
 
 def frame_effects(
     trial: Trial, view: View, levels: Sequence[Series], applied: FrameEffects, all_terms: bool
-) -> FrameEffects:
+) -> FrameEffects | None:
     """Fit them as random effects, beside the trial's terms or all the library's. On rank 0.
 
     Args:
         levels: How the trial's terms respond to gains and offsets, if those are suspected.
+
+    Returns:
+        None if they would gain too little over those that are `applied`.
     """
     responses = [View(series, view.experiment, view.span, view.chosen) for series in levels]
     equations = [_effect_rows(trial, each, view, responses, applied, all_terms) for each in trial.equations]
-    values, shares = fit_effects(equations, applied.table.shape)
+    values = (found := fit_effects(equations, applied.table)).values
     # Values that change smoothly are no flicker or shake, but what the library lacks.
     is_rough = np.diff(values, 2, axis=0).var(axis=0) / 6 > _ROUGH * values.var(axis=0)
     count = applied.levels[0].size
-    gains, shifts = (np.any(part) for part in np.split((shares > _SEEN) & is_rough, [count]))
+    gains, shifts = (np.any(part) for part in np.split((found.seen > _SEEN) & is_rough, [count]))
+    if not (gains or shifts) or found.gain < constants.FAULT / (2 if applied.table.any() else 1):
+        return None
     return FrameEffects(gains * values[:, :count].reshape(applied.levels.shape), shifts * values[:, count:])
 
 

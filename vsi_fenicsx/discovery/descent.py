@@ -107,13 +107,12 @@ class Descent:
             i: FrameEffects.none(each.plan) for i, each in enumerate(evidence.series) if has_frame_effects(each)
         }
         for round_ in range(_CALIBRATIONS if effects else 0):
-            if not self._may_gain(constants.FAULT):
+            if not self._may_gain(constants.FAULT / 2):
                 return
-            before = effects
-            effects = {i: self._fitted_effects(evidence, i, each, not round_) for i, each in before.items()}
-            log("effects", [e.table.std(axis=0).round(4) for e in effects.values()], [np.std(effects[i].table - before[i].table, axis=0).round(4) for i in effects])
-            if not any(each.differ_from(before[i]) for i, each in effects.items()):
+            found = {i: self._fitted_effects(evidence, i, each, not round_) for i, each in effects.items()}
+            if not any(found.values()):
                 return
+            effects = {i: found[i] or effects[i] for i in effects}
             plans = [
                 with_frame_effects(plan, effects[i], self._method) if i in effects else plan
                 for i, plan in enumerate(given)
@@ -122,7 +121,7 @@ class Descent:
             if self._try(evidence, "a gain or shift for each frame"):
                 self._effects = effects
 
-    def _fitted_effects(self, evidence: Evidence, number: int, applied: FrameEffects, is_first: bool) -> FrameEffects:
+    def _fitted_effects(self, evidence: Evidence, number: int, applied: FrameEffects, is_first: bool) -> FrameEffects | None:
         def trial() -> Trial:
             return self.trial if evidence is self.evidence else self._latest
 
@@ -131,7 +130,7 @@ class Descent:
             terms = on_root(lambda: trial().terms, self._comm)
             levels = level_responses(series, evidence.problem, terms)
 
-        def fitted() -> FrameEffects:
+        def fitted() -> FrameEffects | None:
             [view] = [view for view in evidence.views if view.experiment == number]
             return frame_effects(trial(), view, levels, applied, is_first)
 

@@ -36,7 +36,7 @@ _LEAST_TIME_TESTS = 10
 _MOST_TIME_TESTS = 256
 _MOST_NODES = 3e7
 import os
-_NODES_A_SPLINE, _NODES_A_TEST = float(os.environ.get("NS",1.8)), float(os.environ.get("NT",2.5))
+_NODES_A_SPLINE, _NODES_A_TEST = float(os.environ.get("NS",1.4)), float(os.environ.get("NT",2.5))
 _SPANS, _SPAN_FRAMES = (1, 2, 4, 8), 5
 _WORTH_A_CUT = 1.25  # times as many usable tests
 _FEW_SENSORS = 12

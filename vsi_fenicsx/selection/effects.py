@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, Indices
-from vsi_fenicsx.selection.joint import JointPrior, joint_fit
+from vsi_fenicsx.selection import constants
+from vsi_fenicsx.selection.joint import JointPrior, joint_fit, squares
 from vsi_fenicsx.selection.triangular import column_sizes, gram_root
 
 _STEPS = 2  # of feasible generalised least squares
@@ -29,21 +30,38 @@ class EffectRows:
     noise: Array
 
 
-def fit_effects(equations: Sequence[EffectRows], shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The effects as (frames, kinds), and the share of each kind that the data fixes."""
-    places = np.arange(np.prod(shape)).reshape(shape)
-    means = np.tile(np.eye(shape[1], places.size // shape[0]), shape[0])
+@dataclass(frozen=True)
+class Effects:
+    """The fit.
+
+    Attributes:
+        values: As (frames, kinds).
+        seen: The share of each kind that the data, and not its prior, fixes.
+        gain: About what the values would take off the score, against those that are applied.
+    """
+
+    values: Array
+    seen: Array
+    gain: float
+
+
+def fit_effects(equations: Sequence[EffectRows], applied: Array) -> Effects:
+    """Fit the effects, of which `applied` are at present undone."""
+    shape, places = applied.shape, np.arange(applied.size).reshape(applied.shape)
+    means = np.tile(np.eye(shape[1]), shape[0])
     limits = np.outer([-np.inf, np.inf], np.ones(places.size))
     prior = JointPrior([], means, np.zeros(len(means)), limits, list(places.T))
-    values = np.zeros(shape)
+    values = applied
     for _ in range(_STEPS):
         gram = np.zeros((places.size + 1,) * 2)
         for rows in equations:
             own = [*places[:, rows.kinds].ravel(), -1]
             gram[np.ix_(own, own)] += _without_terms(rows, values[:, rows.kinds])
-        fit = joint_fit(gram_root(gram), prior)
+        fit = joint_fit(root := gram_root(gram), prior)
         values = fit.values.reshape(shape)
-    return values, fit.freedom.reshape(shape).mean(axis=0)
+    before, after = (squares(root, each.ravel()) for each in (applied, values))
+    gain = constants.FREEDOM * len(equations) * np.log(before / (after + 2 * fit.freedom.sum()))
+    return Effects(values, fit.freedom.reshape(shape).mean(axis=0), float(gain))
 
 
 def _without_terms(rows: EffectRows, values: Array) -> Array:

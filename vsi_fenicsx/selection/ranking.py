@@ -57,7 +57,8 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
     kept, found = score.priors.kept, _Found(score)
     found.fit({kept, *starts}, score.first_weights)
     if not score.is_empty and len(kept) < score.candidates:
-        found.descend(found.leader(), score.first_weights)
+        start = found.leader()
+        found.descend(start, start.weights if start.subset != kept else score.first_weights)
         if found.leader().headroom > constants.FREEDOM:
             found.descend(found.models[kept], score.cautious_weights)
         # Terms that nearly cancel explain nothing until all are in, so come down from above.
@@ -115,13 +116,14 @@ class _Found:
         kept = self._score.priors.kept
         for round_ in range(_ROUNDS):
             system, size = self._score.system(weights), len(best.subset)
-            proposed = {s for s in elimination(system) if len(s) <= len(kept) + _MOST_TERMS}
             largest = max(_LEAST_REACH, size - len(kept) + _REACH)
+            most = len(kept) + (largest if round_ else _MOST_TERMS)
+            proposed = {subset for subset in elimination(system) if len(subset) <= most}
             proposed |= {*search(system, [best.subset, *proposed], largest), *shorter(best, kept)}
             # Poor weights can lead a good model astray, so the smaller ones are fitted again.
             self.fit((s for s in proposed if s not in self.models or len(s) < size), weights)
             leader = self.leader({best.subset, *proposed})
-            if leader.subset == best.subset and round_:
+            if leader.subset == best.subset and (round_ or weights is best.weights):
                 return
             best, weights = leader, leader.weights
 
