@@ -35,8 +35,7 @@ _MOST_ROWS = 24_000
 _LEAST_TIME_TESTS = 10
 _MOST_TIME_TESTS = 256
 _MOST_NODES = 3e7
-import os
-_NODES_A_SPLINE, _NODES_A_TEST = float(os.environ.get("NS",1.4)), float(os.environ.get("NT",2.5))
+_NODES_A_SPLINE, _NODES_A_TEST = 1.4, 2.5
 _SPANS, _SPAN_FRAMES = (1, 2, 4, 8), 5
 _WORTH_A_CUT = 1.25  # times as many usable tests
 _FEW_SENSORS = 12
@@ -179,9 +178,11 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     # Scattered points have no grid; what they can resolve is known only from the fit to them.
     samples = np.array([len(axis.samples) for axis in survey.axes])
     samples = 2 * (np.array(survey.detail) + DEGREE) if data.is_scattered else samples
-    splines = _spline_intervals(survey, samples, 1.0 if data.is_scattered else 1.3, method)
     odd_shape = bool(survey.gaps or data.domain) or problem.region is not None
     tests = _test_intervals(survey, samples, odd_shape, method)
+    # A test that is finer than the fit sees only its knots. Few points cannot afford to heed that.
+    wanted = survey.detail if data.is_scattered else np.maximum(1.3 * np.array(survey.detail), tests)
+    splines = _spline_intervals(survey, samples, wanted, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
     degree = DEGREE if dim < 3 else _LOW_DEGREE
     cells = _cells(splines, tests, degree, method)
@@ -192,9 +193,9 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     return _with_blind_spots(plan, problem)
 
 
-def _spline_intervals(survey: Survey, samples: Any, margin: float, method: WideMethod) -> Counts:
+def _spline_intervals(survey: Survey, samples: Any, wanted: Any, method: WideMethod) -> Counts:
     dim = len(samples)
-    counts = np.maximum(np.ceil(margin * np.array(survey.detail)), 8)
+    counts = np.maximum(np.ceil(wanted), 8)
     counts = np.minimum(counts, np.minimum(samples - 1, MOST_DETAIL[dim])).astype(int)
     if survey.gaps:
         counts = np.minimum(counts, [max(axis.most_intervals, 1) for axis in survey.axes])

@@ -50,7 +50,12 @@ class Bands:
     @property
     def doubt(self) -> Array:
         """The share by which the noise in each band may exceed what is expected."""
-        return self.misjudged + _CHANCE * np.sqrt(1 / self.rows + 1 / self.drawn)
+        return self.misjudged + self.chance
+
+    @property
+    def chance(self) -> Array:
+        """The part of that which is only the luck of the draw."""
+        return _CHANCE * np.sqrt(1 / self.rows + 1 / self.drawn)
 
     @cached_property
     def change(self) -> Array:

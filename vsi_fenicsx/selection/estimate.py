@@ -19,6 +19,7 @@ _STEPS, _SETTLED = 6, 0.1  # the last is a step's χ²
 _ROUND_OFF = 1e-28
 _SIGNIFICANT = 15.0  # the least that a misfit must add to the score, to be reported
 _LEAST_FREEDOM = 0.1
+_ELSEWHERE = 0.1
 # A small misfit can hide so many times itself among the terms, up to this share of the signal.
 _RESEMBLANCE, _MOST_HIDDEN = 20.0, 3e-4
 
@@ -76,7 +77,7 @@ def estimate(
     vector, scale = np.append(-start, 1.0), noise_scale
     most = 1 + 3 * bands.misjudged.max()  # a residual that is larger still is misfit
     for _ in range(_STEPS):
-        variances = _variances(experiments, bands, vector, scale)
+        variances = _variances(experiments, bands, vector, noise_scale)
         weights = [each.weights for each in variances]
         drawn = Weighting(weights, 1.0).system(experiments, priors)
         scale = min(_borne_out(drawn, variances, vector, noise_scale), most * noise_scale)
@@ -107,15 +108,17 @@ def _pulls(rows: Rows, weights: Array) -> Array:
     return np.einsum("twc,twe->ce", rows.signal[..., :-1], weights[..., None] ** 2 * rows.errors)
 
 
-def _proven(bands: Bands, vector: Array, scale: float) -> tuple[Array, Array]:
-    """Each band's squared residual that is clearly more than noise, and its noise."""
+def _squares(bands: Bands, vector: Array) -> tuple[Array, Array]:
+    """Each band's squared residual, and that of its draws of noise."""
     residual, noise = (np.sum((f[..., :-1] @ vector) ** 2, 1) for f in (bands.signal, bands.noise))
-    return np.maximum(residual - (1 + 2 * bands.doubt) * scale * noise, 0), scale * noise
+    return residual, noise
 
 
 def _unexplained(bands: Bands, vector: Array, scale: float) -> float:
     """The geometric mean of the bands' relative misfit, less what it would be for noise alone."""
-    freedom, (excess, noise) = bands.freedom(scale), _proven(bands, vector, scale)
+    freedom, (residual, drawn) = bands.freedom(scale), _squares(bands, vector)
+    noise = scale * drawn
+    excess = np.maximum(residual - (1 + 2 * bands.doubt) * noise, 0)
     used = freedom > 0
     change = (bands.change - scale * bands.change_noise)[used]
     hidden = bands.doubt[used] * noise[used] / change + _ROUND_OFF
@@ -137,7 +140,11 @@ def _variances(
     experiments: Sequence[Rows], bands: Bands, vector: Array, scale: float
 ) -> list[_Variances]:
     """A band's misfit is as few independent values as the score takes it for."""
-    excess, noise = _proven(bands, vector, scale)
+    residual, drawn = _squares(bands, vector)
+    noise = scale * drawn
+    excess = np.maximum(residual - (1 + 2 * (constants.NOISE_DOUBT + bands.chance)) * noise, 0)
+    # A law that misses where it can be tested is taken to miss in the other bands too.
+    excess = np.maximum(excess, _ELSEWHERE * _unexplained(bands, vector, scale) * (bands.change + residual))
     least = _ROUND_OFF * bands.change.sum() + np.finfo(float).tiny ** 0.5
     misfit = (excess + bands.errors + least) / np.maximum(bands.freedom(scale), _LEAST_FREEDOM)
     reliability = _reliability(bands, 1 / (noise / bands.rows + misfit), scale)
