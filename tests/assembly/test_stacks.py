@@ -29,7 +29,7 @@ def test_a_stack_gives_the_same_rows(nodal, geometry):
     plan = replace(make_plans(problem, vsi.WideMethod())[0], nodal=nodal)
     parts = assembling.tested(problem, plan)
     own = parts.source, parts.form(problem), parts.restriction
-    frames = np.array([v["u"] for v, _ in parts.source.draws(range(7), 0, plan.measurement)])
+    frames = np.array([values["u"] for values in parts.source.fields(range(7))])
 
     single = OneByOne(*own)
     expected = np.vstack([single({"u": frames[[i]]}, T[[i]]) for i in range(7)])

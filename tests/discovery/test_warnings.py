@@ -7,7 +7,8 @@ import ufl
 from equations import HEAT, arrays, assert_equations, heat_grid
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.library.facts import amplifying_term, facts_of
+from vsi_fenicsx.library.facts import facts_of
+from vsi_fenicsx.library.posedness import Symbols
 from vsi_fenicsx.library.terms import Layout
 
 T, X = np.linspace(0, 1, 21), np.linspace(0, 1, 64)
@@ -113,16 +114,22 @@ def test_frames_in_reverse_order_give_an_ill_posed_equation():
         ({"lap(u)": 1}, None),
         ({"lap(u)": -1, "bilap(u)": -1}, None),
         ({"lap(u)": -1, "div(u*grad(u))": 5}, None),
+        ({"lap(u)": -1, "div(u*grad(u))": 0.5}, "lap(u)"),
+        ({"lap(u)": 1, "div(v*grad(u))": -1}, "div(v*grad(u))"),
+        ({"bilap(u)": 1144, "lap(u*lap(u))": -32}, "bilap(u)"),
+        ({"bilap(u)": -1144, "lap(u*lap(u))": 32}, None),
+        ({"lap(u)": 1, "div(u*grad(v))": -50}, None),
         ({"my own": -1, "u": 1}, "my own"),
         ({"lap(u)": -1, "my own": 2}, None),
         ({"bilap(u)": 1, "dxxx(u)": 1}, "bilap(u)"),
     ],
 )
-def test_only_an_unopposed_term_makes_an_equation_ill_posed(terms, culprit):
+def test_the_net_symbol_at_the_datas_values_says_what_is_ill_posed(terms, culprit):
     own = vsi.term("my own")(lambda w, u: -u.dx(0) * w.dx(0) * ufl.dx)
     found = vsi.load_library(["transport", own]).find(Layout(("u", "v"), 1, ("xmin",)), terms)
-    facts = {t.name: (facts_of(t, "uv", 1, {"xmin": 1}), terms[t.name]) for t in found}
-    assert amplifying_term("u", facts) == culprit
+    facts = {t.name: facts_of(t, "uv", 1, {"xmin": 1}) for t in found}
+    states = {"u": np.array([1.0, 9.0, 32.0]), "v": np.array([0.5, 3.0, 0.2])}
+    assert Symbols(found, facts, states, 1, {"xmin": 1}).amplifying("u", terms) == culprit
 
 
 @pytest.mark.slow

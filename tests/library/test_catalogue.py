@@ -196,24 +196,23 @@ def facts(term):
 
 
 @pytest.mark.parametrize(
-    ("name", "order", "complexity", "growth"),
+    ("name", "order", "complexity"),
     [
-        ("C1^2*C2", 0, 2, None),
-        ("flux(ymin)", 0, 0, None),
-        ("dx(C1^2)", 1, 1, None),
-        ("lap(C2)", 2, 0, -1),
-        ("div(C1*grad(C2))", 2, 1, None),
-        ("dxxx(C1)", 3, 0, None),
-        ("bilap(C1)", 4, 0, 1),
-        ("lap(C1*lap(C1))", 4, 1, None),
+        ("C1^2*C2", 0, 2),
+        ("flux(ymin)", 0, 0),
+        ("dx(C1^2)", 1, 1),
+        ("lap(C2)", 2, 0),
+        ("div(C1*grad(C2))", 2, 1),
+        ("dxxx(C1)", 3, 0),
+        ("bilap(C1)", 4, 0),
+        ("lap(C1*lap(C1))", 4, 1),
     ],
 )
-def test_facts_come_from_the_form_and_not_the_name(name, order, complexity, growth):
+def test_facts_come_from_the_form_and_not_the_name(name, order, complexity):
     (term,) = vsi.load_library("transport").find(PAPER, [name])
     found = facts(vsi.Term("mine", term.form, term.conservative))
     assert found == facts(term)
     assert (found.order, found.complexity) == (order, complexity)
-    assert found.growth == ((growth,) * 4 if growth else ())
 
 
 def test_a_form_may_use_position_time_and_boundaries():

@@ -91,7 +91,7 @@ def test_time_rules_integrate_polynomials_on_uneven_times(seed, rule):
 
 def test_a_long_series_is_summarised_in_bounded_rows_without_loss():
     t = np.linspace(0, 4, 2000)
-    tests = time_tests(t, 12, 100)
+    tests = time_tests(t, 12)
     assert len(tests.summary) < 60
     change = tests.difference @ tests.summary @ np.sin(3 * t)
     assert tests.integrals["quintic"] @ tests.summary @ (3 * np.cos(3 * t)) == pytest.approx(

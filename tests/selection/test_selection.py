@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from vsi_fenicsx.selection.fits import Priors, System
 from vsi_fenicsx.selection.penalised import lasso, ridge
 from vsi_fenicsx.selection.stepwise import alphas_before_jump, stepwise
-from vsi_fenicsx.selection.subsets import search
+from vsi_fenicsx.selection.subsets import elimination, search
 from vsi_fenicsx.selection.triangular import triangular
 
 seeds = st.integers(0, 10_000)
@@ -43,7 +43,7 @@ def test_the_factor_resolves_columns_whose_normal_equations_are_singular():
 def test_the_search_finds_what_trying_every_subset_does(seed):
     rows = problem(seed)
     system = System(triangular(rows), np.zeros((10, 10)), Priors())
-    found = system.fit_all(search(system, [], 10**6, 9))
+    found = system.fit_all(search(system, elimination(system), 9))
     for size in range(1, 6):
         subsets = combinations(range(9), size)
         best = min(np.linalg.lstsq(rows[:, s], rows[:, -1])[1][0] for s in subsets)
@@ -102,7 +102,7 @@ def test_ridge_matches_its_closed_form():
 
 def test_selection_needs_neither_mpi_nor_dolfinx():
     code = (
-        "import sys, vsi_fenicsx.selection.best_subset, vsi_fenicsx.selection.penalised;"
+        "import sys, vsi_fenicsx.selection.ranking, vsi_fenicsx.selection.penalised;"
         "print(sorted({'mpi4py', 'dolfinx', 'petsc4py'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -123,7 +123,15 @@ def _equation(problem: Problem, fit: EquationFit, reserve: Collection[str]) -> E
         ResidualMap(tuple(map(tuple, fit.places[shown].tolist())), tuple(fit.residual[shown].tolist())),
         problem.time_order,
         forced=tuple(names[j] for j in sorted([*whole.kept, *whole.fixed])),
+        digits=_digits(fit),
     )
+
+
+def _digits(fit: EquationFit) -> int:
+    """Enough that rounding changes the right-hand side by well under a per cent."""
+    largest = np.max(np.abs(fit.coefficients) * fit.system.sizes[:-1], initial=0)
+    cancelling = max(largest / fit.system.sizes[-1], 1.0)
+    return min(max(3 + int(np.ceil(np.log10(cancelling))), 4), 16)
 
 
 def _untested(problem: Problem, kinds: Sequence[Mapping[str, str]]) -> Iterator[Diagnostic]:

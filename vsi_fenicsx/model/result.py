@@ -64,6 +64,7 @@ class Equation:
             of each iteration, in order.
         rivals: The best models that lack some of the selected terms, best first.
         forced: The terms that were named, protected or fixed, and so were not up for selection.
+        digits: How many the coefficients are printed to. Terms that nearly cancel need many.
     """
 
     terms: Mapping[str, Estimate]
@@ -74,6 +75,7 @@ class Equation:
     residual_map: ResidualMap | None = None
     time_order: int = 1
     forced: tuple[str, ...] = ()
+    digits: int = 4
 
     @property
     def coefficients(self) -> dict[str, float]:

@@ -122,6 +122,8 @@ def _result(document: Any, path: PathLike) -> Result:
 def _check(equation: Equation, where: str) -> None:
     if equation.time_order not in (1, 2):
         raise ValueError(f"{where}.time_order must be 1 or 2")
+    if not 1 <= equation.digits <= 17:
+        raise ValueError(f"{where}.digits must be from 1 to 17")
     for name, estimate in equation.terms.items():
         if math.isnan(estimate.coefficient):
             raise ValueError(f"{where}.terms.{name}.coefficient must be a finite number")

@@ -101,7 +101,7 @@ class Notation:
         return self._derivative(self.symbol(field), "t" * order)
 
     def summands(
-        self, coefficients: Mapping[str, float], bare: Collection[str] = ()
+        self, coefficients: Mapping[str, float], bare: Collection[str] = (), digits: int = 4
     ) -> Iterator[str]:
         """The right-hand side in pieces, between which a line may break. `bare` get no number."""
         if not coefficients:
@@ -113,7 +113,7 @@ class Notation:
                 yield sign + (f"({factor})" if factor.startswith(self.minus) else factor)
                 continue
             factor = f"({factor})" if binding == _SUM else factor  # 2 (u − v) is not 2 u − v
-            number = self.number(abs(value) if i else value)
+            number = self.number(abs(value) if i else value, digits)
             yield sign + number + ("" if name == "1" else self.space + factor)
 
     def equation(
@@ -122,9 +122,10 @@ class Notation:
         coefficients: Mapping[str, float],
         order: int = 1,
         bare: Collection[str] = (),
+        digits: int = 4,
     ) -> str:
         """A whole equation on one line."""
-        return f"{self.rate(field, order)} = {' '.join(self.summands(coefficients, bare))}"
+        return f"{self.rate(field, order)} = {' '.join(self.summands(coefficients, bare, digits))}"
 
     def head(self, name: str, of: Sequence[str]) -> str:
         """An unknown with its arguments."""

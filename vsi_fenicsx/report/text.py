@@ -51,13 +51,14 @@ def _equation(result: Result, field: str) -> str:
     """With its table, and in a result that is in doubt, the other models that come close."""
     equation = result.equations[field]
     bare, order = bare_terms(result, equation), equation.time_order
-    lines = [UNICODE.equation(field, equation.coefficients, order, bare)]
+    lines = [UNICODE.equation(field, equation.coefficients, order, bare, equation.digits)]
     if len(bare) < len(equation.terms) or not bare:
         lines.append(_aligned(term_table(equation, bare)))
     limit = _CLOSE * (equation.loss or 0.0)
     close = [rival for rival in equation.rivals if rival.loss <= limit and rival.coefficients]
     for rival in close[:_RIVALS] if result.warnings else ():
-        lines.append(f"  Rival: {UNICODE.equation(field, rival.coefficients, order, bare)}")
+        text = UNICODE.equation(field, rival.coefficients, order, bare, equation.digits)
+        lines.append(f"  Rival: {text}")
     return "\n".join(lines)
 
 
@@ -88,8 +89,9 @@ def term_table(equation: Equation, bare: Collection[str] = ()) -> list[list[str]
     rows = []
     for name, estimate in equation.terms.items():
         share = percent(equation.frequencies[name]) if name in equation.frequencies else ""
+        share = "given" if name in equation.forced else share
         if name not in bare:
-            value, interval = number_cells(estimate.coefficient, estimate.interval)
+            value, interval = number_cells(estimate.coefficient, estimate.interval, equation.digits)
             rows.append([printable(name), value, printable(estimate.unit), interval, share])
     heading = ["term", "coefficient", "unit", "95 % interval", "selected"]
     filled = [j for j in range(len(heading)) if any(row[j] for row in rows)]

@@ -24,9 +24,9 @@ def bare_terms(result: Result, equation: Equation) -> list[str]:
     ]
 
 
-def number_cells(value: float, interval: tuple[float, float]) -> list[str]:
+def number_cells(value: float, interval: tuple[float, float], least: int = 4) -> list[str]:
     """A value and its interval, to the digits that tell the ends apart."""
-    digits = digits_for(*interval)
+    digits = max(digits_for(*interval), least)
     ends = ", ".join(decimal(end, digits) for end in interval)
     return [decimal(value, digits), "" if any(map(math.isnan, interval)) else f"[{ends}]"]
 
