@@ -1,4 +1,4 @@
-"""Whole-process time of long series and of refinement, beside the first release's."""
+"""Whole-process time of long and large series, and of refinement, beside the first release's."""
 
 import argparse
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import spectral
 from trials import table
-from workloads import HERE, MPIRUN, RELEASE, thin_series, unpacked_release
+from workloads import HERE, MPIRUN, RELEASE, model1, thin_series, unpacked_release
 
 import vsi_fenicsx as vsi
 
@@ -30,6 +30,7 @@ def rows(folder, release):
     vsi.save(vsi.add_noise(spectral.schnakenberg()[0], relative=0.2), noisy)
     for name, ranks, arguments in (
         ("4,000 frames of 12 points", 1, [thin_series(folder)]),
+        ("2048² × 100, two fields", 2, [model1(folder, 2048, 100)]),
         ("`--refine`, Model 1, 101² × 41, 20 % noise", 1, [noisy, "--refine"]),
         ("The same", 2, [noisy, "--refine"]),
     ):

@@ -1,86 +1,36 @@
-"""Halve and double each constant of the selection, and see whether any selected term changes.
+"""Halve and double each constant of the score, and count how the known answers change."""
 
-Each of the textbook systems is assembled once for each level of noise, and analysed many times.
-"""
-
-import argparse
-import sys
-from contextlib import ExitStack
-from functools import partial
-from importlib import import_module
+import os
 from unittest.mock import patch
 
-import camera
-import textbook
+from known_answers import judged, parser, selected
 from trials import table
 
-import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import regression
-from vsi_fenicsx.discovery.analysis import Analysis
-
-CONSTANTS = {
-    "selection.criterion": (
-        "FREEDOM",
-        "PRECISION",
-        "APPROXIMATION",
-        "RESEMBLANCE",
-        "COMPLEXITY",
-        "NOISE_DOUBT",
-        "SMALL_ERROR",
-        "UNEXPLAINED",
-    ),
-    "selection.truncation": ("BOUND",),
-    "selection.hausman": ("INFORMATION",),
-    "discovery.boundary_choice": ("TOLERANCE",),
-}
+from vsi_fenicsx.selection import constants
 
 
-def scaled(module, name, factor):
-    """A context in which the constant is scaled, also where it has been imported."""
-    value, stack = getattr(import_module(f"vsi_fenicsx.{module}"), name), ExitStack()
-    for label, user in list(sys.modules.items()):
-        if label.startswith("vsi_fenicsx.") and vars(user).get(name) is value:
-            stack.enter_context(patch.object(user, name, value * factor))
-    return stack
+def counts(cases):
+    """The right answers, those that are wrong in silence, and the false alarms."""
+    verdicts = [judged(case) for case in cases]
+    right = sum(each.right for each in verdicts)
+    silent = sum(not (each.right or each.codes) for each in verdicts)
+    return f"{right}, {silent}, {sum(each.right and bool(each.codes) for each in verdicts)}"
 
 
-def selector(data, truth):
-    """Assemble, and return a function that gives the terms of each equation."""
-    with patch.object(regression, "wide_result", wraps=regression.wide_result) as conclusion:
-        vsi.identify(data, library=textbook.library_for(truth))
-    problem, method, analysis, _, calibration = conclusion.call_args.args
-
-    def selected():
-        findings = Analysis(problem, analysis.assembled, method).conclude(calibration.imitated)
-        return [finding.selection.fit.subset for finding in findings]
-
-    return selected
-
-
-def changes(systems, levels):
-    """For each constant and factor, the cases whose terms change."""
-    found = {(m, name, f): [] for m, names in CONSTANTS.items() for name in names for f in (0.5, 2)}
-    for system in systems:
-        data, truth = textbook.SYSTEMS[system]()
-        for level in levels:
-            selected = selector(camera.filmed(data, [partial(camera.white, level=level)]), truth)
-            usual, case = selected(), f"{system} at {100 * level:g} %"
-            for key, cases in found.items():
-                with scaled(*key):
-                    cases += [case] * (selected() != usual)
-            print(f"{case}: {sum(case in c for c in found.values())} changes", file=sys.stderr)
-    return found
+def rows(cases):
+    yield ["All as they are", "", counts(cases), ""]
+    for name, value in [(n, v) for n, v in vars(constants).items() if n.isupper()]:
+        cells = []
+        for factor in (0.5, 2):
+            with patch.object(constants, name, factor * value):
+                cells.append(counts(cases))
+        yield [f"`{name}`", f"{value:.3g}", *cells]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--systems", nargs="+", choices=textbook.SYSTEMS, default=textbook.SYSTEMS)
-    parser.add_argument("--levels", nargs="+", type=float, default=(0, 0.02, 0.1))
-    options = parser.parse_args()
-    found = changes(options.systems, options.levels)
-    rows = (
-        [f"`{name}`", *(", ".join(found[module, name, f]) or "none" for f in (0.5, 2))]
-        for module, names in CONSTANTS.items()
-        for name in names
-    )
-    table(["Constant", "Changes if halved", "If doubled"], rows)
+    arguments = parser(__doc__)
+    arguments.set_defaults(groups=["views", "measured", "bench", "reference"], seeds=[0])
+    options, os.environ["VSI_QUIET"] = arguments.parse_args(), "1"
+    chosen = [case for group in options.groups for case, _ in selected(options, group)]
+    print(f"Of {len(chosen)} cases: right, wrong in silence, false alarms")
+    table(["Constant", "Value", "Halved", "Doubled"], rows(chosen))

@@ -12,22 +12,22 @@ import spectral
 from trials import percent, table
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import equation_fit
+from vsi_fenicsx.discovery import trials
 
 NOISE, SEEDS, FILTERS = 0.2, 3, (14, 20, 28)
 
 
 def observed(data, truth, **method):
     """The result of fitting the true terms, and each equation's rows and weights."""
-    select, seen = equation_fit.select, []
+    estimate, seen = trials.estimate, []
 
     def noting(experiments, *arguments):
-        chosen = select(experiments, *arguments)
+        chosen = estimate(experiments, *arguments)
         seen.append((experiments[0].signal, chosen.weighting.weights[0][..., None]))
         return chosen
 
     method = vsi.WideMethod(time_rule="quintic", representation="spline", **method)
-    with patch.object(equation_fit, "select", noting):
+    with patch.object(trials, "estimate", noting):
         result = vsi.identify(data, terms=truth, boundary="natural", method=method)
     return result, seen[-len(truth) :]
 

@@ -15,7 +15,7 @@ from trials import table
 from workloads import HERE, MODEL1, MPIRUN, identify_command, measure, model1, worst_error
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.discovery import equation_fit
+from vsi_fenicsx.discovery import trials
 
 
 def growth(folder):
@@ -98,7 +98,7 @@ def traffic(folder):
 
 
 def selection(_):
-    """Time each equation's selection and resampling, as called by a whole identification."""
+    """Time each equation's searches, as called by a whole identification."""
     first, second = (
         spectral.schnakenberg(seed=s, d=d)[0] for s, d in ((0, (1, 40)), (1, (0.8, 25)))
     )
@@ -108,7 +108,7 @@ def selection(_):
         for data, names in ((first, ("C1", "C2")), (second, ("C3", "C4")))
         for name, old in zip(names, data.names, strict=True)
     }
-    select, seconds = equation_fit.select, []
+    select, seconds = trials.ranked, []
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -124,9 +124,9 @@ def selection(_):
         terms = result.settings["request"]["candidates"]
         return [count, terms, f"{sum(seconds):.2f} s", worst_error(result.coefficients, MODEL1)]
 
-    equation_fit.select = timed
+    trials.ranked = timed
     table(["Fields", "Terms", "All equations", "Worst error, C1 and C2"], map(row, (2, 4)))
-    equation_fit.select = select
+    trials.ranked = select
 
 
 def start_up(_):

@@ -39,7 +39,7 @@ def test_a_fourth_order_pair_at_five_percent_noise():
     equation = result.equations["C1"]
     assert len(equation.frequencies) == 38
     assert {name for name, share in equation.frequencies.items() if share > 0.5} == set(truth["C1"])
-    assert [len(model.coefficients) for model in equation.path] == list(range(39))
+    assert [len(model.coefficients) for model in equation.path] == list(range(35))  # inside
 
 
 @pytest.mark.slow

@@ -114,7 +114,7 @@ def test_frames_in_reverse_order_give_an_ill_posed_equation():
         ({"lap(u)": 1}, None),
         ({"lap(u)": -1, "bilap(u)": -1}, None),
         ({"lap(u)": -1, "div(u*grad(u))": 5}, None),
-        ({"lap(u)": -1, "div(u*grad(u))": 0.5}, "lap(u)"),
+        ({"lap(u)": -1, "div(u*grad(u))": 0.2}, "lap(u)"),
         ({"lap(u)": 1, "div(v*grad(u))": -1}, "div(v*grad(u))"),
         ({"bilap(u)": 1144, "lap(u*lap(u))": -32}, "bilap(u)"),
         ({"bilap(u)": -1144, "lap(u*lap(u))": 32}, None),

@@ -241,18 +241,6 @@ def test_refocusing_undoes_a_shift_and_a_blur_of_a_wave(shift, variance, repeate
     assert restored == pytest.approx(np.sin(k * x), abs=1e-6)
 
 
-@given(seeds, st.sampled_from([None, 40.0, 41.0]))
-def test_a_fit_that_refocuses_is_the_fit_of_the_refocused_frame(seed, period):
-    rng, axes = np.random.default_rng(seed), (Axis(np.arange(41.0), period), Axis(np.arange(36.0)))
-    fit = GridFit([fitting_splines(axis, 6) for axis in axes], [axis.samples for axis in axes])
-    gain, offset, shift = rng.uniform(0.5, 2, (3, 2, 2))
-    faults = Distortion(axes, np.array([1.0, 2.0]), gain, offset, shift, rng.uniform(0, 2, 2))
-    frame = rng.standard_normal((41, 36))
-    for i in range(2):
-        expected = fit(faults.undone(frame, i, 1))
-        assert fit.restored(frame, faults, i, 1) == pytest.approx(expected, abs=1e-10)
-
-
 def test_gaps_are_bridged_from_other_frames_but_holes_are_not():
     t, x = np.linspace(0, 2, 50), np.linspace(0, 10, 90)
     exact = arrays(heat_grid(t, x))["u"]

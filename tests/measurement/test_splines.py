@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
-from vsi_fenicsx.assembly.time_rules import interval_rule, time_tests
+from vsi_fenicsx.assembly.time_rules import interval_rule, summary_for, time_tests
 from vsi_fenicsx.core.arrays import along_axes
 from vsi_fenicsx.core.random_streams import node_keys, noise_at
 from vsi_fenicsx.measurement.pilot import noise_size, rough_part
@@ -92,11 +92,10 @@ def test_time_rules_integrate_polynomials_on_uneven_times(seed, rule):
 def test_a_long_series_is_summarised_in_bounded_rows_without_loss():
     t = np.linspace(0, 4, 2000)
     tests = time_tests(t, 12)
-    assert len(tests.summary) < 60
-    change = tests.difference @ tests.summary @ np.sin(3 * t)
-    assert tests.integrals["quintic"] @ tests.summary @ (3 * np.cos(3 * t)) == pytest.approx(
-        change, abs=1e-8
-    )
+    summary = summary_for([tests])
+    field, rate = (summary.T @ summary @ each for each in (np.sin(3 * t), 3 * np.cos(3 * t)))
+    assert len(summary) < 60
+    assert tests.integrals["quintic"] @ rate == pytest.approx(tests.difference @ field, abs=1e-8)
 
 
 @given(seeds, st.floats(1e-4, 1))

@@ -126,8 +126,8 @@ def test_the_search_finds_what_scoring_every_subset_does(seed, noise):
 
 def test_an_ill_posed_law_loses_to_one_that_is_near_and_to_no_other():
     rows = waves(0)
-    rows.signal[..., 3] = rows.signal[..., 0] * (1 + 1e-4 * K2)
-    rows.sources[0].draws[..., 3] = -rows.sources[0].draws[..., 0]
+    rows.signal[..., 3] = rows.signal[..., 0]
+    rows.sources[0].draws[..., 3] = rows.sources[0].draws[..., 0]
 
     def best(is_ill_posed):
         return ranked(score_of(rows, replace(PRIORS, is_ill_posed=is_ill_posed))).best.subset
@@ -170,13 +170,13 @@ def test_a_frame_effect_is_recovered_beside_the_terms():
     rows, rng, frames = waves(0), np.random.default_rng(1), len(OMEGA2)
     patterns = 20 * np.exp(-2 * K2) * rng.standard_normal(rows.change.shape)
     effects = patterns[..., None, None] * np.eye(frames)[:, None, :, None]
-    values = 0.1 * rng.standard_normal((frames, 1))
+    values = 0.5 * rng.standard_normal((frames, 1))
     values -= values.mean()
 
     def fitted():
         noise = rows.noise_power(np.eye(6)[-1])
-        return fit_effects([EffectRows(rows.signal, effects, [0], rows.bands, noise)], 0 * values)
+        return fit_effects([EffectRows(rows.signal, rows.errors, effects, [0], rows.bands, noise)], 0 * values)
 
     assert fitted().gain < 1
     rows.signal[..., -1] += np.tensordot(effects, values, 2)
-    assert fitted().gain > constants.FAULT and fitted().values == pytest.approx(values, abs=0.01)
+    assert fitted().gain > constants.FAULT and fitted().values == pytest.approx(values, abs=0.03)

@@ -113,7 +113,7 @@ def register(commands: Any) -> None:
     add(
         "--no-debias", "keep the bias from noise", dest="debias", action="store_false", default=None
     )
-    add("--seed S", "of the resampling (default 0)", type=int)
+    add("--seed S", "of the added noise (default 0)", type=int)
 
     add = adder(parser.add_argument_group("--method paper"))
     add("--alpha A[,A]|cv", "the F-test's thresholds (default 1,10)")

@@ -1,6 +1,7 @@
 """Assemble one experiment as planned. Further terms append their columns to those at hand."""
 
-from collections.abc import Callable, Collection, Sequence
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -66,6 +67,7 @@ class Series:
 
     Attributes:
         columns: As (the schedule's slices, tests, `names`), on rank 0 alone.
+        offsets: There too, where offsets were fitted: how each equation's terms respond to them.
     """
 
     plan: Plan
@@ -73,6 +75,7 @@ class Series:
     schedule: Schedule
     names: tuple[str, ...]
     columns: Array | None
+    offsets: Mapping[str, Array] = dataclasses.field(default_factory=dict)
 
 
 def projected_fields(plan: Plan, problem: Problem, comm: MPI.Comm) -> ProjectedFields:

@@ -23,6 +23,7 @@ _MOST_PARAMETERS = 1000
 _MOST_WAVES = 150
 _SEEN = 0.25  # a part is there if the data, and not its prior, fixes this share of its values
 _ROUGH = 0.25  # of the second differences of independent values
+_TREND, _NOTHING = 1.15, 1e-3  # how far a trend may raise the size of the effects
 _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 
@@ -66,7 +67,10 @@ def frame_effects(
     """
     responses = [View(series, view.experiment, view.span, view.chosen) for series in levels]
     equations = [_effect_rows(trial, each, view, responses, applied, all_terms) for each in trial.equations]
-    values = (found := fit_effects(equations, applied.table)).values
+    # A steady trend in them is a law's growth or drift, unless it is no larger than chance gives.
+    found, bold = (fit_effects([replace(e, trends=e.trends[..., : 0 if n else None]) for e in equations], applied.table) for n in (False, True))
+    found = bold if np.all(bold.values.std(axis=0) <= _TREND * found.values.std(axis=0) + _NOTHING) else found
+    values = found.values
     # Values that change smoothly are no flicker or shake, but what the library lacks.
     is_rough = np.diff(values, 2, axis=0).var(axis=0) / 6 > _ROUGH * values.var(axis=0)
     count = applied.levels[0].size
@@ -84,9 +88,7 @@ def _effect_rows(
     target = found.target if all_terms else found.target.restricted(found.columns)
     rows = view.rows(problem, target, trial.rule, 1.0, len(present))
     time, patterns = view.time(problem.time_order, len(present)), view.responses(field)
-    best = found.ranking.best
-    law = found.target.coefficients(problem.names, best.subset, best.coefficients)
-    law = {name: value for name, value in law.items() if name in view.series.names}
+    law = _law(trial, found)
     masses = [each.frames([mass_name(field)]) for each in levels]
     terms = [each.frames([*law]) @ np.reshape([*law.values()], (-1, 1)) for each in levels]
     kinds = [*range(len(levels))]
@@ -99,12 +101,28 @@ def _effect_rows(
     waves, operators = view.modes.rank < _MOST_WAVES, time.operators(trial.rule)
     effects = np.einsum("tf,fwk->twfk", operators[DIFFERENCE], np.dstack(masses)[:, waves])
     effects -= np.einsum("tf,fwk->twfk", operators[INTEGRAL], np.dstack(terms)[:, waves])
-    # A steady trend in them is a law's growth or drift, whether or not the library has that term.
     trends = np.tensordot(operators[INTEGRAL], np.dstack([*patterns.values()])[:, waves], 1)
-    signal = np.dstack([trends, rows.signal[:, waves]])
+    signal = rows.signal[:, waves]
     signal[..., -1] += np.tensordot(effects, present[:, kinds], 2)
     noise = rows.noise_power(np.eye(rows.signal.shape[-1])[-1])[:, waves]
-    return EffectRows(signal, effects, np.array(kinds), rows.bands[:, waves], noise)
+    return EffectRows(signal, trends, effects, np.array(kinds), rows.bands[:, waves], noise)
+
+
+def _law(trial: Trial, found: Selected) -> dict[str, float]:
+    """The coefficients of those of an equation's terms that are assembled."""
+    best, names = found.ranking.best, trial.evidence.series[0].names
+    law = found.target.coefficients(trial.evidence.problem.names, best.subset, best.coefficients)
+    return {name: value for name, value in law.items() if name in names}
+
+
+def offset_responses(trial: Trial, levels: Sequence[Series]) -> dict[str, Array]:
+    """By equation, as (frames, tests, fields): its terms' change with each offset. On rank 0."""
+    found = {}
+    for each in trial.equations if levels else ():
+        law, own = _law(trial, each), levels[len(levels) // 2 :]
+        values = [law.get(name, 0.0) for name in levels[0].names]
+        found[each.target.field] = np.dstack([np.asarray(series.columns) @ values for series in own])
+    return found
 
 
 def with_frame_effects(plan: Plan, effects: FrameEffects, method: WideMethod) -> Plan:
@@ -135,6 +153,16 @@ def may_be_blurred(plan: Plan, method: WideMethod) -> bool:
     even = all(np.ptp(s) < _EVEN * s.mean() and len(s) >= SHORT_AXIS for s in steps)
     # Under heavy noise, the detail that the spline fit gives up would pass for blur.
     return bool(steps) and even and not (plan.nodal or plan.is_noisy) and method.measurement.blur is None
+
+
+def may_show_blur(trial: Trial) -> bool:
+    """Whether a blur could explain a misfit, or what one of several spreading terms imitates."""
+    problem = trial.evidence.problem
+    facts = [[problem.facts[problem.names[j]] for j in each.columns] for each in trial.equations]
+    may_imitate = any(sum(f.order == 2 for f in own) > 1 for own in facts) and problem.named is None
+    # Linear terms commute with a blur, so they neither show one nor suffer from it.
+    is_nonlinear = any(problem.facts[name].complexity for name in trial.terms)
+    return is_nonlinear and (may_imitate or trial.headroom > 2 * constants.FAULT)
 
 
 def with_blur(plan: Plan, variance: float) -> Plan:

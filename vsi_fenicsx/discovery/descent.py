@@ -4,13 +4,14 @@ Each move proposes other columns, and is kept if the best model on them scores l
 passed over where the best model leaves it nothing to gain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.progress import Progress
@@ -21,6 +22,8 @@ from vsi_fenicsx.discovery.calibration import (
     frame_effects,
     has_frame_effects,
     may_be_blurred,
+    may_show_blur,
+    offset_responses,
     with_blur,
     with_frame_effects,
 )
@@ -56,6 +59,7 @@ class Descent:
     def __init__(self, problem: Problem, method: WideMethod, plans: Sequence[Plan]) -> None:
         self._comm, self._method, self.tried = problem.comm, method, list[str]()
         self._progress, self._moves, self._score = Progress("Searching", 1), 0, np.inf
+        self._offsets: dict[int, Mapping[str, Array]] = {}
         self._effects: dict[int, FrameEffects] = {}
         self.evidence = self._assembled(replace(problem, reserve=frozenset()), plans)
         self._try(self.evidence, "the first columns")
@@ -64,8 +68,10 @@ class Descent:
         """Make every move that could gain."""
         self._calibrate()
         self._take_as_nodes()
+        # A blur can take up part of any misfit, so the wider searches start from before it.
+        unsharpened = self.evidence
         self._sharpen()
-        if widening is not None and self._widen(widening):
+        if widening is not None and self._widen(widening, unsharpened):
             self._calibrate()
             self._take_as_nodes()
             self._sharpen()
@@ -76,6 +82,7 @@ class Descent:
 
     def _assembled(self, problem: Problem, plans: Sequence[Plan]) -> Evidence:
         series = [assemble(problem, plan, self._method, i) for i, plan in enumerate(plans)]
+        series = [replace(each, offsets=self._offsets.get(i, {})) for i, each in enumerate(series)]
         return Evidence(problem, self._method, series)
 
     def _may_gain(self, price: float) -> bool:
@@ -132,6 +139,7 @@ class Descent:
 
         def fitted() -> FrameEffects | None:
             [view] = [view for view in evidence.views if view.experiment == number]
+            self._offsets[number] = offset_responses(trial(), levels)
             return frame_effects(trial(), view, levels, applied, is_first)
 
         return on_root(fitted, self._comm)
@@ -142,8 +150,12 @@ class Descent:
         unset = method.representation == "auto" and not (method.spline_intervals or method.cells)
         if not (unset and all(map(_can_be_nodal, plans))):
             return
-        is_stepping = on_root(lambda: self.trial.rule.is_stepping, self._comm)
-        if is_stepping or plans[0].is_coarse or self._may_gain(constants.STEPPING):
+
+        def may_be_simulated() -> bool:
+            is_inexact = any(each.unexplained > constants.PRECISION**2 for each in self.trial.estimates)
+            return self.trial.rule.is_stepping or plans[0].is_coarse or is_inexact
+
+        if on_root(may_be_simulated, self._comm):
             nodal = [replace(plan, nodal=True) for plan in plans]
             self._try(self._assembled(self.evidence.problem, nodal), "the samples as nodes")
 
@@ -153,9 +165,7 @@ class Descent:
         if not all(may_be_blurred(plan, self._method) for plan in plans):
             return
 
-        # Linear terms commute with a blur, so they neither show one nor suffer from it.
-        terms = on_root(lambda: self.trial.terms, self._comm)
-        if not (any(problem.facts[t].complexity for t in terms) and self._may_gain(2 * constants.FAULT)):
+        if not on_root(lambda: may_show_blur(self.trial), self._comm):
             return
         own = float(plans[0].fitted.get(problem.fields[0], {}).get("blur", np.zeros(1)).max() ** 2)
         theirs = own + _FIRST_BLUR
@@ -171,9 +181,9 @@ class Descent:
             if not self._try(self._assembled(problem, sharper), "a blur"):
                 return
 
-    def _widen(self, widening: Widening) -> bool:
+    def _widen(self, widening: Widening, start: Evidence) -> bool:
         """Try wider libraries, and then the second order in time. Returns whether any is better."""
-        start, series = self.evidence, self.evidence.series
+        before, series = self.evidence, start.series
         searches = [(name, order) for order in widening.orders() for name in widening.libraries]
         searches = [each for each in searches if each != ("transport", 2)]
         for library, order in searches[1:]:
@@ -189,7 +199,7 @@ class Descent:
                 continue
             self.tried.append(library + " with second order in time" * is_second)
             self._try(Evidence(problem, self._method, series), self.tried[-1])
-        return self.evidence is not start
+        return self.evidence is not before
 
     def _is_open(self, is_second: bool, library: str) -> bool:
         """Whether a further term could pay its price, or fewer terms do as well. On rank 0."""

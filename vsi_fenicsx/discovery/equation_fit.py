@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsi_fenicsx.assembly.time_rules import TimeRule
+from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.boundary_choice import Boundaries
 from vsi_fenicsx.discovery.problem import Target
@@ -18,7 +18,7 @@ from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.rows import Rows
 
 _APART = 2.0  # times a half width, as many pairs and terms are compared
-_RULED_OUT = 100.0  # χ²
+_RULED_OUT = 25.0  # χ²
 _EXACT = 1e-12  # as a share of the time derivative's square
 
 
@@ -88,10 +88,14 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     estimated = inside if views is trial.evidence.views else estimate(own, start, target.priors, scale)
     values, weighting = estimated.fit.coefficients, estimated.weighting
     system = weighting.system(own, target.priors)
-    other = weighting.system(rows(_other_rule(trial)), target.priors).fit(range(len(values)))
-    # The data can rule out another scheme, but not another interpolation.
-    is_open = not trial.rule.is_stepping or other.excess < estimated.fit.excess + _RULED_OUT
-    moved = (other.coefficients - values) * is_open
+    moves = [np.zeros(len(values))]
+    for rule in _other_rules(trial):
+        other = weighting.system(rows(rule), target.priors).fit(range(len(values)))
+        # The data can rule out another scheme, but not another interpolation.
+        is_scheme = trial.rule.is_stepping or rule.name == BACKWARD_EULER
+        if not is_scheme or other.excess < estimated.fit.excess + _RULED_OUT:
+            moves.append(other.coefficients - values)
+    moved = max(moves, key=lambda move: np.linalg.norm(move * system.sizes[:-1]))
     # The mean of fitted gains is set to 1, and its error scales each nonlinear term.
     plan, facts = views[0].plan, [problem.facts[problem.names[j]] for j in target.free]
     gain = plan.fitted.get(target.field, {}).get("gain", np.zeros(1)).max() / np.sqrt(len(plan.times))
@@ -116,12 +120,15 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     )
 
 
-def _other_rule(trial: Trial) -> TimeRule:
-    """The rule to measure this one's error against."""
+def _other_rules(trial: Trial) -> list[TimeRule]:
+    """The rules to measure this one's error against."""
     if trial.rule != TimeRule():
-        return TimeRule()
-    frames = min(len(series.plan.times) for series in trial.evidence.series)
-    return TimeRule("cubic" if frames > 4 else "trapezoid")
+        return [TimeRule()]
+    evidence = trial.evidence
+    frames = min(len(series.plan.times) for series in evidence.series)
+    # Data on elements may well come from Euler steps.
+    simulated = evidence.series[0].plan.nodal and evidence.problem.time_order == 1
+    return [TimeRule("cubic" if frames > 4 else "trapezoid"), *[TimeRule(BACKWARD_EULER)] * simulated]
 
 
 def _solver_error(trial: Trial, rows: Rows, estimated: Estimated) -> float:

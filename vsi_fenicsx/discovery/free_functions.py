@@ -240,7 +240,7 @@ def _best(
         names = {*terms, *(term for each in freed for term in each.terms)}
         subset = tuple(j for j, owner in enumerate(owners) if owner in names)
         [model] = score.models([subset], score.first_weights)
-        return replace(model, price=model.price / _MODES_A_TERM)
+        return replace(model, price=model.price / _MODES_A_TERM, occam=model.occam / _MODES_A_TERM)
 
     before = best = fit(selected, [])
     for _ in range(_MOST_FREEDOMS):
@@ -251,7 +251,7 @@ def _best(
             break
         added = [*(each for each in added if not {*each.terms} < {*freedom.terms}), freedom]
         best = trial
-    price = _MODES_A_TERM * best.price / max(len(best.subset), 1)
+    price = _MODES_A_TERM * best.term_cost
     if not added or best.score + price > before.score:
         return None
     needed = {name for name in base if name not in owners or owners.count(name) > 1}

@@ -30,7 +30,7 @@ class WideMethod:
             `test_intervals`.
         time_tests: The most test functions in time. Fewer are wider.
         debias: Whether to remove the bias that noise gives the columns and the fit.
-        seed: Of the resampling and of the added noise that measures the bias.
+        seed: Of the added noise that measures the bias.
         measurement: What is known of the instrument.
     """
 

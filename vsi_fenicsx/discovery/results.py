@@ -181,12 +181,6 @@ def _decisions(
     for number, sides in enumerate(kinds, 1):
         label = f" of experiment {number}" if any(k != kinds[0] for k in kinds) else ""
         decisions.append(f"Boundaries{label}: {_grouped(sides)}.")
-    lost = sum(
-        len(frames) - len(each.times) - len(each.measurement.bad_frames)
-        for frames, each in zip(problem.frames, plans, strict=True)
-    )
-    if lost:
-        decisions.append(f"Frames left out for their gaps: {lost}.")
     if (spans := max(len(each.spans) for each in plans)) > 1:
         decisions.append(f"The holes move, so each of {spans} spans of time has its own tests.")
     return list(dict.fromkeys(decisions))

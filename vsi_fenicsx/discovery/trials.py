@@ -88,15 +88,16 @@ class Evidence:
     @property
     def price(self) -> float:
         """Of all that was assumed in assembling it, and was not given."""
-        plans, method = [series.plan for series in self.series], self.method
-        nodal = method.representation == "auto" and any(p.nodal and p.data.axes for p in plans)
+        plans = [series.plan for series in self.series]
         faults = {part for plan in plans for parts in plan.fitted.values() for part in parts}
         second = self.problem.time_order == 2 and bool(self.problem.library_sizes)
-        return (
-            constants.STEPPING * nodal
-            + constants.FAULT * len(faults)
-            + constants.SECOND_ORDER * second
-        )
+        return constants.FAULT * len(faults) + constants.SECOND_ORDER * second
+
+    def simulator_price(self, rule: TimeRule) -> float:
+        """That of taking the data for a simulator's, by its steps or its elements, unless given."""
+        plan, method = self.series[0].plan, self.method
+        nodal = method.representation == "auto" and plan.nodal and bool(plan.data.axes)
+        return constants.SIMULATOR * (nodal or (rule.is_stepping and method.time_rule == "auto"))
 
     def score(
         self, target: Target, rule: TimeRule, noise_scale: float, views: Sequence[View] = ()
@@ -122,9 +123,8 @@ class Trial:
     @property
     def score(self) -> float:
         """The sum of the equations' scores, and the prices of all else."""
-        stepping = self.rule.is_stepping and self.evidence.method.time_rule == "auto"
         own = sum(each.ranking.best.score for each in self.equations)
-        return own + self.evidence.price + constants.STEPPING * stepping
+        return own + self.evidence.price + self.evidence.simulator_price(self.rule)
 
     @property
     def terms(self) -> set[str]:
@@ -262,7 +262,7 @@ def _best_rule(trial: Trial) -> TimeRule:
         return TimeRule(step=step), views
 
     def score(rule: TimeRule) -> float:
-        return rescored(trial, (rule, views)) + constants.STEPPING * rule.is_stepping
+        return rescored(trial, (rule, views)) + trial.evidence.simulator_price(rule) + bool(rule.step)
 
     step = line_search(trial, stepped, 0.0, interval / 4)
     rules = [trial.rule, TimeRule(), TimeRule("trapezoid"), TimeRule(BACKWARD_EULER)]

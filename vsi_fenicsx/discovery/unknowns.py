@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
@@ -159,6 +159,8 @@ def _where(
         ranges.append((float(ends[0]), float(ends[1])))
     count = _TABLE[len(of)]
     edges = [a + (b - a) * (np.arange(count + 1) - 0.5) / (count - 1) for a, b in ranges]
+    from scipy import ndimage
+
     density = ndimage.gaussian_filter(np.histogramdd(samples, edges)[0], count / 50)
     return ranges, density / density.max()
 

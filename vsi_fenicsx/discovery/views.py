@@ -20,8 +20,7 @@ from vsi_fenicsx.measurement.rates import slope_matrix
 from vsi_fenicsx.selection.modes import Modes
 from vsi_fenicsx.selection.rows import NoiseSource, Rows
 
-import os
-_SMOOTHNESS = int(os.environ.get("SM",2))  # the waves have the least of this derivative, so that they taper
+_SMOOTHNESS = 2  # the waves have the least of this derivative, so that they taper
 
 
 class View:
@@ -114,7 +113,7 @@ class View:
             self.plan.spacing,
             float(np.median(np.diff(time.times))),
             bool(noise.memory or noise.changing.smooth or noise.grain.variance),
-            np.tensordot(operators[INTEGRAL], self._drifts(target.field, time), 1),
+            np.tensordot(operators[INTEGRAL], self._calibration_errors(target.field, time), 1),
         )
 
     def responses(self, field: str) -> dict[str, Array]:
@@ -129,12 +128,15 @@ class View:
             found["shift"] = -self.plan.pixels * slopes
         return found
 
-    def _drifts(self, field: str, time: TimeTests) -> Array:
-        """The trend of fitted gains and shifts is as uncertain as that of so many random values."""
-        sizes = self.plan.fitted.get(field, {})
-        patterns = [sizes[part] * x for part, x in self.responses(field).items() if part in sizes]
-        trend = np.sqrt(12 / len(time.times)) / np.ptp(time.times) ** time.order
-        return trend * np.dstack([self.frames([]), *patterns])
+    def _calibration_errors(self, field: str, time: TimeTests) -> Array:
+        """The mean and the trend of fitted effects are as uncertain as those of any random values."""
+        sizes, count = self.plan.fitted.get(field, {}), len(time.times)
+        trend = np.sqrt(12 / count) / np.ptp(time.times) ** time.order
+        errors = [trend * sizes[p] * x for p, x in self.responses(field).items() if p in sizes]
+        if "gain" in sizes and field in self.series.offsets:
+            offsets = [self.plan.fitted[name]["gain"][1] for name in self.plan.readings.names]
+            errors.append(self.modes.of_tests(self.series.offsets[field]) * offsets / np.sqrt(count))
+        return np.dstack([self.frames([]), *errors])
 
     def _covariance(
         self, order: int, count: int | None, rule: TimeRule, kind: str, field: str

@@ -35,6 +35,12 @@ class Widening:
                 break
             self._sizes = dict.fromkeys(self._listed, len(self._listed) * constants.WIDER**step) | self._sizes
             self.libraries += [name] if len(self._listed) <= _MOST_TERMS else []
+        where = self._layout.fields, self._layout.dim, problem.tags
+        others = [term for name, term in self._listed.items() if name not in problem.facts]
+        self._reserve = [term for term in others if acts_on_boundary(term, *where)]
+        self._facts = {term.name: facts_of(term, *where) for term in self._reserve}
+        # To be in the first pass makes them one step more likely.
+        self._sizes |= {name: self._sizes[name] / constants.WIDER for name in self._facts}
         self.first = self._with_reserve(problem)
 
     def orders(self) -> Iterator[int]:
@@ -54,15 +60,12 @@ class Widening:
         return self._with_reserve(screened(replace(problem, elsewhere=first.elsewhere)))
 
     def _with_reserve(self, problem: Problem) -> Problem:
-        where = self._layout.fields, self._layout.dim, problem.tags
-        others = [term for name, term in self._listed.items() if name not in problem.facts]
-        reserve = [term for term in others if acts_on_boundary(term, *where)]
-        facts = {term.name: facts_of(term, *where) for term in reserve}
+        reserve = [term for term in self._reserve if term.name not in problem.facts]
         return replace(
             problem,
             terms=[*problem.terms, *reserve],
-            facts={**problem.facts, **facts},
-            reserve=frozenset(facts),
+            facts={**self._facts, **problem.facts},
+            reserve=frozenset(term.name for term in reserve),
             library_sizes=self._sizes,
-            elsewhere=[*problem.elsewhere, *(term.name for term in others)],
+            elsewhere=[*problem.elsewhere, *(n for n in self._listed if n not in problem.facts)],
         )

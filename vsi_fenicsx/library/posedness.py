@@ -15,7 +15,7 @@ from vsi_fenicsx.library.terms import Auxiliary, Term, root_field
 
 _SHORT = 1e4  # a wavenumber at which only a term's highest derivatives count
 _NUDGE = 1e-6 / _SHORT**2
-_SLIGHT = 0.1  # of the fastest rate; a diffusivity that vanishes with the field may dip below 0
+_SLIGHT = 0.05  # of the fastest rate; a diffusivity that vanishes with the field may dip below 0
 
 
 class Symbols:

@@ -54,17 +54,6 @@ class Distortion:
         gain, offset = self.gain[frame, field_number], self.offset[frame, field_number]
         return values if gain == 1 and not offset else (values - offset) / gain
 
-    def after_refocusing(self, matrix: Array, i: int, frame: int) -> Array:
-        """The one matrix that refocuses a frame along axis `i` and then applies `matrix`."""
-        if not (self.shift[frame, i] or self.blur[i]):
-            return matrix
-        ring, change = _filter(self.axes[i], self.shift[frame, i], self.blur[i], self.bandwidth[i])
-        around, whole = np.zeros((len(ring), len(matrix))), matrix.T.copy()
-        np.add.at(around, np.arange(len(whole)) % len(ring), whole)
-        waves = fft.rfft(around, axis=0) * change.conj()[:, None]
-        np.add.at(whole, ring, fft.irfft(waves, len(ring), axis=0))
-        return whole.T
-
     def sharpened(self, noise: Array) -> Array:
         """What undoing the blur makes of noise. Undoing the rest leaves its statistics alone."""
         if not self.blur.any():

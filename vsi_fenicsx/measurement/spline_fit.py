@@ -25,7 +25,6 @@ class GridFit:
         self._inverses = [r @ (d @ r).T for r, d in zip(self._roots, self._designs, strict=True)]
         self._missing = np.zeros(0, dtype=bool)
         self._equations = _NormalEquations(bases)
-        self._refocusing = lru_cache(8)(self._after_refocusing)
 
     def __call__(self, values: Array) -> Array:
         """Coefficients of the fit. NaN is a gap."""
@@ -39,20 +38,6 @@ class GridFit:
         transposes = [design.T for design in self._designs]
         moments = along_axes(transposes, np.where(missing, 0.0, values - level))
         return level + self._equations.solve(moments)
-
-    def restored(self, values: Array, distortion: Distortion, frame: int, field: int) -> Array:
-        """Coefficients of the fit to `distortion.undone(values, frame, field)`.
-
-        Refocusing acts along each axis, as the fit does. On a large frame it is therefore cheaper
-        to apply it to the fit's matrices than to the samples.
-        """
-        if values.size <= sum(m.size for m in self._inverses) or np.isnan(values).any():
-            return self(distortion.undone(values, frame, field))
-        matrices = self._refocusing(distortion, frame if distortion.shift.any() else 0)
-        return along_axes(matrices, distortion.levelled(values, frame, field))
-
-    def _after_refocusing(self, distortion: Distortion, frame: int) -> list[Array]:
-        return [distortion.after_refocusing(m, i, frame) for i, m in enumerate(self._inverses)]
 
     def smoothed(self, values: Array) -> Array:
         """The fit at the samples."""

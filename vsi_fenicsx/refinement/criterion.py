@@ -53,6 +53,15 @@ class Criterion:
         """Of one term: Occam's factor under Zellner's g-prior, and the search among candidates."""
         return float(np.log1p(self.signal / self.dispersion) + 2 * np.log(max(self.candidates, 2)))
 
+    @property
+    def threshold(self) -> float:
+        """What a plain term must take off the loss, to be worth its cost."""
+        least, most = FREEDOM * self.dispersion, APPROXIMATION * self.signal
+        beyond = self.cost - float(self.deviance(most))
+        if beyond > 0:
+            return most + beyond * (least + most) / FREEDOM
+        return float(least * np.expm1(self.cost / FREEDOM))
+
     def deviance(self, excess: Array | float) -> Array:
         """−2 log likelihood of a loss that exceeds the least by `excess`, at its likeliest τ."""
         least, most = FREEDOM * self.dispersion, APPROXIMATION * self.signal

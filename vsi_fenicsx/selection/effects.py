@@ -19,11 +19,13 @@ class EffectRows:
 
     Attributes:
         signal: [Ξ | y].
+        trends: Further terms.
         effects: The change of y with each effect, on two more axes: frames, and its `kinds`.
         noise: The variance of y.
     """
 
     signal: Array
+    trends: Array
     effects: Array
     kinds: Indices
     bands: Indices
@@ -67,7 +69,8 @@ def fit_effects(equations: Sequence[EffectRows], applied: Array) -> Effects:
 def _without_terms(rows: EffectRows, values: Array) -> Array:
     """The weighted Gram matrix of [effects | y], with the terms projected out."""
     labels = np.unique(rows.bands.ravel(), return_inverse=True)[1]
-    signal, effects = rows.signal.reshape(len(labels), -1), rows.effects.reshape(len(labels), -1)
+    signal = np.dstack([rows.trends, rows.signal]).reshape(len(labels), -1)
+    effects = rows.effects.reshape(len(labels), -1)
     residual = target = signal[:, -1] - effects @ values.ravel()
     for _ in range(2):
         means = np.bincount(labels, residual**2) / np.bincount(labels)

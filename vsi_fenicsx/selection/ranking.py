@@ -15,6 +15,7 @@ _ROUNDS = 6
 _MOST_TERMS = 20  # beyond those that are kept; a larger model explains nothing
 _LEAST_REACH, _REACH = 5, 2  # terms in the beam, and how many more than the best model has
 _BEYOND = 4
+_TESTED = 0.05  # noise could hide more than this share of the signal in a law that is untested
 _NEGLIGIBLE = 14.0  # a model this far behind has a thousandth of the best one's odds
 
 
@@ -23,10 +24,12 @@ class Ranking:
     """Different laws, best first, down to those with negligible odds and a few beyond.
 
     Attributes:
+        lags: How far each is behind the best, as far as the data proves it.
         gains: For each free term of the best, what dropping it would add to the misfit.
     """
 
     models: Sequence[Model]
+    lags: Sequence[float]
     gains: Mapping[int, float]
 
     @property
@@ -37,19 +40,20 @@ class Ranking:
     @property
     def rivals(self) -> list[Model]:
         """Those that are about as good."""
-        return [m for m in self.models[1:] if m.score < self.best.score + constants.RIVALRY]
+        pairs = zip(self.models[1:], self.lags[1:], strict=True)
+        return [model for model, lag in pairs if lag < constants.RIVALRY]
 
     @property
     def is_open(self) -> bool:
         """Whether a term from elsewhere could pay its price, or replace some that barely do."""
-        price = self.best.price / len(self.gains) if self.gains else _NEGLIGIBLE
-        is_weak = any(gain < 2 * price for gain in self.gains.values())
-        return self.best.headroom > price or bool(self.rivals) or (is_weak and self.best.headroom > price / 4)
+        cost = self.best.term_cost if self.best.free else _NEGLIGIBLE
+        is_weak = any(gain < 2 * cost for gain in self.gains.values())
+        return bool(self.rivals) or self.best.headroom > (cost / 4 if is_weak else cost)
 
     def frequency(self, column: int) -> float:
         """The posterior probability that a term is in the equation."""
-        odds = np.exp([(self.best.score - model.score) / 2 for model in self.models])
-        return float(odds @ [column in model.subset for model in self.models] / odds.sum())
+        odds = np.exp(-np.array(self.lags) / 2)
+        return round(float(odds @ [column in m.subset for m in self.models] / odds.sum()), 2)
 
 
 def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
@@ -67,18 +71,31 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
             found.descend(closest, closest.weights)
     best = found.leader()
     found.fit(set(shorter(best, kept)) - set(found.models), best.weights)
-    ordered = sorted(found.models.values(), key=_order)
-    near = sum(model.score < best.score + _NEGLIGIBLE for model in ordered)
+    return _ranking(score, found, best)
+
+
+def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
+    def lag(model: Model) -> float:
+        """A law that lets in more noise scores worse, but that is no proof against it."""
+        if model.misfit > np.log(_TESTED) * score.freedom:
+            return model.score - best.score
+        prices = model.price - best.price + (model.free - best.free) * best.occam
+        return round(min(model.score - best.score, max(model.headroom - best.headroom + prices, 0)), 4)
+
+    ordered = sorted(found.models.values(), key=lambda model: (lag(model), *_order(model)))
+    near = sum(lag(model) < _NEGLIGIBLE for model in ordered)
     others = [m for m in ordered[near:] if set(best.subset) - set(m.subset) or not best.subset]
     listed = [found.charged(model.subset) for model in (*ordered[:near], *others[:_BEYOND])]
-    same = [best, *(m for m in listed if _restates(score, best, m))]
-    distinct = sorted((m for m in listed if all(m is not other for other in same)), key=_order)
+    same = [best, *(model for model in listed if _restates(score, best, model))]
+    distinct = [model for model in listed if all(model is not other for other in same)]
+    distinct.sort(key=lambda model: (lag(model), *_order(model)))
+    plainest = replace(_plainest(score, same), price=best.price)
     gains = {
         (set(best.subset) - set(subset)).pop(): found.models[subset].misfit - best.misfit
-        for subset in shorter(best, kept)
+        for subset in shorter(best, score.priors.kept)
+        if plainest.subset == best.subset
     }
-    plainest = _plainest(score, same)
-    return Ranking([replace(plainest, price=best.price), *distinct], gains if plainest is best else {})
+    return Ranking([plainest, *distinct], [0.0, *map(lag, distinct)], gains)
 
 
 class _Found:

@@ -10,9 +10,7 @@ from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection.modes import Modes
 from vsi_fenicsx.selection.triangular import gram_root, triangular
 
-import os
-_FIRST_EDGE = float(os.environ.get("FE", 4.5))  # half waves; the bands then widen by √2 in space and by 2 in time
-_FIRST_TIME = float(os.environ.get("FT", 4.5))
+_FIRST_EDGE = 4.5  # half waves; the bands then widen by √2 in space and by 2 in time
 _POOLED = 24  # at least so many values give the noise of a wave
 
 
@@ -65,7 +63,7 @@ class Rows:
     @cached_property
     def octaves(self) -> Indices:
         """The band of each time wave."""
-        return _octaves(np.arange(len(self.frequency)) / _FIRST_TIME)
+        return _octaves(np.arange(len(self.frequency)) / _FIRST_EDGE)
 
     @cached_property
     def bands(self) -> Indices:

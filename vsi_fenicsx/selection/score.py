@@ -33,6 +33,7 @@ class Model:
 
     Attributes:
         misfit: The part of the score that the data gives, and `price` the prior's.
+        occam: Occam's factor of one coefficient, which each of the `free` terms pays.
         headroom: What further terms could at most take off it, but for being exact.
         weights: For each band, about the slope of the score against its squared residual, as a
             share of its time derivative's square.
@@ -43,14 +44,21 @@ class Model:
     coefficients: Array
     misfit: float
     price: float
+    occam: float
+    free: int
     headroom: float
     weights: Array
     noise_share: float
 
     @property
+    def term_cost(self) -> float:
+        """What one of its free terms adds to the score, on average."""
+        return self.price / max(self.free, 1) + self.occam
+
+    @property
     def score(self) -> float:
         """Lower is better. It is rounded, so that round-off breaks no tie."""
-        return round(self.misfit + self.price, 4)
+        return round(self.misfit + self.price + self.free * self.occam, 4)
 
 
 class Score:
@@ -76,6 +84,11 @@ class Score:
         self._floor = closest**2 * self._change + _ERROR_MARGIN * bands.errors[used] / unit
         self._prices = np.array([priors.prices.get(j, 0.0) for j in range(len(self._sizes))])
         self.first_weights = freedom**2
+
+    @property
+    def freedom(self) -> float:
+        """Of all the bands."""
+        return float(self._freedom.sum())
 
     @property
     def candidates(self) -> int:
@@ -150,13 +163,20 @@ class Score:
         scaled = -np.einsum("mij,mj->mi", back, residual[:, :-1])[:, :-1]
         coefficients = scaled * self._sizes[-1] / self._sizes[columns[:, :size]]
         shares = self._noise_shares(weights, excess + own_noise, own_noise)
-        prices = self._prices[columns[:, :size]].sum(axis=1)
-        prices += parts.occam * np.sum(self._prices[columns[:, :size]] > 0, axis=1)
-        relative = np.zeros((count, len(self._used)))
+        prices, relative = self._prices[columns[:, :size]], np.zeros((count, len(self._used)))
         relative[:, self._used] = weights * self._change
         for i, subset in enumerate(subsets):
-            figures = float(parts.misfit[i]), float(prices[i]), float(parts.headroom[i])
-            yield Model(subset, coefficients[i], *figures, relative[i], float(shares[i]))
+            yield Model(
+                subset,
+                coefficients[i],
+                misfit=float(parts.misfit[i]),
+                price=float(prices[i].sum()),
+                occam=float(parts.occam[i]),
+                free=int(np.count_nonzero(prices[i])),
+                headroom=float(parts.headroom[i]),
+                weights=relative[i],
+                noise_share=float(shares[i]),
+            )
 
     def _orthonormal(self, columns: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Each band's Gram matrices of [Ξ | y] made orthonormal, and the matrix that does that.
