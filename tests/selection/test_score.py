@@ -50,7 +50,7 @@ def waves(seed, noise=0.05, spacing=0.0):
         local=np.eye(len(OMEGA2)),
         spacing=spacing,
         step=0.0,
-        is_coloured=False,
+        persists=False,
         errors=np.zeros((*shape, 0)),
     )
 

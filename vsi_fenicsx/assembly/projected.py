@@ -121,9 +121,13 @@ class ProjectedFields:
         if noise.is_undithered and not grain:
             drawn = noise.rounding_error(self._grid_fit.smoothed(samples), rng) + 0 * samples
             return self._grid_fit(model.distortion.sharpened(drawn))
-        if noise.is_white and not (model.distortion.blur.any() or np.isnan(samples).any()):
+        if noise.is_white and not np.isnan(samples).any():
             size = np.sqrt((noise.grain if grain else noise.changing).variance)
-            return size * self._grid_fit.of_white_noise(rng)
+            drawn = size * self._grid_fit.of_white_noise(rng)
+            if not model.distortion.blur.any():
+                return drawn
+            # The same draw under any blur, so that columns can be interpolated between two.
+            return self._grid_fit(model.distortion.sharpened(self._grid_fit.at_samples(drawn)))
         drawn = noise.draw(samples, rng, grain=grain) + 0 * samples
         return self._grid_fit(model.distortion.sharpened(drawn))
 

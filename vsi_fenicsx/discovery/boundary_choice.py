@@ -5,13 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 
+import numpy as np
+
 from vsi_fenicsx.discovery.trials import Selected, Trial
 from vsi_fenicsx.discovery.views import View, chosen_tests
 from vsi_fenicsx.selection import constants
-from vsi_fenicsx.selection.estimate import Estimated
-from vsi_fenicsx.selection.influx import BoundaryLaw, boundary_law, unknown_score
+from vsi_fenicsx.selection.estimate import Estimated, Z
+from vsi_fenicsx.selection.influx import BoundaryLaw, boundary_law, unknown_score, wall_credit
 from vsi_fenicsx.discovery.descent import log
 
+_GIVEN_WALL = 5.0  # the credit of a wall that the user vouches for
+_SLIGHT = 0.005  # of a coefficient
 _NEAR = 12.0  # fluxes that lose by less than this are worth a note
 
 
@@ -36,14 +40,16 @@ def boundaries_of(trial: Trial) -> Boundaries:
     walls = [set(each) for each in evidence.walls]
     fluxes = {target.field: set[int]() for target in problem.targets}
     doubtful: dict[str, Sequence[str]] = {}
+    credits = [_GIVEN_WALL * len(each) for each in walls]
     # Bare walls come first, as each shows that the view is no crop.
     for (experiment, side), laws in sorted(_laws(trial).items(), key=lambda item: _count(item[1])):
         score, unknown = sum(law.score for law in laws), unknown_score(laws)
         own = [(t.field, j) for t, law in zip(cycle(problem.targets), laws) for j in law.fluxes]
-        score += constants.OPEN_FLUX * (1 - len(walls[experiment])) * bool(own)
+        score += (constants.OPEN_FLUX - credits[experiment]) * bool(own)
         log(side, [(round(l.score,1), round(l.bare,1), int(l.power), [problem.names[j] for j in l.fluxes]) for l in laws], round(score,1), round(unknown,1))
         if 0 < unknown > score:
             walls[experiment].add(side)
+            credits[experiment] += wall_credit(laws) * (not own)
             for field, j in own:
                 fluxes[field].add(j)
         elif own and score < unknown + _NEAR:
@@ -52,11 +58,15 @@ def boundaries_of(trial: Trial) -> Boundaries:
 
 
 def is_leaking(trial: Trial, boundaries: Boundaries, whole: Sequence[Estimated]) -> bool:
-    """Whether bare walls, each of which passed alone, together leave more than walls do."""
-    pairs = zip(whole, trial.estimates, strict=True)
-    allowed = constants.WALL_ERROR**2
-    leaks = any(both.unexplained > 2 * inside.unexplained + allowed for both, inside in pairs)
-    return leaks and not any(boundaries.fluxes.values())
+    """Whether bare walls, each of which passed alone, together misfit or move the coefficients."""
+
+    def leaks(both: Estimated, inside: Estimated) -> bool:
+        values = inside.fit.coefficients
+        allowed = Z * np.linalg.norm(inside.root, axis=1) + _SLIGHT * np.abs(values)
+        misfits = both.unexplained > 2 * inside.unexplained + constants.WALL_ERROR**2
+        return misfits or bool(np.any(np.abs(both.fit.coefficients - values) > allowed))
+
+    return not any(boundaries.fluxes.values()) and any(map(leaks, whole, trial.estimates))
 
 
 def _count(laws: Sequence[BoundaryLaw]) -> int:

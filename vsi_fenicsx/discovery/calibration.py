@@ -1,6 +1,6 @@
 """Propose a gain and a shift for each frame, and a blur. The score says whether they are there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,8 @@ from vsi_fenicsx.discovery.assembling import Series, mass_name
 from vsi_fenicsx.discovery.measuring import known_noise
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
-from vsi_fenicsx.discovery.trials import Evidence, Selected, Trial, line_search, rescored
+from vsi_fenicsx.discovery.problem import Key
+from vsi_fenicsx.discovery.trials import Evidence, Selected, Setting, Trial, line_search, rescored
 from vsi_fenicsx.discovery.views import View
 from vsi_fenicsx.measurement.estimation import with_noise
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
@@ -160,9 +161,10 @@ def may_show_blur(trial: Trial) -> bool:
     problem = trial.evidence.problem
     facts = [[problem.facts[problem.names[j]] for j in each.columns] for each in trial.equations]
     may_imitate = any(sum(f.order == 2 for f in own) > 1 for own in facts) and problem.named is None
+    is_filmed = any(series.plan.fitted for series in trial.evidence.series)
     # Linear terms commute with a blur, so they neither show one nor suffer from it.
     is_nonlinear = any(problem.facts[name].complexity for name in trial.terms)
-    return is_nonlinear and (may_imitate or trial.headroom > 2 * constants.FAULT)
+    return is_nonlinear and (may_imitate or is_filmed or trial.headroom > 2 * constants.FAULT)
 
 
 def with_blur(plan: Plan, variance: float) -> Plan:
@@ -177,11 +179,28 @@ def with_blur(plan: Plan, variance: float) -> Plan:
 def blur_between(trial: Trial, own: float, other: Evidence, theirs: float) -> float | None:
     """The best blur by the secant through two, unless it gains too little to apply. On rank 0."""
     pairs = list(zip(trial.evidence.views, other.views, strict=True))
+    rule = replace(trial.rule, step=0.0)  # Euler substeps can imitate a blur
 
-    def setting(share: float) -> tuple:
-        return trial.rule, [view.blended(sharper, share) for view, sharper in pairs]
+    def setting(share: float) -> Setting:
+        return rule, [view.blended(sharper, share) for view, sharper in pairs]
 
     share = line_search(trial, setting, 0.5, 0.5)
     blur = own + share * (theirs - own)
-    gain = rescored(trial, setting(0.0)) - rescored(trial, setting(share))
-    return blur if blur > 0 and gain > constants.FAULT / (2 if own else 1) else None
+    gain = rescored(trial, (trial.rule, trial.evidence.views)) - rescored(trial, setting(share))
+    if blur > 0 and gain > constants.FAULT / (2 if own else 1):
+        return blur
+    from vsi_fenicsx.discovery.descent import log; log("secant", blur, gain)
+    if blur > 0 and gain > -1:
+        trial.blur_shifts.update(_shifts(trial, setting(share)))
+    return None
+
+
+def _shifts(trial: Trial, setting: Setting) -> Iterator[tuple[Key, float]]:
+    """How far each coefficient moves under another setting."""
+    problem, (rule, views) = trial.evidence.problem, setting
+    for found, before in zip(trial.equations, trial.estimates, strict=True):
+        target = found.target.restricted(found.columns)
+        rows = [view.rows(problem, target, rule, found.noise_scale) for view in views]
+        after = before.weighting.system(rows, target.priors).fit(before.fit.subset)
+        for j, shift in zip(target.free, after.coefficients - before.fit.coefficients, strict=True):
+            yield (target.field, problem.names[j]), float(shift)

@@ -193,9 +193,16 @@ def _hidden_term(findings: Findings) -> Iterator[Diagnostic]:
 def _rivals(findings: Findings) -> Iterator[Diagnostic]:
     """Whether other terms would do as well."""
     ranking, names = findings.fit.selected.ranking, findings.candidates
-    chosen, named = set(ranking.best.subset), set[int]()
+    chosen, named, free = set(ranking.best.subset), set[int](), findings.fit.selected.target.free
     others = [set(model.subset) for model in ranking.rivals]
-    trades = [other for other in others if chosen - other and other - chosen]
+
+    def orders(columns: set[int]) -> set[int]:
+        return {findings.problem.facts[findings.problem.names[free[i]]].order for i in columns}
+
+    # One front or one soliton also obeys a law of another kind, though that needs a term more.
+    longer = [set(m.subset) for m in ranking.equals if len(m.subset) == len(chosen) + 1]
+    longer = [other for other in longer if max(orders(other)) > max(orders(chosen), default=0)]
+    trades = [other for other in (*others, *longer) if chosen - other and other - chosen]
     swaps: dict[str, list[str]] = {}
     for other in trades:
         ours, theirs = (" + ".join(names(s)) for s in (chosen - other, other - chosen))

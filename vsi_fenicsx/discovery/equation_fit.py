@@ -85,7 +85,7 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
 
     known = dict(zip(found.columns, inside.fit.coefficients, strict=True))
     own, start = rows(trial.rule), np.array([known.get(j, 0.0) for j in target.free])
-    estimated = inside if views is trial.evidence.views else estimate(own, start, target.priors, scale)
+    estimated = inside if views is trial.evidence.views else estimate(own, start, target.priors, scale, trial.evidence.method.debias)
     values, weighting = estimated.fit.coefficients, estimated.weighting
     system = weighting.system(own, target.priors)
     moves = [np.zeros(len(values))]
@@ -103,6 +103,7 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     # A wall was only not disproved, so what its rows change is in doubt.
     trusted = np.where(start != 0, values - start, 0.0)
     solver = _solver_error(trial, own[0], estimated) * np.diag(values)
+    blurred = [trial.blur_shifts.get((target.field, problem.names[j]), 0.0) for j in target.free]
     bands = Bands.of(own)
     from vsi_fenicsx.discovery.descent import log
     log("est", estimated.unexplained, weighting.noise_scale, 100*estimated.scatter/values, 100*moved/values)
@@ -111,7 +112,7 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
         target,
         estimated,
         system,
-        np.c_[estimated.root, moved / 2 / Z, scaled, trusted, solver],
+        np.c_[estimated.root, moved / 2 / Z, scaled, trusted, solver, blurred],
         np.abs(moved),
         own[0].modes.centres,
         _residual_map(own[0], estimated),
@@ -156,7 +157,7 @@ def _outlier(
     if count == 1 or not len(start):
         return None
     own = [[r for r, v in zip(rows, views, strict=True) if v.experiment == i] for i in range(count)]
-    alone = [estimate(each, start, target.priors, scale) for each in own]
+    alone = [estimate(each, start, target.priors, scale, joint.weighting.debias) for each in own]
     values = np.array([each.fit.coefficients for each in alone])
     doubts = np.array([_APART * Z * np.linalg.norm(each.root, axis=1) for each in alone])
     allowed = np.hypot(doubts[:, None], doubts) + 0.01 * np.abs(start)

@@ -30,6 +30,7 @@ from vsi_fenicsx.library.terms import Term, Variation
 from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic, joined
 from vsi_fenicsx.model.result import Candidate, Equation, Result
 from vsi_fenicsx.selection import constants
+from vsi_fenicsx.selection.estimate import Z
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.joint import joint_fit, safe_share
 
@@ -141,8 +142,7 @@ def _posterior(
                 mapping[i, [places[key] for key in own]] = scales[field, term.of] * term.direction
             else:
                 mapping[i, places[field, term.name]] = 1.0
-        ratios = _dispersions(pilot, field)
-        usual = np.sqrt(np.mean(np.square([*ratios.values()])))
+        usual, ratios = _dispersions(pilot, field)
         factors |= {(field, name): ratio / usual for name, ratio in ratios.items()}
         matrix = rows[:, :-1] @ mapping
         blocks.append(np.c_[matrix, rows[:, -1] + matrix @ present] / usual)
@@ -156,13 +156,14 @@ def _posterior(
     return posterior, _contradictions(problem, keys, rows) if problem.equalities else []
 
 
-def _dispersions(pilot: Regression, field: str) -> dict[str, float]:
-    """By term: its interval, with all the regression's doubts, over that of independent rows."""
+def _dispersions(pilot: Regression, field: str) -> tuple[float, dict[str, float]]:
+    """Errors over those of independent rows: the usual scatter, and by term that with all doubts."""
     fit = pilot.fits[field]
     matrix = fit.system.independent_rows(range(len(fit.target.free)))[:, :-1]
-    ratios = np.linalg.norm(fit.root, axis=1) / np.linalg.norm(np.linalg.inv(matrix), axis=1)
+    plain = Z * np.linalg.norm(np.linalg.inv(matrix), axis=1)
     names = [pilot.evidence.problem.names[j] for j in fit.target.free]
-    return dict(zip(names, ratios.tolist(), strict=True))
+    usual = float(np.sqrt(np.mean((fit.estimated.scatter / plain) ** 2)))
+    return usual, dict(zip(names, (fit.half_widths / plain).tolist(), strict=True))
 
 
 def _contradictions(problem: Problem, keys: Sequence[Key], rows: Array) -> list[Diagnostic]:

@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.problem import Key, Problem, Unknown
@@ -14,10 +13,10 @@ from vsi_fenicsx.discovery.unknowns import WEIGHT, weight_keys
 from vsi_fenicsx.model.diagnostics import diagnostic, joined, too_noisy
 from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.result import Estimate, Result
+from vsi_fenicsx.selection.estimate import Z
 from vsi_fenicsx.selection.formulas import short_formula
 from vsi_fenicsx.selection.joint import JointFit, JointPrior
 
-_Z = float(ndtri(0.975))
 _UNDETERMINED = 1e6  # how many times the other entries may widen one's interval
 
 
@@ -93,7 +92,7 @@ class Posterior:
         if not keys:
             return unknown.spline.weights.ravel(), np.zeros(1)
         errors = np.linalg.norm(design @ np.array([self.roots[key] for key in keys]), axis=1)
-        return design @ np.array([self.values[key] for key in keys]), _Z * errors
+        return design @ np.array([self.values[key] for key in keys]), Z * errors
 
     def distance(self, problem: Problem) -> float:
         """How far the problem's unknowns are from these, in half widths."""
@@ -112,7 +111,7 @@ def with_posterior(result: Result, problem: Problem, posterior: Posterior) -> Re
         terms, sizes[field] = dict(equation.terms), {}
         for term in (term for term in terms if (field, term) in posterior.values):
             value, root = posterior.values[field, term], posterior.roots[field, term]
-            sizes[field][term] = value, _Z * float(np.linalg.norm(root))
+            sizes[field][term] = value, Z * float(np.linalg.norm(root))
             ends = limits.get((field, term), (-np.inf, np.inf))
             terms[term] = Estimate.around(*sizes[field][term], ends)
         equations[field] = replace(equation, terms=terms)

@@ -1,5 +1,6 @@
 """The best terms for given columns, and the rule between frames that suits them. On rank 0."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from vsi_fenicsx.assembly.time_rules import BACKWARD_EULER, TimeRule
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.assembling import Series
 from vsi_fenicsx.discovery.options import WideMethod
-from vsi_fenicsx.discovery.problem import Problem, Target
+from vsi_fenicsx.discovery.problem import Key, Problem, Target
 from vsi_fenicsx.discovery.views import View, views_of
 from vsi_fenicsx.library.posedness import Symbols
 from vsi_fenicsx.measurement.noise import TRACE
@@ -114,11 +115,16 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Trial:
-    """A model of all the equations."""
+    """A model of all the equations.
+
+    Attributes:
+        blur_shifts: How far a blur that is too faint for the score would move each coefficient.
+    """
 
     evidence: Evidence
     rule: TimeRule
     equations: Sequence[Selected]
+    blur_shifts: dict[Key, float] = dataclasses.field(default_factory=dict)
 
     @property
     def score(self) -> float:
@@ -139,7 +145,7 @@ class Trial:
         for each in self.equations:
             target, scale = each.target.restricted(each.columns), each.noise_scale
             rows = [view.rows(problem, target, self.rule, scale) for view in self.evidence.views]
-            found.append(estimate(rows, each.ranking.best.coefficients, target.priors, scale))
+            found.append(estimate(rows, each.ranking.best.coefficients, target.priors, scale, self.evidence.method.debias))
         return found
 
     @property
@@ -181,7 +187,7 @@ def _selected(evidence: Evidence, target: Target, rule: TimeRule, terms: set[str
         score = evidence.score(target, rule, scale)
         return Selected(target, score, ranked(score, [start]), scale)
 
-    found = search(float(evidence.method.debias), start)
+    found = search(1.0, start)
     for _ in range(_ROUNDS):
         if (scale := _borne_out(evidence, rule, found)) == found.noise_scale:
             break

@@ -112,7 +112,7 @@ class View:
             time.local,
             self.plan.spacing,
             float(np.median(np.diff(time.times))),
-            bool(noise.memory or noise.changing.smooth or noise.grain.variance),
+            bool(noise.memory or noise.grain.variance),
             np.tensordot(operators[INTEGRAL], self._calibration_errors(target.field, time), 1),
         )
 

@@ -41,7 +41,11 @@ class GridFit:
 
     def smoothed(self, values: Array) -> Array:
         """The fit at the samples."""
-        return along_axes(self._designs, self(values))
+        return self.at_samples(self(values))
+
+    def at_samples(self, coefficients: Array) -> Array:
+        """The splines with these coefficients, on the grid."""
+        return along_axes(self._designs, coefficients)
 
     def of_white_noise(self, rng: np.random.Generator) -> Array:
         """Coefficients of a fit to a whole frame of unit white noise, without drawing the frame."""

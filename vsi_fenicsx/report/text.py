@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from vsi_fenicsx.model.diagnostics import FORECAST_FAILED
+from vsi_fenicsx.model.diagnostics import COLLINEAR, FORECAST_FAILED
 from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.notation import UNICODE, decimal, printable
 from vsi_fenicsx.report.unknowns import (
@@ -55,7 +55,14 @@ def _equation(result: Result, field: str) -> str:
     if len(bare) < len(equation.terms) or not bare:
         lines.append(_aligned(term_table(equation, bare)))
     limit = _CLOSE * (equation.loss or 0.0)
-    close = [rival for rival in equation.rivals if rival.loss <= limit and rival.coefficients]
+    doubts = [each for each in result.diagnostics if (each.code, each.field) == (COLLINEAR, field)]
+    named = {term for each in doubts for term in each.terms}
+    close = [
+        rival
+        for rival in equation.rivals
+        if rival.coefficients
+        and (rival.loss <= limit or set(rival.coefficients) ^ set(equation.terms) <= named)
+    ]
     for rival in close[:_RIVALS] if result.warnings else ():
         text = UNICODE.equation(field, rival.coefficients, order, bare, equation.digits)
         lines.append(f"  Rival: {text}")

@@ -24,6 +24,7 @@ class Bands:
         noise: The same of their noise.
         rows: How many each band has.
         drawn: How many values its noise was measured on.
+        persists: Whether its noise is correlated in time.
         coarseness: Its mean (kh)² + (ωΔt)².
         errors: The squared residual that a calibration is expected to leave in it.
     """
@@ -32,7 +33,7 @@ class Bands:
     noise: Array
     rows: Array
     drawn: Array
-    is_coloured: Array
+    persists: Array
     coarseness: Array
     errors: Array
 
@@ -45,7 +46,7 @@ class Bands:
     @property
     def misjudged(self) -> Array:
         """The share by which the model of the noise may be off."""
-        return np.where(self.is_coloured, constants.COLOUR_DOUBT, constants.NOISE_DOUBT)
+        return np.where(self.persists, constants.MEMORY_DOUBT, constants.NOISE_DOUBT)
 
     @property
     def doubt(self) -> Array:
@@ -102,7 +103,7 @@ def _reduced(rows: Rows) -> Bands:
         np.array(noise),
         counts,
         drawn,
-        np.full(len(counts), rows.is_coloured),
+        np.full(len(counts), rows.persists),
         rows.band_sums(coarseness) / counts,
         rows.band_sums(np.sum(rows.errors**2, axis=-1)),
     )

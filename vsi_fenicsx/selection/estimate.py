@@ -30,13 +30,14 @@ class Weighting:
 
     weights: Sequence[Array]
     noise_scale: float
+    debias: bool = True
 
     def system(self, experiments: Sequence[Rows], priors: Priors) -> System:
         """The weighted least-squares problem of any columns under the same tests."""
         pairs = list(zip(experiments, self.weights, strict=True))
         signal = _factor([rows.signal for rows in experiments], self.weights)
         noise = triangular(np.vstack([rows.noise_factor(weights) for rows, weights in pairs]))
-        return System(signal, np.sqrt(self.noise_scale) * noise, priors)
+        return System(signal, np.sqrt(self.noise_scale * self.debias) * noise, priors)
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,9 @@ class _Variances:
 
 
 def estimate(
-    experiments: Sequence[Rows], start: Array, priors: Priors, noise_scale: float
+    experiments: Sequence[Rows], start: Array, priors: Priors, noise_scale: float, debias: bool = True
 ) -> Estimated:
-    """Fit all columns, from the coefficients `start`."""
+    """Fit all columns, from the coefficients `start`. Without `debias`, noise only sets the weights."""
     bands, every = Bands.of(experiments), range(len(start))
     vector, scale = np.append(-start, 1.0), noise_scale
     most = 1 + 3 * bands.misjudged.max()  # a residual that is larger still is misfit
@@ -81,7 +82,7 @@ def estimate(
         weights = [each.weights for each in variances]
         drawn = Weighting(weights, 1.0).system(experiments, priors)
         scale = min(_borne_out(drawn, variances, vector, noise_scale), most * noise_scale)
-        system = drawn.with_noise(scale)
+        system = drawn.with_noise(scale * debias)
         fit, before = system.fit(every), vector
         vector = fit.vector(system.width)
         if np.sum((system.signal @ (system.sizes * (vector - before))) ** 2) < _SETTLED:
@@ -100,7 +101,7 @@ def estimate(
         np.sqrt(min(_RESEMBLANCE * misfit, _MOST_HIDDEN * change)) / Z * inverse,
         *(inverse @ inverse.T @ _pulls(rows, w) for rows, w in pairs),
     ]
-    return Estimated(fit, Weighting(weights, scale), np.hstack(parts), scatter, unexplained)
+    return Estimated(fit, Weighting(weights, scale, debias), np.hstack(parts), scatter, unexplained)
 
 
 def _pulls(rows: Rows, weights: Array) -> Array:
@@ -118,7 +119,7 @@ def _unexplained(bands: Bands, vector: Array, scale: float) -> float:
     """The geometric mean of the bands' relative misfit, less what it would be for noise alone."""
     freedom, (residual, drawn) = bands.freedom(scale), _squares(bands, vector)
     noise = scale * drawn
-    excess = np.maximum(residual - (1 + 2 * bands.doubt) * noise, 0)
+    excess = np.maximum(residual - (1 + 2 * bands.doubt) * noise - Z**2 * bands.errors, 0)
     used = freedom > 0
     change = (bands.change - scale * bands.change_noise)[used]
     hidden = bands.doubt[used] * noise[used] / change + _ROUND_OFF

@@ -46,6 +46,11 @@ def unknown_score(laws: Sequence[BoundaryLaw]) -> float:
     return float(constants.INFLUX + (clarity / constants.INFLUX_DECAY) ** 2)
 
 
+def wall_credit(laws: Sequence[BoundaryLaw]) -> float:
+    """−2 log of the chance that a crop's edge would pass for this bare wall."""
+    return float(np.log(max(law.power for law in laws) / constants.FREEDOM))
+
+
 def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
     """Score the rows of the tests that touch one boundary.
 

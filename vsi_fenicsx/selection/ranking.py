@@ -25,11 +25,13 @@ class Ranking:
 
     Attributes:
         lags: How far each is behind the best, as far as the data proves it.
+        equals: Those that fit as well as the best, whatever their prices.
         gains: For each free term of the best, what dropping it would add to the misfit.
     """
 
     models: Sequence[Model]
     lags: Sequence[float]
+    equals: Sequence[Model]
     gains: Mapping[int, float]
 
     @property
@@ -75,9 +77,12 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
 
 
 def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
+    def is_tested(model: Model) -> bool:
+        return bool(model.misfit < np.log(_TESTED) * score.freedom)
+
     def lag(model: Model) -> float:
         """A law that lets in more noise scores worse, but that is no proof against it."""
-        if model.misfit > np.log(_TESTED) * score.freedom:
+        if not is_tested(model):
             return model.score - best.score
         prices = model.price - best.price + (model.free - best.free) * best.occam
         return round(min(model.score - best.score, max(model.headroom - best.headroom + prices, 0)), 4)
@@ -95,7 +100,8 @@ def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
         for subset in shorter(best, score.priors.kept)
         if plainest.subset == best.subset
     }
-    return Ranking([plainest, *distinct], [0.0, *map(lag, distinct)], gains)
+    equals = [m for m in distinct if is_tested(m) and m.headroom < best.headroom + 1]
+    return Ranking([plainest, *distinct], [0.0, *map(lag, distinct)], equals, gains)
 
 
 class _Found:

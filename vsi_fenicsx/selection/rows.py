@@ -38,7 +38,7 @@ class Rows:
         frequency: The squared angular frequency of each time wave.
         local: An orthogonal matrix from time waves to rows that are local in time.
         spacing: The distance between samples, as `step` is the time between frames.
-        is_coloured: Whether the noise is correlated, so that its spectrum is only estimated.
+        persists: Whether noise is correlated in time, so that its slow part is extrapolated.
         errors: Patterns, on a last axis, that a calibration leaves in y. Each has variance 1.
     """
 
@@ -52,7 +52,7 @@ class Rows:
     local: Array
     spacing: float
     step: float
-    is_coloured: bool
+    persists: bool
     errors: Array
 
     @cached_property
