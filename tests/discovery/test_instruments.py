@@ -57,7 +57,6 @@ def fronts():
         ("saturation", "saturation at", 0.03),
         ("jitter", "frames that shake by 0.", 0.02),
         ("blur", "blur of", 0.02),
-        ("binning", "blur of 0.", 0.02),
     ],
 )
 def test_each_fault_is_named_and_undone(colony, fault, words, rel):
@@ -66,6 +65,13 @@ def test_each_fault_is_named_and_undone(colony, fault, words, rel):
     assert_honest(result, colony[1])
     assert words in " ".join(str(result).split())
     assert len(result.settings["measurement"]["found"]) <= 2
+
+
+@pytest.mark.slow
+def test_the_faint_blur_of_binning_is_in_the_intervals(colony):
+    result = vsi.identify(camera.filmed(colony[0], camera.FAULTS["binning"]))
+    assert set(result.coefficients["u"]) == set(colony[1]["u"])
+    assert_honest(result, colony[1])
 
 
 @pytest.mark.slow

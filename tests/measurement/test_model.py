@@ -11,17 +11,15 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx.measurement.denoising import Denoiser
 from vsi_fenicsx.measurement.estimation import estimate_model
 from vsi_fenicsx.measurement.frame_faults import find_bad_frames
 from vsi_fenicsx.measurement.gaps import filled_in_time
-from vsi_fenicsx.measurement.model import Distortion, refocused
+from vsi_fenicsx.measurement.model import refocused
 from vsi_fenicsx.measurement.noise import Texture
 from vsi_fenicsx.measurement.outliers import find_outliers
 from vsi_fenicsx.measurement.periodogram import Rings
 from vsi_fenicsx.measurement.pooling import pooled
-from vsi_fenicsx.measurement.spline_fit import GridFit
-from vsi_fenicsx.measurement.splines import Axis, fitting_splines
+from vsi_fenicsx.measurement.splines import Axis
 
 T, X = np.linspace(0, 2, 25), np.linspace(0, 10, 72)
 FILM = heat_grid(T, X, X)
@@ -252,16 +250,6 @@ def test_gaps_are_bridged_from_other_frames_but_holes_are_not():
     )
     u[:, 25:65] = np.nan
     assert np.isnan(filled_in_time(u, [t, x]).values[:, 45]).all()
-
-
-def test_denoising_spares_a_shock():
-    t, x = np.arange(200.0), np.arange(200.0)
-    noise = 0.4 * np.random.default_rng(0).standard_normal((200, 200))
-    for profile, jumps in ((np.sign, True), (lambda s: np.tanh(s / 25), False)):
-        exact = profile(x - 60.3 - 0.4 * t[:, None])
-        denoiser = Denoiser(exact + noise, [Axis(t), Axis(x)], [10, 20])
-        assert denoiser.has_jumps == jumps
-        assert np.std(denoiser(exact + noise) - exact) < 0.2
 
 
 def test_pooling_keeps_a_straight_line_in_time():

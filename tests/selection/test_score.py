@@ -73,7 +73,9 @@ def stated_score(rows, subset, coefficients):
     def squares(v):
         [source] = own.sources
         raw = own.mixing[:, :-1] @ v
-        parts = [np.mean((source.draws @ (raw * (own.operators == i))) ** 2, axis=0) for i in (0, 1)]
+        parts = [
+            np.mean((source.draws @ (raw * (own.operators == i))) ** 2, axis=0) for i in (0, 1)
+        ]
         noise = rows.band_sums(parts[0] + OMEGA2[:, None] * parts[1])
         return rows.band_sums((own.signal @ v) ** 2) - noise, noise
 
@@ -106,7 +108,9 @@ def test_the_score_is_the_one_that_the_manual_states(subset):
 def test_scores_have_no_units(seed, powers):
     rows, units, subsets = waves(seed), 10.0 ** np.array(powers), [(), (0,), (0, 1), (1, 2, 3)]
     sources = [replace(each, draws=each.draws * units) for each in rows.sources]
-    scaled = replace(rows, signal=rows.signal * units, change=rows.change * units[-1], sources=sources)
+    scaled = replace(
+        rows, signal=rows.signal * units, change=rows.change * units[-1], sources=sources
+    )
     assert scores(scaled, subsets) == pytest.approx(scores(rows, subsets), abs=1e-2)
 
 
@@ -114,7 +118,9 @@ def test_scores_have_no_units(seed, powers):
 @given(seeds)
 def test_a_score_depends_on_no_other_term(seed):
     rows = waves(seed)
-    assert scores(rows.of_terms([0, 1]), [(0, 1)]) == pytest.approx(scores(rows, [(0, 1)]), abs=1e-2)
+    assert scores(rows.of_terms([0, 1]), [(0, 1)]) == pytest.approx(
+        scores(rows, [(0, 1)]), abs=1e-2
+    )
 
 
 @settings(max_examples=10)
@@ -175,7 +181,9 @@ def test_a_frame_effect_is_recovered_beside_the_terms():
 
     def fitted():
         noise = rows.noise_power(np.eye(6)[-1])
-        return fit_effects([EffectRows(rows.signal, rows.errors, effects, [0], rows.bands, noise)], 0 * values)
+        return fit_effects(
+            [EffectRows(rows.signal, rows.errors, effects, [0], rows.bands, noise)], 0 * values
+        )
 
     assert fitted().gain < 1
     rows.signal[..., -1] += np.tensordot(effects, values, 2)

@@ -135,14 +135,18 @@ def tests_in_time(plan: Plan, span: Span, order: int, count: int | None = None) 
     """The tests of one span, for an equation of this order."""
     steady = any(n.grain.variance > _STEADY * n.size**2 for n in plan.measurement.noise.values())
     if (key := (span.frames.start, order, count)) not in plan.kept:
-        plan.kept[key] = time_tests(plan.times[span.frames], count or plan.time_tests, order, steady)
+        plan.kept[key] = time_tests(
+            plan.times[span.frames], count or plan.time_tests, order, steady
+        )
     return plan.kept[key]
 
 
 def assemble(problem: Problem, plan: Plan, method: WideMethod, index: int) -> Series:
     """All the problem's columns of the experiment at `index`. Collective."""
     space = _tested_once(problem, plan).space
-    schedule = _schedule(problem, plan, method, space, method.seed * len(problem.experiments) + index)
+    schedule = _schedule(
+        problem, plan, method, space, method.seed * len(problem.experiments) + index
+    )
     return extended(Series(plan, space, schedule, (), None), problem)
 
 
@@ -169,7 +173,7 @@ def extended(series: Series, problem: Problem) -> Series:
 
 
 def level_responses(series: Series, problem: Problem, names: Collection[str]) -> list[Series]:
-    """How some terms change with each field's gain about its mean, then with its offset in spreads."""
+    """How some terms change with each field's gain about its mean, and then with its offset."""
     survey, seams = series.plan.survey, _tested_once(problem, series.plan).seams
     fields = series.plan.readings.names
     changes = [(u, 1 + _NUDGE, -_NUDGE * survey.mean[u]) for u in fields]
@@ -180,11 +184,17 @@ def level_responses(series: Series, problem: Problem, names: Collection[str]) ->
         replace(series, schedule=bare),
         problem,
         terms,
-        [partial(Relevelled, field=u, gain=g, offset=o) for u, g, o in [(fields[0], 1, 0), *changes]],
+        [
+            partial(Relevelled, field=u, gain=g, offset=o)
+            for u, g, o in [(fields[0], 1, 0), *changes]
+        ],
     )
     if (columns := base.columns) is None:
         return others
-    return [replace(each, columns=np.nan_to_num(each.columns - columns) / _NUDGE) for each in others]
+    return [
+        replace(each, columns=np.nan_to_num(np.asarray(each.columns) - columns) / _NUDGE)
+        for each in others
+    ]
 
 
 def _tested_once(problem: Problem, plan: Plan) -> Tested:
@@ -281,7 +291,9 @@ def _summary(plan: Plan) -> Array:
     blocks = []
     for span in plan.spans:
         own = summary_for([tests_in_time(plan, span, order) for order in (1, 2)])
-        blocks.append(np.pad(own, [(0, 0), (span.frames.start, len(plan.times) - span.frames.stop)]))
+        blocks.append(
+            np.pad(own, [(0, 0), (span.frames.start, len(plan.times) - span.frames.stop)])
+        )
     return np.linalg.qr(np.vstack(blocks).T)[0].T
 
 

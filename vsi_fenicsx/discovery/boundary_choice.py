@@ -1,4 +1,4 @@
-"""Give each boundary the kind with the lower score: a wall with its fluxes, or unknown. On rank 0."""
+"""Give each boundary the kind that scores lower: a wall with its fluxes, or unknown. On rank 0."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,6 @@ from vsi_fenicsx.discovery.views import View, chosen_tests
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.estimate import Estimated, Z
 from vsi_fenicsx.selection.influx import BoundaryLaw, boundary_law, unknown_score, wall_credit
-from vsi_fenicsx.discovery.descent import log
 
 _GIVEN_WALL = 5.0  # the credit of a wall that the user vouches for
 _SLIGHT = 0.005  # of a coefficient
@@ -45,9 +44,8 @@ def boundaries_of(trial: Trial) -> Boundaries:
     for (experiment, side), laws in sorted(_laws(trial).items(), key=lambda item: _count(item[1])):
         score, unknown = sum(law.score for law in laws), unknown_score(laws)
         own = [(t.field, j) for t, law in zip(cycle(problem.targets), laws) for j in law.fluxes]
-        score += (constants.OPEN_FLUX - credits[experiment]) * bool(own)
-        log(side, [(round(l.score,1), round(l.bare,1), int(l.power), [problem.names[j] for j in l.fluxes]) for l in laws], round(score,1), round(unknown,1))
-        if 0 < unknown > score:
+        score -= credits[experiment] * bool(own)
+        if unknown and score < unknown:
             walls[experiment].add(side)
             credits[experiment] += wall_credit(laws) * (not own)
             for field, j in own:
@@ -75,7 +73,7 @@ def _count(laws: Sequence[BoundaryLaw]) -> int:
 
 def _laws(trial: Trial) -> dict[tuple[int, str], list[BoundaryLaw]]:
     """By experiment and open boundary: the law of each equation, in each span."""
-    evidence, found = trial.evidence, defaultdict(list)
+    evidence, found = trial.evidence, defaultdict[tuple[int, str], list[BoundaryLaw]](list)
     edges = [(view, side) for view in evidence.views for side in view.series.space.touching]
     edges = [(view, side) for view, side in edges if evidence.problem.boundary[side] == "auto"]
     inside = trial.estimates if edges else []
@@ -94,7 +92,9 @@ def _law(trial: Trial, found: Selected, inside: Estimated, edge: View) -> Bounda
     whole = next(target for target in problem.targets if target.field == found.target.field)
     names = {j: problem.names[j] for j in whole.free if j not in found.columns}
     offered = [j for j, name in names.items() if problem.facts[name].on_boundary and edge.has(name)]
-    rows = edge.rows(problem, replace(whole, free=(*found.columns, *offered)), trial.rule, found.noise_scale)
+    rows = edge.rows(
+        problem, replace(whole, free=(*found.columns, *offered)), trial.rule, found.noise_scale
+    )
     priors = whole.priors.of(tuple(map(whole.free.index, offered)))
     law = boundary_law(rows, inside, priors)
     return replace(law, fluxes=tuple(offered[i] for i in law.fluxes))

@@ -30,7 +30,7 @@ _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 @dataclass(frozen=True)
 class FrameEffects:
-    """By frame: log gains, then offsets in spreads, as (frames, 2, fields); and shifts in pixels."""
+    """Log gains, then offsets in spreads, as (frames, 2, fields); and shifts in pixels."""
 
     levels: Array
     shift: Array
@@ -67,10 +67,21 @@ def frame_effects(
         None if they would gain too little over those that are `applied`.
     """
     responses = [View(series, view.experiment, view.span, view.chosen) for series in levels]
-    equations = [_effect_rows(trial, each, view, responses, applied, all_terms) for each in trial.equations]
+    equations = [
+        _effect_rows(trial, each, view, responses, applied, all_terms) for each in trial.equations
+    ]
     # A steady trend in them is a law's growth or drift, unless it is no larger than chance gives.
-    found, bold = (fit_effects([replace(e, trends=e.trends[..., : 0 if n else None]) for e in equations], applied.table) for n in (False, True))
-    found = bold if np.all(bold.values.std(axis=0) <= _TREND * found.values.std(axis=0) + _NOTHING) else found
+    found, bold = (
+        fit_effects(
+            [replace(e, trends=e.trends[..., : 0 if n else None]) for e in equations], applied.table
+        )
+        for n in (False, True)
+    )
+    found = (
+        bold
+        if np.all(bold.values.std(axis=0) <= _TREND * found.values.std(axis=0) + _NOTHING)
+        else found
+    )
     values = found.values
     # Values that change smoothly are no flicker or shake, but what the library lacks.
     is_rough = np.diff(values, 2, axis=0).var(axis=0) / 6 > _ROUGH * values.var(axis=0)
@@ -78,11 +89,18 @@ def frame_effects(
     gains, shifts = (np.any(part) for part in np.split((found.seen > _SEEN) & is_rough, [count]))
     if not (gains or shifts) or found.gain < constants.FAULT / (2 if applied.table.any() else 1):
         return None
-    return FrameEffects(gains * values[:, :count].reshape(applied.levels.shape), shifts * values[:, count:])
+    return FrameEffects(
+        gains * values[:, :count].reshape(applied.levels.shape), shifts * values[:, count:]
+    )
 
 
 def _effect_rows(
-    trial: Trial, found: Selected, view: View, levels: Sequence[View], applied: FrameEffects, all_terms: bool
+    trial: Trial,
+    found: Selected,
+    view: View,
+    levels: Sequence[View],
+    applied: FrameEffects,
+    all_terms: bool,
 ) -> EffectRows:
     """With a test for every interval, as the fastest show best what was done to single frames."""
     problem, present, field = trial.evidence.problem, applied.table, found.target.field
@@ -122,7 +140,9 @@ def offset_responses(trial: Trial, levels: Sequence[Series]) -> dict[str, Array]
     for each in trial.equations if levels else ():
         law, own = _law(trial, each), levels[len(levels) // 2 :]
         values = [law.get(name, 0.0) for name in levels[0].names]
-        found[each.target.field] = np.dstack([np.asarray(series.columns) @ values for series in own])
+        found[each.target.field] = np.dstack(
+            [np.asarray(series.columns) @ values for series in own]
+        )
     return found
 
 
@@ -142,9 +162,13 @@ def with_frame_effects(plan: Plan, effects: FrameEffects, method: WideMethod) ->
     if effects.shift.any():
         shift[frames] = effects.shift
         sizes = {name: own | {"shift": effects.shift.std(axis=0)} for name, own in sizes.items()}
-    model = replace(plan.measurement, distortion=replace(given, gain=gain, offset=offset, shift=shift))
+    model = replace(
+        plan.measurement, distortion=replace(given, gain=gain, offset=offset, shift=shift)
+    )
     # Flicker and shake may have passed for correlated noise.
-    model = with_noise(model, data, survey.frames, method.measurement, known_noise(method, data.names))
+    model = with_noise(
+        model, data, survey.frames, method.measurement, known_noise(method, data.names)
+    )
     return replace(plan, measurement=model, fitted=sizes)
 
 
@@ -153,7 +177,12 @@ def may_be_blurred(plan: Plan, method: WideMethod) -> bool:
     steps = [np.diff(axis) for axis in plan.readings.axes]
     even = all(np.ptp(s) < _EVEN * s.mean() and len(s) >= SHORT_AXIS for s in steps)
     # Under heavy noise, the detail that the spline fit gives up would pass for blur.
-    return bool(steps) and even and not (plan.nodal or plan.is_noisy) and method.measurement.blur is None
+    return (
+        bool(steps)
+        and even
+        and not (plan.nodal or plan.is_noisy)
+        and method.measurement.blur is None
+    )
 
 
 def may_show_blur(trial: Trial) -> bool:
@@ -189,7 +218,6 @@ def blur_between(trial: Trial, own: float, other: Evidence, theirs: float) -> fl
     gain = rescored(trial, (trial.rule, trial.evidence.views)) - rescored(trial, setting(share))
     if blur > 0 and gain > constants.FAULT / (2 if own else 1):
         return blur
-    from vsi_fenicsx.discovery.descent import log; log("secant", blur, gain)
     if blur > 0 and gain > -1:
         trial.blur_shifts.update(_shifts(trial, setting(share)))
     return None

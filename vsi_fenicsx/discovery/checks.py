@@ -23,7 +23,7 @@ from vsi_fenicsx.model.diagnostics import (
 from vsi_fenicsx.selection.score import term_price
 
 UNEXPLAINED = 1e-3  # a share of the time derivative's square: 3 % of its size
-_CLEAR_GAIN = 40.0  # beside a misfit, a term stands out if it takes this much off the score
+_CLEAR_GAIN = 50.0  # beside a misfit, a term stands out if it takes this much off the score
 _HEADROOM = 10.0
 _TIME_ERROR = 0.02
 _SMOOTH = 2  # modes of a function that count as terms
@@ -118,19 +118,21 @@ def diagnose(findings: Findings) -> Iterator[Diagnostic]:
 def _residual(findings: Findings) -> Iterator[Diagnostic]:
     field, ranking = findings.field, findings.fit.selected.ranking
     share = np.sqrt(findings.fit.estimated.unexplained)
-    who, advice = "these terms do not explain", "A term may be missing, or the data may be too coarse"
+    who, missing = "these terms do not explain", "A term may be missing"
     if findings.selects:
-        who = "no candidate explains"
-        advice = "A term may be missing from the library, or the data may be too coarse or not follow a PDE"
-    advice += f". See where with --report, and test the equation with --validate.{findings.hint}"
+        who, missing = "no candidate explains", "A term may be missing from the library"
+    advice = (
+        f"{missing}, or the data may be too coarse or not follow a PDE. See where with --report, "
+        f"and test the equation with --validate.{findings.hint}"
+    )
+    # Terms that stand in for a missing one leave an error not much smaller than their gain.
+    weak = findings.candidates(i for i, gain in ranking.gains.items() if gain < _CLEAR_GAIN)
     if share**2 > UNEXPLAINED:
         what = f"a residual of {share:.0%} of the time derivative, which is not noise"
         yield diagnostic("residual", field, f"{who} {what}. {advice}", share=share)
-    elif findings.selects and ranking.best.headroom > _HEADROOM:
-        # Terms that stand in for a missing one leave an error not much smaller than their gain.
-        if weak := findings.candidates(i for i, gain in ranking.gains.items() if gain < _CLEAR_GAIN):
-            what = f"a small residual that is not noise, and {joined(weak)} may only imitate it"
-            yield diagnostic("small-residual", field, f"{who} {what}. {advice}", weak, share=share)
+    elif weak and ranking.best.headroom > _HEADROOM:
+        what = f"a small residual that is not noise, and {joined(weak)} may only imitate it"
+        yield diagnostic("small-residual", field, f"{who} {what}. {advice}", weak, share=share)
 
 
 def _disagreement(findings: Findings) -> Iterator[Diagnostic]:
@@ -211,7 +213,9 @@ def _rivals(findings: Findings) -> Iterator[Diagnostic]:
     advice = "Add an experiment with another start, or exclude what you know to be absent."
     if swaps:
         pairs = [f"{ours} from {' or '.join(dict.fromkeys(swaps[ours]))}" for ours in swaps]
-        sentence = f"the data cannot tell {', nor '.join(pairs)}: they fit about equally well. {advice}"
+        sentence = (
+            f"the data cannot tell {', nor '.join(pairs)}: they fit about equally well. {advice}"
+        )
         more = len(trades[0]) - len(chosen)
         yield diagnostic(COLLINEAR, findings.field, sentence, names(named), more_terms=more)
     if unsure := sorted({i for other in others for i in chosen ^ other} - named):

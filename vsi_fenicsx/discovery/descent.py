@@ -38,11 +38,9 @@ from vsi_fenicsx.selection import constants
 _MOST_NODAL_SAMPLES = {1: 20_000, 2: 170_000, 3: 70_000}
 _MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any difference
 _CALIBRATIONS = 3
+_TIE = 0.5  # two fits of one model differ by less
 _MOSTLY = 0.1  # a law of first order leaves more of the square of a wave's time derivative
 _FIRST_BLUR = 1.0  # square pixels
-import os
-def log(*a):
-    if os.environ.get("DBG"): print("   ",*a, file=__import__("sys").stderr)
 
 
 class Descent:
@@ -93,17 +91,13 @@ class Descent:
 
         def score() -> float:
             self._latest = _best_on(evidence, getattr(self, "trial", None))
-            t=self._latest
-            log(label, round(t.score,1), round(t.headroom,1), t.rule, [([evidence.problem.names[j] for j in e.columns], f"{e.noise_scale:.2g}") for e in t.equations])
-            for e in t.equations if os.environ.get("DBG")=="2" else ():
-                for m in e.ranking.models[:5]: log("      ", round(m.score,1), round(m.headroom,1), {k: float(f"{v:.4g}") for k,v in e.target.coefficients(evidence.problem.names, m.subset, m.coefficients).items()})
-            if self._latest.score < self._score:
+            if self._latest.score < self._score - _TIE:
                 self.trial = self._latest
             return self._latest.score
 
         self._moves += 1
         self._progress.update(1 - 0.8**self._moves, f"trying {label}")
-        if is_better := (found := on_root(score, self._comm)) < self._score:
+        if is_better := (found := on_root(score, self._comm)) < self._score - _TIE:
             self._score, self.evidence = found, evidence
         return is_better
 
@@ -111,12 +105,17 @@ class Descent:
         """Undo each frame's gain and shift. Until that is done once, no choice of terms holds."""
         evidence, given = self.evidence, self._plans
         effects = self._effects or {
-            i: FrameEffects.none(each.plan) for i, each in enumerate(evidence.series) if has_frame_effects(each)
+            i: FrameEffects.none(each.plan)
+            for i, each in enumerate(evidence.series)
+            if has_frame_effects(each)
         }
         for round_ in range(_CALIBRATIONS if effects else 0):
             if not self._may_gain(constants.FAULT / 2):
                 return
-            found = {i: self._fitted_effects(evidence, i, each, not round_) for i, each in effects.items()}
+            found = {
+                i: self._fitted_effects(evidence, i, each, not round_)
+                for i, each in effects.items()
+            }
             if not any(found.values()):
                 return
             effects = {i: found[i] or effects[i] for i in effects}
@@ -128,7 +127,9 @@ class Descent:
             if self._try(evidence, "a gain or shift for each frame"):
                 self._effects = effects
 
-    def _fitted_effects(self, evidence: Evidence, number: int, applied: FrameEffects, is_first: bool) -> FrameEffects | None:
+    def _fitted_effects(
+        self, evidence: Evidence, number: int, applied: FrameEffects, is_first: bool
+    ) -> FrameEffects | None:
         def trial() -> Trial:
             return self.trial if evidence is self.evidence else self._latest
 
@@ -152,7 +153,9 @@ class Descent:
             return
 
         def may_be_simulated() -> bool:
-            is_inexact = any(each.unexplained > constants.PRECISION**2 for each in self.trial.estimates)
+            is_inexact = any(
+                each.unexplained > constants.PRECISION**2 for each in self.trial.estimates
+            )
             return self.trial.rule.is_stepping or plans[0].is_coarse or is_inexact
 
         if on_root(may_be_simulated, self._comm):
@@ -164,22 +167,22 @@ class Descent:
         problem, plans = self.evidence.problem, self._plans
         if not all(may_be_blurred(plan, self._method) for plan in plans):
             return
-
         if not on_root(lambda: may_show_blur(self.trial), self._comm):
             return
         own = float(plans[0].fitted.get(problem.fields[0], {}).get("blur", np.zeros(1)).max() ** 2)
         theirs = own + _FIRST_BLUR
         other = self._assembled(problem, [with_blur(plan, theirs) for plan in plans])
         for _ in range(_CALIBRATIONS):
-            pair = own, other, theirs
-            blur = on_root(lambda p=pair: blur_between(self.trial, *p), self._comm)
-            log("blur", blur)
+            blur = on_root(partial(self._blur, own, other, theirs), self._comm)
             if blur is None:
                 return
             other, theirs, own = self.evidence, own, blur
             sharper = [with_blur(plan, blur) for plan in plans]
             if not self._try(self._assembled(problem, sharper), "a blur"):
                 return
+
+    def _blur(self, own: float, other: Evidence, theirs: float) -> float | None:
+        return blur_between(self.trial, own, other, theirs)
 
     def _widen(self, widening: Widening, start: Evidence) -> bool:
         """Try wider libraries, and then the second order in time. Returns whether any is better."""

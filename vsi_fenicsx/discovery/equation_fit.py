@@ -1,7 +1,7 @@
 """One equation's final estimate from all trusted rows, with the figures that its checks need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -85,7 +85,11 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
 
     known = dict(zip(found.columns, inside.fit.coefficients, strict=True))
     own, start = rows(trial.rule), np.array([known.get(j, 0.0) for j in target.free])
-    estimated = inside if views is trial.evidence.views else estimate(own, start, target.priors, scale, trial.evidence.method.debias)
+    estimated = (
+        inside
+        if views is trial.evidence.views
+        else estimate(own, start, target.priors, scale, trial.evidence.method.debias)
+    )
     values, weighting = estimated.fit.coefficients, estimated.weighting
     system = weighting.system(own, target.priors)
     moves = [np.zeros(len(values))]
@@ -98,15 +102,15 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     moved = max(moves, key=lambda move: np.linalg.norm(move * system.sizes[:-1]))
     # The mean of fitted gains is set to 1, and its error scales each nonlinear term.
     plan, facts = views[0].plan, [problem.facts[problem.names[j]] for j in target.free]
-    gain = plan.fitted.get(target.field, {}).get("gain", np.zeros(1)).max() / np.sqrt(len(plan.times))
+    gain = plan.fitted.get(target.field, {}).get("gain", np.zeros(1)).max() / np.sqrt(
+        len(plan.times)
+    )
     scaled = gain * values * [each.complexity for each in facts]
     # A wall was only not disproved, so what its rows change is in doubt.
     trusted = np.where(start != 0, values - start, 0.0)
     solver = _solver_error(trial, own[0], estimated) * np.diag(values)
     blurred = [trial.blur_shifts.get((target.field, problem.names[j]), 0.0) for j in target.free]
     bands = Bands.of(own)
-    from vsi_fenicsx.discovery.descent import log
-    log("est", estimated.unexplained, weighting.noise_scale, 100*estimated.scatter/values, 100*moved/values)
     return EquationFit(
         found,
         target,
@@ -129,7 +133,10 @@ def _other_rules(trial: Trial) -> list[TimeRule]:
     frames = min(len(series.plan.times) for series in evidence.series)
     # Data on elements may well come from Euler steps.
     simulated = evidence.series[0].plan.nodal and evidence.problem.time_order == 1
-    return [TimeRule("cubic" if frames > 4 else "trapezoid"), *[TimeRule(BACKWARD_EULER)] * simulated]
+    return [
+        TimeRule("cubic" if frames > 4 else "trapezoid"),
+        *[TimeRule(BACKWARD_EULER)] * simulated,
+    ]
 
 
 def _solver_error(trial: Trial, rows: Rows, estimated: Estimated) -> float:

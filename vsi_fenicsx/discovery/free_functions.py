@@ -96,7 +96,9 @@ def with_free_function_test(found: Regression) -> Regression:
 
     answers, taken = on_root(best, problem.comm), {*problem.fields, *problem.unknowns}
     entries = []
-    shares = on_root(lambda: {u: f.estimated.unexplained**0.5 for u, f in found.fits.items()}, problem.comm)
+    shares = on_root(
+        lambda: {u: f.estimated.unexplained**0.5 for u, f in found.fits.items()}, problem.comm
+    )
     for field, equation in result.equations.items():
         answer = answers.get(field, _Answer([], [*equation.terms]))
         added = answer.added
@@ -110,8 +112,8 @@ def with_free_function_test(found: Regression) -> Regression:
         diagnostic(
             "free-function",
             field,
-            f"{' together with '.join(each.meaning for each in answer.added)} explains clearly more "
-            f"than these terms, which may only approximate the law. Fit it with {line}",
+            f"{' together with '.join(each.meaning for each in answer.added)} explains clearly "
+            f"more than these terms, which may only approximate the law. Fit it with {line}",
             entries,
             share=shares[field],
         )
@@ -230,7 +232,11 @@ def _scaled(name: str, term: Term, of: Sequence[str], v: Variables) -> Form:
 
 
 def _best(
-    score: Score, columns: Sequence[Term], selected: Collection[str], freedoms: Sequence[_Freedom], field: str
+    score: Score,
+    columns: Sequence[Term],
+    selected: Collection[str],
+    freedoms: Sequence[_Freedom],
+    field: str,
 ) -> _Answer | None:
     """Add freedoms while they lower the score, and then drop the terms that they make needless."""
     owners = [term.of if isinstance(term, Variation) else term.name for term in columns]

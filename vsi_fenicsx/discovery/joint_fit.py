@@ -135,7 +135,10 @@ def _posterior(
     for field, (system, terms) in systems.items():
         if not terms:
             continue
-        mapping, rows = np.zeros((len(terms), len(keys))), system.independent_rows(range(len(terms)))
+        mapping, rows = (
+            np.zeros((len(terms), len(keys))),
+            system.independent_rows(range(len(terms))),
+        )
         for i, term in enumerate(terms):
             if isinstance(term, Variation):
                 own = weight_keys(term.unknown, problem.unknowns[term.unknown])
@@ -157,7 +160,7 @@ def _posterior(
 
 
 def _dispersions(pilot: Regression, field: str) -> tuple[float, dict[str, float]]:
-    """Errors over those of independent rows: the usual scatter, and by term that with all doubts."""
+    """Errors over those of independent rows: the usual scatter, and by term with all doubts."""
     fit = pilot.fits[field]
     matrix = fit.system.independent_rows(range(len(fit.target.free)))[:, :-1]
     plain = Z * np.linalg.norm(np.linalg.inv(matrix), axis=1)

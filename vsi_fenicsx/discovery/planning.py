@@ -181,7 +181,9 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     odd_shape = bool(survey.gaps or data.domain) or problem.region is not None
     tests = _test_intervals(survey, samples, odd_shape, method)
     # A test that is finer than the fit sees only its knots. Few points cannot afford to heed that.
-    wanted = survey.detail if data.is_scattered else np.maximum(1.3 * np.array(survey.detail), tests)
+    wanted = (
+        survey.detail if data.is_scattered else np.maximum(1.3 * np.array(survey.detail), tests)
+    )
     splines = _spline_intervals(survey, samples, wanted, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
     degree = DEGREE if dim < 3 else _LOW_DEGREE

@@ -56,7 +56,9 @@ class Regression:
             for target in other.targets if views else ():
                 fit = self.fits[target.field]
                 rows = [v.rows(other, target, self.rule, fit.selected.noise_scale) for v in views]
-                found[target.field] = fit.estimated.weighting.system(rows, replace(target.priors, bounds={}))
+                found[target.field] = fit.estimated.weighting.system(
+                    rows, replace(target.priors, bounds={})
+                )
         return found
 
 
@@ -87,9 +89,15 @@ def identify_wide(
         trial, boundaries = descent.trial, boundaries_of(descent.trial)
         fits.update(fit_equations(trial, boundaries))
         if is_leaking(trial, boundaries, [fit.estimated for fit in fits.values()]):
-            fits.update(fit_equations(trial, boundaries := replace(boundaries, walls=evidence.walls)))
+            fits.update(
+                fit_equations(trial, boundaries := replace(boundaries, walls=evidence.walls))
+            )
         hidden = first.reserve
-        return wide_result(trial, boundaries, [*fits.values()], fixed, hidden), trial.rule, boundaries.walls
+        return (
+            wide_result(trial, boundaries, [*fits.values()], fixed, hidden),
+            trial.rule,
+            boundaries.walls,
+        )
 
     result, rule, walls = on_root(conclude, problem.comm)
     lag = np.inf if rule.name == BACKWARD_EULER else rule.step

@@ -117,10 +117,16 @@ def _equation(problem: Problem, fit: EquationFit, reserve: Collection[str]) -> E
     return Equation(
         terms,
         chosen.loss,
-        {names[j]: shares[j] for j in sorted(shares) if names[j] in terms or names[j] not in reserve},
+        {
+            names[j]: shares[j]
+            for j in sorted(shares)
+            if names[j] in terms or names[j] not in reserve
+        },
         tuple(each for _, each in sorted((path | {count: chosen}).items())),
         tuple(candidate(system.fit(subset)) for subset in others[: _RIVALS * (not fit.still)]),
-        ResidualMap(tuple(map(tuple, fit.places[shown].tolist())), tuple(fit.residual[shown].tolist())),
+        ResidualMap(
+            tuple(map(tuple, fit.places[shown].tolist())), tuple(fit.residual[shown].tolist())
+        ),
         problem.time_order,
         forced=tuple(names[j] for j in sorted([*whole.kept, *whole.fixed])),
         digits=_digits(fit),

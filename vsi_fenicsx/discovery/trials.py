@@ -70,7 +70,9 @@ class Evidence:
         places = (np.array([_EXTREME, 0.5, 1 - _EXTREME]) * (len(seen) - 1)).round().astype(int)
         chosen = seen[np.unique(np.argsort(seen, axis=0)[places])]
         states = dict(zip(problem.fields, chosen.T, strict=True))
-        return Symbols(problem.terms, problem.facts, states, self.series[0].plan.data.dim, problem.tags)
+        return Symbols(
+            problem.terms, problem.facts, states, self.series[0].plan.data.dim, problem.tags
+        )
 
     @cached_property
     def targets(self) -> list[Target]:
@@ -145,7 +147,15 @@ class Trial:
         for each in self.equations:
             target, scale = each.target.restricted(each.columns), each.noise_scale
             rows = [view.rows(problem, target, self.rule, scale) for view in self.evidence.views]
-            found.append(estimate(rows, each.ranking.best.coefficients, target.priors, scale, self.evidence.method.debias))
+            found.append(
+                estimate(
+                    rows,
+                    each.ranking.best.coefficients,
+                    target.priors,
+                    scale,
+                    self.evidence.method.debias,
+                )
+            )
         return found
 
     @property
@@ -223,14 +233,19 @@ class _Neighbourhood:
     def of(cls, found: Selected) -> "_Neighbourhood":
         target = found.target.restricted(found.columns)
         best = replace(found.ranking.best, subset=tuple(range(len(target.free))))
-        return cls(target, [best.subset, *shorter(best, target.priors.kept)], best, found.noise_scale)
+        return cls(
+            target, [best.subset, *shorter(best, target.priors.kept)], best, found.noise_scale
+        )
 
     def score(self, evidence: Evidence, rule: TimeRule, views: Sequence[View]) -> Score:
         return evidence.score(self.target, rule, self.noise_scale, views)
 
     def losses(self, score: Score) -> list[float]:
         """Each subset's score, up to a constant, in its quadratic approximation."""
-        fits, prices = score.system(self.best.weights).fit_all(self.subsets), self.target.priors.prices
+        fits, prices = (
+            score.system(self.best.weights).fit_all(self.subsets),
+            self.target.priors.prices,
+        )
         return [fit.excess + sum(prices.get(j, 0.0) for j in fit.subset) for fit in fits]
 
 
@@ -255,7 +270,9 @@ def line_search(
     for near in map(_Neighbourhood.of, trial.equations):
         losses = [near.losses(near.score(trial.evidence, *each)) for each in settings]
         parabolas = np.polyfit([-1, 0, 1], losses, 2)
-        total += np.min(np.vander(steps, 3) @ parabolas, axis=1)
+        # Only one that opens upwards says anything beyond its three points.
+        is_known = (parabolas[0] > 0) | (np.abs(steps) <= 1)[:, None]
+        total += np.min(np.where(is_known, np.vander(steps, 3) @ parabolas, np.inf), axis=1)
     return centre + reach * float(steps[np.argmin(total.round(6) + 1e-7 * np.abs(steps))])
 
 
@@ -268,7 +285,9 @@ def _best_rule(trial: Trial) -> TimeRule:
         return TimeRule(step=step), views
 
     def score(rule: TimeRule) -> float:
-        return rescored(trial, (rule, views)) + trial.evidence.simulator_price(rule) + bool(rule.step)
+        return (
+            rescored(trial, (rule, views)) + trial.evidence.simulator_price(rule) + bool(rule.step)
+        )
 
     step = line_search(trial, stepped, 0.0, interval / 4)
     rules = [trial.rule, TimeRule(), TimeRule("trapezoid"), TimeRule(BACKWARD_EULER)]

@@ -1,4 +1,4 @@
-"""Regression rows from an assembled experiment, for any terms, rule and order in time. On rank 0."""
+"""Rows from an assembled experiment, for any terms, rule and order in time. On rank 0."""
 
 from collections.abc import Collection, Sequence
 from copy import copy
@@ -129,13 +129,15 @@ class View:
         return found
 
     def _calibration_errors(self, field: str, time: TimeTests) -> Array:
-        """The mean and the trend of fitted effects are as uncertain as those of any random values."""
+        """The mean and the trend of fitted effects are as uncertain as of any random values."""
         sizes, count = self.plan.fitted.get(field, {}), len(time.times)
         trend = np.sqrt(12 / count) / np.ptp(time.times) ** time.order
         errors = [trend * sizes[p] * x for p, x in self.responses(field).items() if p in sizes]
         if "gain" in sizes and field in self.series.offsets:
             offsets = [self.plan.fitted[name]["gain"][1] for name in self.plan.readings.names]
-            errors.append(self.modes.of_tests(self.series.offsets[field]) * offsets / np.sqrt(count))
+            errors.append(
+                self.modes.of_tests(self.series.offsets[field]) * offsets / np.sqrt(count)
+            )
         return np.dstack([self.frames([]), *errors])
 
     def _covariance(

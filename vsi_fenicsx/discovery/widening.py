@@ -33,14 +33,14 @@ class Widening:
                 self._listed = {term.name: term for term in load_library(name).terms(self._layout)}
             except InputError:  # too many fields
                 break
-            self._sizes = dict.fromkeys(self._listed, len(self._listed) * constants.WIDER**step) | self._sizes
+            self._sizes = (
+                dict.fromkeys(self._listed, len(self._listed) * constants.WIDER**step) | self._sizes
+            )
             self.libraries += [name] if len(self._listed) <= _MOST_TERMS else []
         where = self._layout.fields, self._layout.dim, problem.tags
         others = [term for name, term in self._listed.items() if name not in problem.facts]
         self._reserve = [term for term in others if acts_on_boundary(term, *where)]
         self._facts = {term.name: facts_of(term, *where) for term in self._reserve}
-        # To be in the first pass makes them one step more likely.
-        self._sizes |= {name: self._sizes[name] / constants.WIDER for name in self._facts}
         self.first = self._with_reserve(problem)
 
     def orders(self) -> Iterator[int]:
@@ -54,7 +54,9 @@ class Widening:
         first, asked = self.first, replace(self._request, time_order=time_order)
         try:
             with together(first.comm):
-                problem = make_problem(first.experiments, load_library(library), asked, first.region)
+                problem = make_problem(
+                    first.experiments, load_library(library), asked, first.region
+                )
         except InputError:
             return None
         return self._with_reserve(screened(replace(problem, elsewhere=first.elsewhere)))

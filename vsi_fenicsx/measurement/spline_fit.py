@@ -1,13 +1,12 @@
 """Least-squares fits of tensor-product splines to one frame's samples. All rank-local."""
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import linalg, sparse
 
 from vsi_fenicsx.core.arrays import Array, Indices, Mask, along_axes, row_products
-from vsi_fenicsx.measurement.model import Distortion
 from vsi_fenicsx.measurement.splines import Splines
 
 # Weight of the roughness penalty that decides what the samples leave open. It is too small to

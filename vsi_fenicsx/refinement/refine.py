@@ -83,7 +83,9 @@ def refined_result(result: Result, refined: Refined, problem: Problem) -> Result
             continue
         changed.append(name)
         same = set(new) == set(old.terms)
-        equations[name] = replace(old, terms=new) if same else Equation(new, path=old.path, digits=old.digits)
+        equations[name] = (
+            replace(old, terms=new) if same else Equation(new, path=old.path, digits=old.digits)
+        )
         found += _diagnostics(refined, name, new, misfits[name], faintest[name])
         for term in (
             term for term in new if problem.facts[term].on_boundary and term not in old.terms

@@ -79,7 +79,9 @@ def result_latex(result: Result) -> str:
         rows.append(LATEX.rate(field, equation.time_order) + " &=")
         width, terms, bare = 0, equation.coefficients, bare_terms(result, equation)
         for piece, plain in zip(
-            LATEX.summands(terms, bare, equation.digits), UNICODE.summands(terms, bare, equation.digits), strict=True
+            LATEX.summands(terms, bare, equation.digits),
+            UNICODE.summands(terms, bare, equation.digits),
+            strict=True,
         ):
             if width and width + len(plain) > _LINE:
                 rows.append(r"&\quad")

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.triangular import gram_root, triangular
@@ -32,7 +32,7 @@ class Bands:
     signal: Array
     noise: Array
     rows: Array
-    drawn: Array
+    drawn: Indices
     persists: Array
     coarseness: Array
     errors: Array

@@ -71,9 +71,13 @@ class _Variances:
 
 
 def estimate(
-    experiments: Sequence[Rows], start: Array, priors: Priors, noise_scale: float, debias: bool = True
+    experiments: Sequence[Rows],
+    start: Array,
+    priors: Priors,
+    noise_scale: float,
+    debias: bool = True,
 ) -> Estimated:
-    """Fit all columns, from the coefficients `start`. Without `debias`, noise only sets the weights."""
+    """Fit all columns, from `start`. Without `debias`, the noise only sets the weights."""
     bands, every = Bands.of(experiments), range(len(start))
     vector, scale = np.append(-start, 1.0), noise_scale
     most = 1 + 3 * bands.misjudged.max()  # a residual that is larger still is misfit
@@ -87,7 +91,10 @@ def estimate(
         vector = fit.vector(system.width)
         if np.sum((system.signal @ (system.sizes * (vector - before))) ** 2) < _SETTLED:
             break
-    inverse, unexplained = np.linalg.inv(system.curvature(every)), _unexplained(bands, vector, scale)
+    inverse, unexplained = (
+        np.linalg.inv(system.curvature(every)),
+        _unexplained(bands, vector, scale),
+    )
     # The sandwich: the variance of a weighted row is its reliability.
     reliable = [each.weights * np.sqrt(each.reliability) for each in variances]
     root = inverse @ inverse.T @ _factor([r.signal for r in experiments], reliable)[:-1, :-1].T
@@ -126,14 +133,19 @@ def _unexplained(bands: Bands, vector: Array, scale: float) -> float:
     least, whole = (np.log(hidden + e / change) @ freedom[used] for e in (0, excess[used]))
     if whole - least < _SIGNIFICANT:
         return 0.0
-    return float(min(np.exp(whole / freedom.sum()) - np.exp(least / freedom.sum()), 1.0))
+    return min(float(np.exp(whole / freedom.sum()) - np.exp(least / freedom.sum())), 1.0)
 
 
-def _borne_out(drawn: System, variances: Sequence[_Variances], vector: Array, given: float) -> float:
+def _borne_out(
+    drawn: System, variances: Sequence[_Variances], vector: Array, given: float
+) -> float:
     """The noise's scale that the residual shows, as far as it differs beyond chance."""
     loss, noise = (np.sum((f @ (vector * drawn.sizes)) ** 2) for f in (drawn.signal, drawn.noise))
     parts = np.concatenate([(each.weights**2 * each.noise).ravel() for each in variances])
-    ratio, chance = loss / (noise or 1.0), 1 + np.sqrt(2) * np.linalg.norm(parts / (parts.sum() or 1))
+    ratio, chance = (
+        loss / (noise or 1.0),
+        1 + np.sqrt(2) * np.linalg.norm(parts / (parts.sum() or 1)),
+    )
     return float(np.clip(given, ratio / chance, ratio * chance))
 
 
@@ -145,7 +157,9 @@ def _variances(
     noise = scale * drawn
     excess = np.maximum(residual - (1 + 2 * (constants.NOISE_DOUBT + bands.chance)) * noise, 0)
     # A law that misses where it can be tested is taken to miss in the other bands too.
-    excess = np.maximum(excess, _ELSEWHERE * _unexplained(bands, vector, scale) * (bands.change + residual))
+    excess = np.maximum(
+        excess, _ELSEWHERE * _unexplained(bands, vector, scale) * (bands.change + residual)
+    )
     least = _ROUND_OFF * bands.change.sum() + np.finfo(float).tiny ** 0.5
     misfit = (excess + bands.errors + least) / np.maximum(bands.freedom(scale), _LEAST_FREEDOM)
     reliability = _reliability(bands, 1 / (noise / bands.rows + misfit), scale)
@@ -153,7 +167,7 @@ def _variances(
     for rows in experiments:
         own = first + rows.bands
         found.append(_Variances(scale * rows.noise_power(vector), misfit[own], reliability[own]))
-        first = own.max() + 1
+        first = int(own.max()) + 1
     return found
 
 

@@ -56,7 +56,7 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
 
     Args:
         edge: With the columns of the fit `inside`, and then those of the fluxes.
-        priors: Of the fluxes.
+        priors: The bounds of the fluxes.
     """
     count = len(inside.fit.coefficients)
     every = tuple(range(edge.signal.shape[-1] - count - 1))
@@ -64,7 +64,9 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
     # The coefficients' error shows here too.
     noise = inside.weighting.noise_scale * edge.noise_power(vector)
     noise += np.sum((edge.signal[..., :count] @ inside.root) ** 2, axis=-1)
-    weights = (noise + _slack(edge, inside) / constants.FREEDOM + np.finfo(float).tiny ** 0.5) ** -0.5
+    weights = (
+        noise + _slack(edge, inside) / constants.FREEDOM + np.finfo(float).tiny ** 0.5
+    ) ** -0.5
     columns = (weights[..., None] * edge.signal).reshape(weights.size, -1)
 
     def residual(fluxes: Subset) -> Array:
@@ -79,11 +81,13 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
     allowed = (1 + constants.NOISE_DOUBT) * edge.band_sums(expected) + chance
     proven = np.maximum(edge.band_sums(least) - allowed, 0).sum()
     subsets = [s for n in range(_MOST_FLUXES + 1) for s in combinations(every, n)]
-    lacking = [(residual(s).sum() - least.sum()) / _SHARED - 2 * (len(every) - len(s)) for s in subsets]
+    lacking = [
+        (residual(s).sum() - least.sum()) / _SHARED - 2 * (len(every) - len(s)) for s in subsets
+    ]
     squares = proven + np.maximum(lacking, 0)
     # Student's t: χ² while that is small, and then its logarithm.
     scores = constants.FREEDOM * np.log1p(squares / constants.FREEDOM)
-    scores = np.round(scores + [sum(priors.prices.get(j, 0.0) for j in s) for s in subsets], 4)
+    scores = np.round(scores + [constants.OPEN_FLUX * len(s) for s in subsets], 4)
     power = float(np.sum((weights * edge.change) ** 2))
     return BoundaryLaw(subsets[scores.argmin()], float(scores.min()), float(squares[0]), power)
 
@@ -93,4 +97,6 @@ def _slack(edge: Rows, inside: Estimated) -> float:
     values, change = inside.fit.coefficients, np.sum(edge.change**2)
     largest = np.sum((edge.signal[..., : len(values)] * values) ** 2, axis=(0, 1)).max(initial=0)
     size = largest + change
-    return float((constants.WALL_ERROR**2 + _MISFIT_MARGIN * min(inside.unexplained, _MOST_MISFIT)) * size)
+    return float(
+        (constants.WALL_ERROR**2 + _MISFIT_MARGIN * min(inside.unexplained, _MOST_MISFIT)) * size
+    )

@@ -25,7 +25,7 @@ class Ranking:
 
     Attributes:
         lags: How far each is behind the best, as far as the data proves it.
-        equals: Those that fit as well as the best, whatever their prices.
+        equals: Others that fit as well, whatever their prices, and need all their terms to.
         gains: For each free term of the best, what dropping it would add to the misfit.
     """
 
@@ -68,24 +68,29 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
         if found.leader().headroom > constants.FREEDOM:
             found.descend(found.models[kept], score.cautious_weights)
         # Terms that nearly cancel explain nothing until all are in, so come down from above.
-        closest = min(found.models.values(), key=lambda model: (round(model.misfit, 4), model.subset))
+        closest = min(
+            found.models.values(), key=lambda model: (round(model.misfit, 4), model.subset)
+        )
         if closest.misfit < found.leader().misfit - constants.FREEDOM:
             found.descend(closest, closest.weights)
-    best = found.leader()
-    found.fit(set(shorter(best, kept)) - set(found.models), best.weights)
-    return _ranking(score, found, best)
+    return _ranking(score, found, found.leader())
 
 
 def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
     def is_tested(model: Model) -> bool:
         return bool(model.misfit < np.log(_TESTED) * score.freedom)
 
+    def is_equal(model: Model) -> bool:
+        return is_tested(model) and model.headroom < best.headroom + constants.RIVALRY
+
     def lag(model: Model) -> float:
         """A law that lets in more noise scores worse, but that is no proof against it."""
         if not is_tested(model):
             return model.score - best.score
         prices = model.price - best.price + (model.free - best.free) * best.occam
-        return round(min(model.score - best.score, max(model.headroom - best.headroom + prices, 0)), 4)
+        return round(
+            min(model.score - best.score, max(model.headroom - best.headroom + prices, 0)), 4
+        )
 
     ordered = sorted(found.models.values(), key=lambda model: (lag(model), *_order(model)))
     near = sum(lag(model) < _NEGLIGIBLE for model in ordered)
@@ -96,11 +101,11 @@ def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
     distinct.sort(key=lambda model: (lag(model), *_order(model)))
     plainest = replace(_plainest(score, same), price=best.price)
     gains = {
-        (set(best.subset) - set(subset)).pop(): found.models[subset].misfit - best.misfit
-        for subset in shorter(best, score.priors.kept)
-        if plainest.subset == best.subset
+        (set(best.subset) - set(model.subset)).pop(): model.misfit - best.misfit
+        for model in (found.shorter(best) if plainest.subset == best.subset else ())
     }
-    equals = [m for m in distinct if is_tested(m) and m.headroom < best.headroom + 1]
+    equals = [m for m in distinct if is_equal(m) and set(best.subset) - set(m.subset)]
+    equals = [m for m in equals[:_BEYOND] if not any(map(is_equal, found.shorter(m)))]
     return Ranking([plainest, *distinct], [0.0, *map(lag, distinct)], equals, gains)
 
 
@@ -117,6 +122,12 @@ class _Found:
             if old is None or model.misfit < old.misfit - 1e-3:
                 self.models[model.subset] = model
                 self._charged.discard(model.subset)
+
+    def shorter(self, model: Model) -> list[Model]:
+        """Those with one of its free terms less."""
+        subsets = shorter(model, self._score.priors.kept)
+        self.fit(set(subsets) - set(self.models), model.weights)
+        return [self.models[subset] for subset in subsets]
 
     def charged(self, subset: Subset) -> Model:
         """A model with its whole price."""
@@ -156,7 +167,11 @@ def _plainest(score: Score, models: Sequence[Model]) -> Model:
 
     def order(model: Model) -> tuple[int, float, float]:
         complexity = sum(score.priors.complexity.get(j, 0.0) for j in model.subset)
-        return len(model.subset), complexity, -sum(score.priors.prices.get(j, 0) for j in model.subset)
+        return (
+            len(model.subset),
+            complexity,
+            -sum(score.priors.prices.get(j, 0) for j in model.subset),
+        )
 
     exact = [model for model in models if abs(model.misfit - models[0].misfit) < 1e-3]
     return min(exact, key=order)

@@ -10,7 +10,7 @@ from itertools import batched, groupby
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.fits import RIDGE, Priors, Subset, System, bounded
@@ -19,7 +19,6 @@ from vsi_fenicsx.selection.triangular import column_sizes, gram_root, triangular
 _STEPS = 5  # of iteratively reweighted least squares
 _BATCH = 64
 _ROUND_OFF = 1e-20  # a share of the time derivative's square
-_ERROR_MARGIN = 12.0  # times the variance of a known error, so that no term gains by imitating it
 
 
 def term_price(candidates: float, complexity: float) -> float:
@@ -81,7 +80,8 @@ class Score:
         unit = self._sizes[-1] ** 2
         self._change = (bands.change - noise_scale * bands.change_noise)[used] / unit
         closest = constants.PRECISION + constants.TRUNCATION * bands.coarseness[used]
-        self._floor = closest**2 * self._change + _ERROR_MARGIN * bands.errors[used] / unit
+        margin = constants.IMITATION if priors.prices else 1.0
+        self._floor = closest**2 * self._change + margin * bands.errors[used] / unit
         self._prices = np.array([priors.prices.get(j, 0.0) for j in range(len(self._sizes))])
         self.first_weights = freedom**2
 
@@ -153,7 +153,9 @@ class Score:
         residual = np.zeros((count, size + 2))
         residual[:, size] = 1 / back[:, size, size]
         for _ in range(_STEPS if size else 1):
-            moments = (np.einsum("mb,mbij->mij", weights, g[..., :-1, :-1]) for g in (signal, noise))
+            moments = (
+                np.einsum("mb,mbij->mij", weights, g[..., :-1, :-1]) for g in (signal, noise)
+            )
             residual[:, :size] = self._solved(subsets, _corrected(*moments), back)
             predicted = np.eye(size + 2)[-1] - residual
             squares = (_squares(g, v) for g, v in ((corrected, residual), (noise, residual)))
@@ -178,7 +180,7 @@ class Score:
                 noise_share=float(shares[i]),
             )
 
-    def _orthonormal(self, columns: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def _orthonormal(self, columns: Indices, weights: Array) -> tuple[Array, Array, Array]:
         """Each band's Gram matrices of [Ξ | y] made orthonormal, and the matrix that does that.
 
         Powers of a field in kelvin are so alike that their plain products would lose all digits.
@@ -190,7 +192,9 @@ class Score:
         back = np.linalg.inv(np.linalg.qr(np.concatenate([pooled, ridge], axis=2).mT, mode="r"))
         grams = []
         for part in (signal, self._noise[columns]):
-            part[:, :-1] = (back.mT @ part[:, :-1].reshape(pooled.shape)).reshape(part[:, :-1].shape)
+            part[:, :-1] = (back.mT @ part[:, :-1].reshape(pooled.shape)).reshape(
+                part[:, :-1].shape
+            )
             by_band = part.swapaxes(1, 2)
             grams.append(by_band @ by_band.mT)
         return grams[0], grams[1], back
@@ -206,7 +210,9 @@ class Score:
             values = plain - turn @ found[i]
             if np.any(values < low) or np.any(values > high):
                 matrix = gram_root(curvature[i], ridge[i].item()) @ np.linalg.inv(turn)
-                found[i] = np.linalg.solve(turn, plain - bounded(matrix, matrix @ values, low, high))
+                found[i] = np.linalg.solve(
+                    turn, plain - bounded(matrix, matrix @ values, low, high)
+                )
         return found
 
     def _parts(self, excess: Array, noise: Array, predicted: Array) -> "_Parts":
