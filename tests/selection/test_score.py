@@ -32,7 +32,7 @@ def waves(seed, noise=0.05, spacing=0.0):
         return np.dstack([-K2 * u, u, K2**2 * u, *(np.roll(u, n, 0) for n in (1, 2)), change])
 
     u = 30 * np.exp(-2 * K2) * rng.standard_normal(shape)
-    laplacian = -K2 * (1 - spacing**2 * K2 / 12)
+    laplacian = -K2 * np.sinc(spacing * np.sqrt(K2) / 2 / np.pi) ** 2  # by central differences
     errors, draws = (noise * rng.standard_normal((n, len(K2))) for n in (len(OMEGA2), 48))
     changes = noise * np.sqrt(OMEGA2)[:, None] * rng.standard_normal(shape)
     signal = columns(u, (0.7 * laplacian - 0.4) * u) + columns(errors, changes)
@@ -168,8 +168,9 @@ def test_errors_in_the_columns_leave_the_terms_right_and_the_intervals_honest():
 
 def test_truncation_error_is_not_a_term_unless_the_grid_is_too_fine_to_cause_it():
     rows = waves(0, noise=1e-5, spacing=0.9)
-    assert ranked(score_of(rows)).best.subset == (0, 1)
-    assert ranked(score_of(replace(rows, spacing=0.01))).best.subset == (0, 1, 2)
+    priors = replace(PRIORS, is_ill_posed=lambda s, values: 2 in s and values[s.index(2)] > 0)
+    assert ranked(score_of(rows, priors)).best.subset == (0, 1)
+    assert ranked(score_of(replace(rows, spacing=0.01), priors)).best.subset == (0, 1, 2)
 
 
 def test_a_frame_effect_is_recovered_beside_the_terms():

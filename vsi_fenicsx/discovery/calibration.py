@@ -15,6 +15,7 @@ from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.discovery.trials import Evidence, Selected, Setting, Trial, line_search, rescored
 from vsi_fenicsx.discovery.views import View
 from vsi_fenicsx.measurement.estimation import with_noise
+from vsi_fenicsx.measurement.noise_estimation import FAINT
 from vsi_fenicsx.measurement.pilot import SHORT_AXIS
 from vsi_fenicsx.measurement.rates import slope_matrix
 from vsi_fenicsx.selection import constants
@@ -25,6 +26,7 @@ _MOST_WAVES = 150
 _SEEN = 0.25  # a part is there if the data, and not its prior, fixes this share of its values
 _ROUGH = 0.25  # of the second differences of independent values
 _TREND, _NOTHING = 1.15, 1e-3  # how far a trend may raise the size of the effects
+_BINNING = 1 / 12  # the variance of a pixel that averages over its area
 _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 
@@ -152,7 +154,9 @@ def with_frame_effects(plan: Plan, effects: FrameEffects, method: WideMethod) ->
     assert given is not None
     frames, (logarithms, offsets) = list(survey.frames), effects.levels.swapaxes(0, 1)
     gain, offset, shift = given.gain.copy(), given.offset.copy(), given.shift.copy()
-    sizes: dict[str, dict[str, Array]] = {name: {} for name in data.names}
+    sizes: dict[str, dict[str, Array]] = {
+        name: {**plan.fitted.get(name, {})} for name in data.names
+    }
     if effects.levels.any():
         means, spreads = ([table[n] for n in data.names] for table in (survey.mean, survey.spread))
         gain[frames] = np.exp(logarithms)
@@ -218,8 +222,9 @@ def blur_between(trial: Trial, own: float, other: Evidence, theirs: float) -> fl
     gain = rescored(trial, (trial.rule, trial.evidence.views)) - rescored(trial, setting(share))
     if blur > 0 and gain > constants.FAULT / (2 if own else 1):
         return blur
-    if blur > 0 and gain > -1:
-        trial.blur_shifts.update(_shifts(trial, setting(share)))
+    survey = trial.evidence.series[0].plan.survey
+    if not own and any(survey.noise[name] > FAINT * size for name, size in survey.spread.items()):
+        trial.blur_shifts.update(_shifts(trial, setting(max(_BINNING, blur * (gain > 0)) / theirs)))
     return None
 
 

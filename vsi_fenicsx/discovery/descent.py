@@ -113,7 +113,7 @@ class Descent:
             if not self._may_gain(constants.FAULT / 2):
                 return
             found = {
-                i: self._fitted_effects(evidence, i, each, not round_)
+                i: self._fitted_effects(evidence, i, each, not (round_ or self._effects))
                 for i, each in effects.items()
             }
             if not any(found.values()):
@@ -180,6 +180,8 @@ class Descent:
             sharper = [with_blur(plan, blur) for plan in plans]
             if not self._try(self._assembled(problem, sharper), "a blur"):
                 return
+            if self._effects:  # they were fitted beside its misfit
+                return self._calibrate()
 
     def _blur(self, own: float, other: Evidence, theirs: float) -> float | None:
         return blur_between(self.trial, own, other, theirs)

@@ -20,7 +20,6 @@ from vsi_fenicsx.library.facts import Facts, facts_of
 from vsi_fenicsx.library.terms import Form, Layout, Term, Variables, Variation, free_name, unknown
 from vsi_fenicsx.library.text import text_term
 from vsi_fenicsx.model.diagnostics import MISFITS, STEADY_STATE, diagnostic
-from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.fits import Priors
 from vsi_fenicsx.selection.score import Model, Score, term_price
 
@@ -87,10 +86,10 @@ def with_free_function_test(found: Regression) -> Regression:
         answers, views = {}, views_of(series, found.walls)
         for target in wider.targets:
             u, scale = target.field, found.fits[target.field].selected.noise_scale
-            bands = Bands.of([view.rows(wider, target, found.rule, scale) for view in views])
+            rows = [view.rows(wider, target, found.rule, scale) for view in views]
             columns, own = [wider.terms[j] for j in target.free], result.equations[u].terms
             priors = Priors(prices=dict.fromkeys(range(len(columns)), term_price(_CANDIDATES, 0)))
-            if answer := _best(Score(bands, priors, scale), columns, own, freedoms[u], u):
+            if answer := _best(Score.of(rows, priors, scale), columns, own, freedoms[u], u):
                 answers[u] = answer
         return answers
 

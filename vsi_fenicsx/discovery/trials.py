@@ -16,7 +16,6 @@ from vsi_fenicsx.discovery.views import View, views_of
 from vsi_fenicsx.library.posedness import Symbols
 from vsi_fenicsx.measurement.noise import TRACE
 from vsi_fenicsx.selection import constants
-from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.estimate import Estimated, estimate
 from vsi_fenicsx.selection.fits import Subset
 from vsi_fenicsx.selection.ranking import Ranking, ranked, shorter
@@ -25,6 +24,7 @@ from vsi_fenicsx.selection.score import Model, Score
 _ROUNDS = 3
 _SAMPLES_AN_ORDER = 4  # a derivative above the second needs so many samples for each order
 _EXTREME = 0.005  # the share of the data beyond the states at which an equation must be well-posed
+_CLOSER = 8
 _LESS_NOISE = 0.7
 
 
@@ -112,7 +112,7 @@ class Evidence:
             coefficients = target.coefficients(self.problem.names, subset, values)
             return self.symbols.amplifying(target.field, coefficients) is not None
 
-        return Score(Bands.of(rows), replace(target.priors, is_ill_posed=is_ill_posed), noise_scale)
+        return Score.of(rows, replace(target.priors, is_ill_posed=is_ill_posed), noise_scale)
 
 
 @dataclass(frozen=True)
@@ -264,16 +264,30 @@ def rescored(trial: Trial, setting: Setting) -> float:
 def line_search(
     trial: Trial, setting: Callable[[float], Setting], centre: float, reach: float
 ) -> float:
-    """The value near `centre` that is best, by parabolas through three."""
-    steps, total = np.linspace(-4, 4, 1601), np.zeros(1601)
-    settings = [setting(centre + step * reach) for step in (-1, 0, 1)]
+    """The value near `centre` that is best, by parabolas through three, and then through closer ones."""
+    for width in (reach, reach / _CLOSER):
+        settings = [setting(centre + step * width) for step in (-1, 0, 1)]
+        tried = {centre + width * step for step in _vertices(trial, settings)}
+        centre = min(
+            sorted(tried), key=lambda x: round(rescored(trial, setting(x)), 2) if tried - {x} else 0
+        )
+    return centre
+
+
+def _vertices(trial: Trial, settings: Sequence[Setting]) -> list[float]:
+    """Where the present terms fit best, and where the best of the shorter models do too."""
+    steps = np.linspace(-4, 4, 1601)
+    present, shortened = np.zeros((2, len(steps)))
     for near in map(_Neighbourhood.of, trial.equations):
         losses = [near.losses(near.score(trial.evidence, *each)) for each in settings]
         parabolas = np.polyfit([-1, 0, 1], losses, 2)
         # Only one that opens upwards says anything beyond its three points.
         is_known = (parabolas[0] > 0) | (np.abs(steps) <= 1)[:, None]
-        total += np.min(np.where(is_known, np.vander(steps, 3) @ parabolas, np.inf), axis=1)
-    return centre + reach * float(steps[np.argmin(total.round(6) + 1e-7 * np.abs(steps))])
+        curves = np.where(is_known, np.vander(steps, 3) @ parabolas, np.inf)
+        present, shortened = present + curves[:, -1], shortened + curves.min(axis=1)
+    return [
+        float(steps[np.argmin(c.round(6) + 1e-7 * np.abs(steps))]) for c in (present, shortened)
+    ]
 
 
 def _best_rule(trial: Trial) -> TimeRule:
@@ -289,10 +303,6 @@ def _best_rule(trial: Trial) -> TimeRule:
             rescored(trial, (rule, views)) + trial.evidence.simulator_price(rule) + bool(rule.step)
         )
 
-    step = line_search(trial, stepped, 0.0, interval / 4)
     rules = [trial.rule, TimeRule(), TimeRule("trapezoid"), TimeRule(BACKWARD_EULER)]
-    best = min(dict.fromkeys([*rules, TimeRule(step=step)]), key=lambda r: round(score(r), 1))
-    if best.step and best != trial.rule:
-        finer = TimeRule(step=line_search(trial, stepped, step, abs(step) / 8))
-        return min(best, finer, key=score)
-    return best
+    rules.append(TimeRule(step=line_search(trial, stepped, 0.0, interval / 4)))
+    return min(dict.fromkeys(rules), key=lambda rule: round(score(rule), 1))

@@ -52,10 +52,11 @@ def too_noisy(field: str, sizes: Mapping[str, tuple[float, float]]) -> list[Diag
     loose = [term for term, (value, half) in sizes.items() if half > _WIDE_INTERVAL * np.abs(value)]
     if not loose:
         return []
-    fix = f"{joined(loose)} to within {_WIDE_INTERVAL:.0%}"
-    return [
-        diagnostic("too-noisy", field, f"the data is too noisy or too scarce to fix {fix}.", loose)
-    ]
+    sentence = (
+        f"the data is too noisy or too scarce to fix {joined(loose)} to within "
+        f"{_WIDE_INTERVAL:.0%}. Add an experiment, or give what you know with --fix."
+    )
+    return [diagnostic("too-noisy", field, sentence, loose)]
 
 
 def coarse_frames(field: str | None, term: str, shift: float, *, refined: bool) -> Diagnostic:

@@ -10,6 +10,7 @@ from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.joint import JointPrior, joint_fit, squares
 from vsi_fenicsx.selection.triangular import column_sizes, gram_root
 
+_NOISY = 2.0
 _STEPS = 2  # of feasible generalised least squares
 
 
@@ -72,9 +73,14 @@ def _without_terms(rows: EffectRows, values: Array) -> Array:
     signal = np.dstack([rows.trends, rows.signal]).reshape(len(labels), -1)
     effects = rows.effects.reshape(len(labels), -1)
     residual = target = signal[:, -1] - effects @ values.ravel()
+    # Bands of mere noise would shrink the coefficients.
+    clear = 1 - _NOISY * np.bincount(labels, rows.noise.ravel()) / np.bincount(
+        labels, signal[:, -1] ** 2
+    )
+    clear = np.maximum(clear, 1e-6)[labels]
     for _ in range(2):
         means = np.bincount(labels, residual**2) / np.bincount(labels)
-        weights = np.maximum(means[labels], rows.noise.ravel()) ** -0.5
+        weights = np.sqrt(clear / np.maximum(means[labels], rows.noise.ravel()))
         terms = weights[:, None] * signal[:, :-1]
         basis, sizes, _ = np.linalg.svd(terms / column_sizes(terms), full_matrices=False)
         basis = basis[:, sizes > 1e-11]

@@ -97,6 +97,12 @@ class System:
         scaled.noise = np.sqrt(scale) * self.noise
         return scaled
 
+    def without(self, column: int) -> "System":
+        """The same, in which a search cannot take this column."""
+        smaller = copy(self)
+        smaller.live = [j for j in self.live if j != column]
+        return smaller
+
     def fit(self, subset: Iterable[int]) -> Fit:
         """The best coefficients of these columns."""
         return self.fit_all([tuple(sorted(subset))])[0]

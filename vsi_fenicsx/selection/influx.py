@@ -56,7 +56,7 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
 
     Args:
         edge: With the columns of the fit `inside`, and then those of the fluxes.
-        priors: The bounds of the fluxes.
+        priors: Of the fluxes.
     """
     count = len(inside.fit.coefficients)
     every = tuple(range(edge.signal.shape[-1] - count - 1))
@@ -85,9 +85,12 @@ def boundary_law(edge: Rows, inside: Estimated, priors: Priors) -> BoundaryLaw:
         (residual(s).sum() - least.sum()) / _SHARED - 2 * (len(every) - len(s)) for s in subsets
     ]
     squares = proven + np.maximum(lacking, 0)
+    prices = [
+        constants.OPEN_FLUX * (1 + constants.COMPLEXITY * priors.complexity[j]) for j in every
+    ]
     # Student's t: χ² while that is small, and then its logarithm.
     scores = constants.FREEDOM * np.log1p(squares / constants.FREEDOM)
-    scores = np.round(scores + [constants.OPEN_FLUX * len(s) for s in subsets], 4)
+    scores = np.round(scores + [sum(prices[j] for j in s) for s in subsets], 4)
     power = float(np.sum((weights * edge.change) ** 2))
     return BoundaryLaw(subsets[scores.argmin()], float(scores.min()), float(squares[0]), power)
 

@@ -15,6 +15,7 @@ _ROUNDS = 6
 _MOST_TERMS = 20  # beyond those that are kept; a larger model explains nothing
 _LEAST_REACH, _REACH = 5, 2  # terms in the beam, and how many more than the best model has
 _BEYOND = 4
+_SIMPLE = 3  # one mode or one front obeys laws of so few terms
 _TESTED = 0.05  # noise could hide more than this share of the signal in a law that is untested
 _NEGLIGIBLE = 14.0  # a model this far behind has a thousandth of the best one's odds
 
@@ -73,7 +74,16 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
         )
         if closest.misfit < found.leader().misfit - constants.FREEDOM:
             found.descend(closest, closest.weights)
+        if (best := found.leader()).free <= _SIMPLE:
+            found.fit(_avoiding(score, best) - set(found.models), best.weights)
     return _ranking(score, found, found.leader())
+
+
+def _avoiding(score: Score, best: Model) -> set[Subset]:
+    """Good subsets that lack one of the best model's terms, which its extensions would crowd out."""
+    system, kept = score.system(best.weights), score.priors.kept
+    systems = (system.without(j) for j in best.subset if j not in kept)
+    return {subset for each in systems for subset in search(each, [], best.free + 1)}
 
 
 def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
@@ -81,7 +91,7 @@ def _ranking(score: Score, found: "_Found", best: Model) -> Ranking:
         return bool(model.misfit < np.log(_TESTED) * score.freedom)
 
     def is_equal(model: Model) -> bool:
-        return is_tested(model) and model.headroom < best.headroom + constants.RIVALRY
+        return is_tested(model) and model.headroom < best.headroom + 2 * constants.RIVALRY
 
     def lag(model: Model) -> float:
         """A law that lets in more noise scores worse, but that is no proof against it."""

@@ -114,6 +114,17 @@ class Rows:
         return triangular(np.vstack(parts) @ self.mixing[:, :-1])
 
 
+def with_nuisances(experiments: Sequence[Rows]) -> list[Rows]:
+    """With every experiment's `errors` as further columns, after the terms."""
+    ends, found = np.cumsum([rows.errors.shape[-1] for rows in experiments]), []
+    for rows, end in zip(experiments, ends, strict=True):
+        own = np.pad(rows.errors, [(0, 0), (0, 0), (end - rows.errors.shape[-1], ends[-1] - end)])
+        signal = np.dstack([rows.signal[..., :-1], own, rows.signal[..., -1]])
+        mixing = np.insert(rows.mixing, [-2] * ends[-1], 0.0, axis=1)
+        found.append(replace(rows, signal=signal, mixing=mixing))
+    return found
+
+
 def _octaves(ratios: Array) -> Indices:
     """0 below 1, and one more for each doubling; numbered without gaps."""
     doublings = np.floor(np.log2(np.maximum(ratios, 0.5)))

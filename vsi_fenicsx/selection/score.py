@@ -7,6 +7,7 @@ It depends on no other model, so a search only proposes.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import batched, groupby
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.bands import Bands
 from vsi_fenicsx.selection.fits import RIDGE, Priors, Subset, System, bounded
+from vsi_fenicsx.selection.rows import Rows, with_nuisances
 from vsi_fenicsx.selection.triangular import column_sizes, gram_root, triangular
 
 _STEPS = 5  # of iteratively reweighted least squares
@@ -65,9 +67,16 @@ class Score:
 
     Args:
         noise_scale: The variance of the noise, over that of its draws.
+        nuisances: So many of the last columns are in every model, with standard normal priors.
+
+    Attributes:
+        candidates: How many terms there are.
     """
 
-    def __init__(self, bands: Bands, priors: Priors, noise_scale: float = 1.0) -> None:
+    def __init__(
+        self, bands: Bands, priors: Priors, noise_scale: float = 1.0, nuisances: int = 0
+    ) -> None:
+        self.candidates = bands.signal.shape[-1] - 2 - nuisances
         self.priors, freedom = priors, bands.freedom(noise_scale)
         self._bands, self._noise_scale, self._used = bands, noise_scale, (used := freedom > 0)
         self._freedom, self._doubt, self._rows = freedom[used], bands.doubt[used], bands.rows[used]
@@ -80,20 +89,22 @@ class Score:
         unit = self._sizes[-1] ** 2
         self._change = (bands.change - noise_scale * bands.change_noise)[used] / unit
         closest = constants.PRECISION + constants.TRUNCATION * bands.coarseness[used]
-        margin = constants.IMITATION if priors.prices else 1.0
-        self._floor = closest**2 * self._change + margin * bands.errors[used] / unit
+        self._floor = closest**2 * self._change
+        self._nuisances = [*range(len(self._sizes) - 2)][self.candidates :]
         self._prices = np.array([priors.prices.get(j, 0.0) for j in range(len(self._sizes))])
         self.first_weights = freedom**2
+
+    @classmethod
+    def of(cls, experiments: Sequence[Rows], priors: Priors, noise_scale: float = 1.0) -> Self:
+        """That of these rows, with their errors of calibration as nuisances."""
+        count = sum(rows.errors.shape[-1] for rows in experiments)
+        bands = Bands.of(with_nuisances(experiments) if count else experiments)
+        return cls(bands, priors, noise_scale, count)
 
     @property
     def freedom(self) -> float:
         """Of all the bands."""
         return float(self._freedom.sum())
-
-    @property
-    def candidates(self) -> int:
-        """How many terms there are."""
-        return len(self._sizes) - 2
 
     @property
     def is_empty(self) -> bool:
@@ -116,7 +127,11 @@ class Score:
             triangular((roots * part[self._used, :, :-1]).reshape(-1, len(self._sizes) - 1))
             for part in (self._bands.signal, self._bands.noise)
         )
-        return System(signal, np.sqrt(self._noise_scale) * noise, self.priors)
+        # With the nuisances first, the rest of the factor has them integrated out.
+        own, count = [*range(self.candidates), -1], len(self._nuisances)
+        ordered = np.vstack([signal[:, [*self._nuisances, *own]], np.eye(count, len(signal))])
+        signal = triangular(ordered)[count:, count:] if count else signal
+        return System(signal, np.sqrt(self._noise_scale) * noise[:, own], self.priors)
 
     def models(self, subsets: Iterable[Subset], weights: Array) -> Iterator[Model]:
         """Fit and score each subset, starting from these weights."""
@@ -145,33 +160,35 @@ class Score:
 
     def _fitted(self, subsets: Sequence[Subset], start: Array) -> Iterator[Model]:
         start = np.maximum(start, 1e-3 * self.first_weights)[self._used] / self._change
-        count, size = len(subsets), len(subsets[0])
-        columns = np.array([[*subset, -2, -1] for subset in subsets], dtype=int)
+        columns = np.array([[*subset, *self._nuisances, -2, -1] for subset in subsets], dtype=int)
+        count, terms, size = len(subsets), len(subsets[0]), columns.shape[1] - 2
         signal, noise, back = self._orthonormal(columns, start)
+        to_coefficients = -back[:, :-1] * (self._sizes[-1] / self._sizes[columns[:, :size, None]])
+        prior = to_coefficients[:, terms:].mT @ to_coefficients[:, terms:]
         corrected, weights = signal - noise, np.tile(start, (count, 1))
         # In these coordinates the residual is (z, last, 0), and the time derivative (0, 0, 1).
         residual = np.zeros((count, size + 2))
         residual[:, size] = 1 / back[:, size, size]
         for _ in range(_STEPS if size else 1):
-            moments = (
+            whole, own = (
                 np.einsum("mb,mbij->mij", weights, g[..., :-1, :-1]) for g in (signal, noise)
             )
-            residual[:, :size] = self._solved(subsets, _corrected(*moments), back)
-            predicted = np.eye(size + 2)[-1] - residual
-            squares = (_squares(g, v) for g, v in ((corrected, residual), (noise, residual)))
-            excess, own_noise = squares
-            parts = self._parts(excess, own_noise, np.maximum(_squares(corrected, predicted), 0))
+            residual[:, :size] = self._solved(
+                columns[:, :size], _corrected(whole + prior, own), back
+            )
+            excess, own_noise = _squares(corrected, residual), _squares(noise, residual)
+            predicted = _squares(corrected, np.eye(size + 2)[-1] - residual)
+            parts = self._parts(excess, own_noise, np.maximum(predicted, 0))
             weights = parts.weights
-        scaled = -np.einsum("mij,mj->mi", back, residual[:, :-1])[:, :-1]
-        coefficients = scaled * self._sizes[-1] / self._sizes[columns[:, :size]]
+        coefficients = np.einsum("mij,mj->mi", to_coefficients, residual[:, :-1])
         shares = self._noise_shares(weights, excess + own_noise, own_noise)
-        prices, relative = self._prices[columns[:, :size]], np.zeros((count, len(self._used)))
+        prices, relative = self._prices[columns[:, :terms]], np.zeros((count, len(self._used)))
         relative[:, self._used] = weights * self._change
         for i, subset in enumerate(subsets):
             yield Model(
                 subset,
-                coefficients[i],
-                misfit=float(parts.misfit[i]),
+                coefficients[i, :terms],
+                misfit=float(parts.misfit[i] + np.sum(coefficients[i, terms:] ** 2)),
                 price=float(prices[i].sum()),
                 occam=float(parts.occam[i]),
                 free=int(np.count_nonzero(prices[i])),
@@ -186,10 +203,14 @@ class Score:
         Powers of a field in kelvin are so alike that their plain products would lose all digits.
         """
         (count, width), signal = columns.shape, self._signal[columns]
-        pooled = signal[:, :-1] * np.sqrt(weights / (weights.max(initial=0) or 1))[:, None]
-        pooled = pooled.reshape(count, width - 1, -1)
-        ridge = RIDGE * (np.linalg.norm(pooled, axis=2, keepdims=True) + RIDGE) * np.eye(width - 1)
-        back = np.linalg.inv(np.linalg.qr(np.concatenate([pooled, ridge], axis=2).mT, mode="r"))
+        pooled = (signal[:, :-1] * np.sqrt(weights)[:, None]).reshape(count, width - 1, -1)
+        # A nuisance may equal a term, and then only its prior tells them apart.
+        ridge = RIDGE * (np.linalg.norm(pooled, axis=2) + RIDGE)
+        ridge[:, width - 2 - len(self._nuisances) : -1] += (
+            self._sizes[-1] / self._sizes[self._nuisances]
+        )
+        stacked = np.concatenate([pooled, ridge[..., None] * np.eye(width - 1)], axis=2)
+        back = np.linalg.inv(np.linalg.qr(stacked.mT, mode="r"))
         grams = []
         for part in (signal, self._noise[columns]):
             part[:, :-1] = (back.mT @ part[:, :-1].reshape(pooled.shape)).reshape(
@@ -199,7 +220,7 @@ class Score:
             grams.append(by_band @ by_band.mT)
         return grams[0], grams[1], back
 
-    def _solved(self, subsets: Sequence[Subset], moments: Array, back: Array) -> Array:
+    def _solved(self, subsets: Indices, moments: Array, back: Array) -> Array:
         """The z that minimises each weighted, corrected loss, within the bounds."""
         curvature, pull = moments[:, :-1, :-1], -moments[:, :-1, -1] / back[:, -1:, -1]
         ridge = 1e-12 * np.abs(curvature).max(axis=(1, 2), keepdims=True, initial=0) + RIDGE**2
@@ -218,7 +239,7 @@ class Score:
     def _parts(self, excess: Array, noise: Array, predicted: Array) -> "_Parts":
         """The score's formula, from each model's squares in each band, all less their noise."""
         change, freedom = self._change, self._freedom
-        hidden = self._doubt * np.maximum(noise, 0)
+        hidden = self._doubt * (noise := np.maximum(noise, 0))
         testable = change / (change + hidden)
         # Against both sides of the equation, a band of unknown noise does not favour small terms.
         size = change + testable * np.minimum(predicted, change + constants.UNMODELLED * noise)

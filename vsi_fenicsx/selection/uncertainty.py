@@ -7,6 +7,7 @@ from scipy.special import stdtrit
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.selection.rows import Rows
+from vsi_fenicsx.selection.triangular import gram_root
 
 _PATCHES = 64
 _LEAST_FREEDOM = 2
@@ -31,7 +32,10 @@ def clustered_half_widths(
         grams += [local[labels == i].T @ local[labels == i] for i in np.unique(labels)]
     curvatures, pulls = np.array(grams)[:, :-1, :-1], np.array(grams)[:, :-1, -1]
     # Noise that the terms share with the residual pulls at all patches alike, and is corrected for.
-    pulls = leverage_corrected(curvatures, pulls - pulls.mean(axis=0))
+    root = gram_root(curvatures.sum(axis=0), 1e-12)
+    whiten = np.linalg.inv(root)
+    pulls = (pulls - pulls.mean(axis=0)) @ whiten
+    pulls = leverage_corrected(whiten.T @ curvatures @ whiten, pulls) @ root
     # Satterthwaite's degrees of freedom, from how unevenly the patches inform each coefficient.
     say = np.einsum("ij,bjk,ik->bi", inverse, curvatures, inverse) + np.finfo(float).tiny ** 0.5
     freedom = np.maximum(1 / np.sum((say / say.sum(axis=0)) ** 2, axis=0) - 1, _LEAST_FREEDOM)
