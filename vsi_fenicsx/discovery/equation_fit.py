@@ -116,7 +116,7 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
         target,
         estimated,
         system,
-        np.c_[estimated.root, moved / 2 / Z, scaled, trusted, solver, np.divide(blurred, Z)],
+        np.c_[estimated.root, moved / 2 / Z, scaled, trusted, solver, blurred],
         np.abs(moved),
         own[0].modes.centres,
         _residual_map(own[0], estimated),

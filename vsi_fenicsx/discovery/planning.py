@@ -35,7 +35,7 @@ _MOST_ROWS = 24_000
 _LEAST_TIME_TESTS = 10
 _MOST_TIME_TESTS = 256
 _MOST_NODES = 3e7
-_NODES_A_SPLINE, _NODES_A_TEST = 1.4, 2.5
+_NODES_A_SPLINE, _NODES_A_TEST = 1.5, 2.5
 _SPANS, _SPAN_FRAMES = (1, 2, 4, 8), 5
 _WORTH_A_CUT = 1.25  # times as many usable tests
 _FEW_SENSORS = 12
@@ -187,7 +187,8 @@ def make_plan(problem: Problem, index: int, method: WideMethod) -> Plan:
     splines = _spline_intervals(survey, samples, wanted, method)
     # At degree 5 the tests are exact. In 3-D such cells cost too much, to compile and to assemble.
     degree = DEGREE if dim < 3 else _LOW_DEGREE
-    cells = _cells(splines, tests, degree, method)
+    # An unknown function is a field of any degree, which too few nodes would alias.
+    cells = _cells(np.multiply(splines, 1 + problem.has_unknowns), tests, degree, method)
     rows = _MOST_ROWS / len(problem.experiments) / np.prod(np.add(tests, 1))
     count = min(method.time_tests or max(int(rows), _LEAST_TIME_TESTS), _MOST_TIME_TESTS)
     count = min(count, len(survey.frames) - 1)
@@ -228,7 +229,7 @@ def _test_intervals(survey: Survey, samples: Any, odd_shape: bool, method: WideM
     return chosen
 
 
-def _cells(splines: Counts, tests: Counts, degree: int, method: WideMethod) -> Counts:
+def _cells(splines: Any, tests: Counts, degree: int, method: WideMethod) -> Counts:
     """Enough for more nodes than there are splines, in the fit or among the tests."""
     nodes = np.maximum(_NODES_A_SPLINE * np.array(splines), _NODES_A_TEST * np.array(tests))
     cells = np.array(_per_axis("cells", method.cells, np.ceil(nodes / degree)))

@@ -51,7 +51,8 @@ class Ranking:
         """Whether a term from elsewhere could pay its price, or replace some that barely do."""
         cost = self.best.term_cost if self.best.free else _NEGLIGIBLE
         is_weak = any(gain < 2 * cost for gain in self.gains.values())
-        return bool(self.rivals) or self.best.headroom > (cost / 4 if is_weak else cost)
+        is_unsure = bool(self.rivals) and self.best.free <= _SIMPLE
+        return is_unsure or self.best.headroom > (cost / 4 if is_weak else cost)
 
     def frequency(self, column: int) -> float:
         """The posterior probability that a term is in the equation."""
