@@ -181,7 +181,8 @@ class Descent:
             if not self._try(self._assembled(problem, sharper), "a blur"):
                 return
             if self._effects:  # they were fitted beside its misfit
-                return self._calibrate()
+                self._calibrate()
+                return
 
     def _blur(self, own: float, other: Evidence, theirs: float) -> float | None:
         return blur_between(self.trial, own, other, theirs)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -264,14 +264,19 @@ def rescored(trial: Trial, setting: Setting) -> float:
 def line_search(
     trial: Trial, setting: Callable[[float], Setting], centre: float, reach: float
 ) -> float:
-    """The value near `centre` that is best, by parabolas through three, and then through closer ones."""
+    """The best value near `centre`, by parabolas through three, and then through closer ones."""
+
+    @cache
+    def score(value: float) -> float:
+        return round(rescored(trial, setting(value)), 2)
+
+    best = centre
     for width in (reach, reach / _CLOSER):
-        settings = [setting(centre + step * width) for step in (-1, 0, 1)]
-        tried = {centre + width * step for step in _vertices(trial, settings)}
-        centre = min(
-            sorted(tried), key=lambda x: round(rescored(trial, setting(x)), 2) if tried - {x} else 0
-        )
-    return centre
+        settings = [setting(best + step * width) for step in (-1, 0, 1)]
+        best = min(sorted(best + width * step for step in _vertices(trial, settings)), key=score)
+        if score(best) > score(0.0) - 1:  # it is as good as none
+            break
+    return best
 
 
 def _vertices(trial: Trial, settings: Sequence[Setting]) -> list[float]:

@@ -81,7 +81,7 @@ def ranked(score: Score, starts: Iterable[Subset] = ()) -> Ranking:
 
 
 def _avoiding(score: Score, best: Model) -> set[Subset]:
-    """Good subsets that lack one of the best model's terms, which its extensions would crowd out."""
+    """Good subsets that lack one of the best model's terms. Its extensions crowd them out."""
     system, kept = score.system(best.weights), score.priors.kept
     systems = (system.without(j) for j in best.subset if j not in kept)
     return {subset for each in systems for subset in search(each, [], best.free + 1)}
