@@ -21,7 +21,7 @@ FILES = {
     "reference": ["model1-0.01", "model3-0.01"],
     "textbook": ["gray-scott-0.02", "plume-0.02"],
     "wider": ["burgers-2d-0.02", "wave-0.02"],
-    "camera": ["gray-scott-flicker", "swift-hohenberg-blur", "fitzhugh-nagumo-correlated"],
+    "camera": ["gray-scott-flicker", "swift-hohenberg-blurred", "fitzhugh-nagumo-correlated"],
     "functions": ["holling-0.02"],  # without its flags, no library explains it
 }
 QUIET = {"VSI_QUIET": "1", "OPENBLAS_NUM_THREADS": "1"}

@@ -84,7 +84,7 @@ def _claim_cache(name: str, held: ExitStack) -> Path:
             held.callback(_publish, folder, shared)
     except OSError:  # a read-only home, as in a container run under another user
         return Path(held.enter_context(tempfile.TemporaryDirectory()))
-    entries = {entry.name for entry in folder.iterdir()}
+    entries = set(os.listdir(folder))  # noqa: PTH208  # there can be thousands, and paths are slow
     for entry in entries:
         if entry.endswith(".c") and f"{entry}.cached" not in entries:
             (folder / entry).unlink(missing_ok=True)

@@ -32,6 +32,7 @@ from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.trials import Evidence, Trial, best_trial, searched
 from vsi_fenicsx.discovery.widening import LIBRARIES, Widening
+from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.selection import constants
 
 # On a finer grid the two representations agree, and the nodal one costs far more.
@@ -227,13 +228,18 @@ def _best_on(evidence: Evidence, before: Trial | None) -> Trial:
     return trial
 
 
+def _is_plain(noise: Noise) -> bool:
+    """Whether it could have been added to a simulation, or be its pattern's own roughness."""
+    return not (noise.step or noise.levels)
+
+
 def _can_be_nodal(plan: Plan) -> bool:
     data, survey, distortion = plan.data, plan.survey, plan.measurement.distortion
     return (
         bool(data.axes)
         and not (plan.nodal or survey.gaps)
         and (distortion is None or distortion.is_none)
-        and not any(noise.step for noise in plan.measurement.noise.values())
+        and all(_is_plain(noise) for noise in plan.measurement.noise.values())
         and all(survey.noise[n] <= _MOST_NODAL_NOISE * survey.spread[n] for n in data.names)
         and not any(axis.period for axis in survey.axes)
         and np.prod([len(axis) for axis in data.axes]) <= _MOST_NODAL_SAMPLES[data.dim]
