@@ -27,6 +27,7 @@ _SEEN = 0.25  # a part is there if the data, and not its prior, fixes this share
 _ROUGH = 0.25  # of the second differences of independent values
 _TREND, _NOTHING = 1.15, 1e-3  # how far a trend may raise the size of the effects
 _BINNING = 1 / 12  # the variance of a pixel that averages over its area
+_MOST_FLICKER = 0.15  # a gain that varies by more is no lamp's, and can imitate a law
 _EVEN = 0.01  # pixels are alike if their sizes differ by less than this share
 
 
@@ -89,6 +90,7 @@ def frame_effects(
     is_rough = np.diff(values, 2, axis=0).var(axis=0) / 6 > _ROUGH * values.var(axis=0)
     count = applied.levels[0].size
     gains, shifts = (np.any(part) for part in np.split((found.seen > _SEEN) & is_rough, [count]))
+    gains &= bool(values[:, : count // 2].std(axis=0).max() < _MOST_FLICKER)
     if not (gains or shifts) or found.gain < constants.FAULT / (2 if applied.table.any() else 1):
         return None
     return FrameEffects(

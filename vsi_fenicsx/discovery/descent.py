@@ -66,11 +66,11 @@ class Descent:
     def run(self, widening: Widening | None) -> None:
         """Make every move that could gain."""
         self._calibrate()
+        # Nodes or a blur can take up part of any misfit, so the wider searches start before them.
+        plain = self.evidence
         self._take_as_nodes()
-        # A blur can take up part of any misfit, so the wider searches start from before it.
-        unsharpened = self.evidence
         self._sharpen()
-        if widening is not None and self._widen(widening, unsharpened):
+        if widening is not None and self._widen(widening, plain):
             self._calibrate()
             self._take_as_nodes()
             self._sharpen()

@@ -24,6 +24,7 @@ from vsi_fenicsx.selection.score import Model, Score
 _ROUNDS = 3
 _SAMPLES_AN_ORDER = 4  # a derivative above the second needs so many samples for each order
 _EXTREME = 0.005  # the share of the data beyond the states at which an equation must be well-posed
+_SUBSTEP = 2
 _CLOSER = 8
 _LESS_NOISE = 0.7
 
@@ -100,7 +101,10 @@ class Evidence:
         """That of taking the data for a simulator's, by its steps or its elements, unless given."""
         plan, method = self.series[0].plan, self.method
         nodal = method.representation == "auto" and plan.nodal and bool(plan.data.axes)
-        return constants.SIMULATOR * (nodal or (rule.is_stepping and method.time_rule == "auto"))
+        stepping = rule.is_stepping and method.time_rule == "auto"
+        # Elements with a backward Euler step a frame are one guess, and a substep is a coefficient.
+        guesses = nodal + stepping - (nodal and stepping and rule.name == BACKWARD_EULER)
+        return constants.SIMULATOR * (guesses + _SUBSTEP * bool(rule.step))
 
     def score(
         self, target: Target, rule: TimeRule, noise_scale: float, views: Sequence[View] = ()
@@ -304,10 +308,9 @@ def _best_rule(trial: Trial) -> TimeRule:
         return TimeRule(step=step), views
 
     def score(rule: TimeRule) -> float:
-        return (
-            rescored(trial, (rule, views)) + trial.evidence.simulator_price(rule) + bool(rule.step)
-        )
+        return rescored(trial, (rule, views)) + trial.evidence.simulator_price(rule)
 
     rules = [trial.rule, TimeRule(), TimeRule("trapezoid"), TimeRule(BACKWARD_EULER)]
-    rules.append(TimeRule(step=line_search(trial, stepped, 0.0, interval / 4)))
+    step = line_search(trial, stepped, 0.0, interval / 4)
+    rules.append(TimeRule(step=float(np.clip(step, -interval, interval))))
     return min(dict.fromkeys(rules), key=lambda rule: round(score(rule), 1))
