@@ -194,12 +194,17 @@ def may_be_blurred(plan: Plan, method: WideMethod) -> bool:
 def may_show_blur(trial: Trial) -> bool:
     """Whether a blur could explain a misfit, or what one of several spreading terms imitates."""
     problem = trial.evidence.problem
-    facts = [[problem.facts[problem.names[j]] for j in each.columns] for each in trial.equations]
-    may_imitate = any(sum(f.order == 2 for f in own) > 1 for own in facts) and problem.named is None
+    may_imitate = problem.named is None and any(_spreads_twice(trial, e) for e in trial.equations)
     is_filmed = any(series.plan.fitted for series in trial.evidence.series)
     # Linear terms commute with a blur, so they neither show one nor suffer from it.
     is_nonlinear = any(problem.facts[name].complexity for name in trial.terms)
     return is_nonlinear and (may_imitate or is_filmed or trial.headroom > 2 * constants.FAULT)
+
+
+def _spreads_twice(trial: Trial, found: Selected) -> bool:
+    """Whether an equation has several terms of second order, between which a blur shifts weight."""
+    problem = trial.evidence.problem
+    return sum(problem.facts[problem.names[j]].order == 2 for j in found.columns) > 1
 
 
 def with_blur(plan: Plan, variance: float) -> Plan:
@@ -234,6 +239,8 @@ def _shifts(trial: Trial, setting: Setting) -> Iterator[tuple[Key, float]]:
     """How far each coefficient moves under another setting."""
     problem, (rule, views) = trial.evidence.problem, setting
     for found, before in zip(trial.equations, trial.estimates, strict=True):
+        if not _spreads_twice(trial, found):
+            continue
         target = found.target.restricted(found.columns)
         rows = [view.rows(problem, target, rule, found.noise_scale) for view in views]
         after = before.weighting.system(rows, target.priors).fit(before.fit.subset)

@@ -25,7 +25,7 @@ from vsi_fenicsx.selection.score import Model, Score, term_price
 
 _MODES = {1: 8, 2: 21, 3: 10}  # by the number of arguments
 _MODES_A_TERM = 4  # a function is as unlikely beforehand as a term for so many modes
-_CANDIDATES = 40  # about so many freedoms and terms are open
+_PRICE = term_price(40, 0)  # about so many freedoms and terms are open
 _LEAST_GAIN = 35.0  # about the price of the cheapest
 _NOTICEABLE, _MISFIT = 1e-5, 3e-4  # shares of the time derivative's square
 _MOST_FREEDOMS = 2  # in one equation
@@ -88,7 +88,7 @@ def with_free_function_test(found: Regression) -> Regression:
             u, scale = target.field, found.fits[target.field].selected.noise_scale
             rows = [view.rows(wider, target, found.rule, scale) for view in views]
             columns, own = [wider.terms[j] for j in target.free], result.equations[u].terms
-            priors = Priors(prices=dict.fromkeys(range(len(columns)), term_price(_CANDIDATES, 0)))
+            priors = Priors(prices=dict.fromkeys(range(len(columns)), _PRICE))
             if answer := _best(Score.of(rows, priors, scale), columns, own, freedoms[u], u):
                 answers[u] = answer
         return answers
@@ -245,7 +245,9 @@ def _best(
         names = {*terms, *(term for each in freed for term in each.terms)}
         subset = tuple(j for j, owner in enumerate(owners) if owner in names)
         [model] = score.models([subset], score.first_weights)
-        return replace(model, price=model.price / _MODES_A_TERM, occam=model.occam / _MODES_A_TERM)
+        return replace(
+            model, price=model.free * _PRICE / _MODES_A_TERM, occam=model.occam / _MODES_A_TERM
+        )
 
     before = best = fit(selected, [])
     for _ in range(_MOST_FREEDOMS):

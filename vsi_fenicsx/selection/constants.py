@@ -13,6 +13,7 @@ PRECISION = 1e-3  # ε: no measured law holds more closely, relative to the time
 TRUNCATION = 0.02  # c: nor than this times (kh)² + (ωΔt)²
 EXACTNESS = 0.05  # ξ: the share of the freedom that sees below both, as in a simulation
 COMPLEXITY = 0.25  # γ: each degree above linear costs this share of a term
+LONGER = 2.0  # β: an equation with one more term is so many times less likely
 WIDER = 3.0  # each wider library is so many times less likely to be needed
 SIMULATOR = 3.5  # the price of a simulator's steps between frames, or of its elements
 FAULT = 10.0  # that of a blur, of a gain or of a shift

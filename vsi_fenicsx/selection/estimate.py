@@ -103,9 +103,11 @@ def estimate(
     pairs = list(zip(experiments, weights, strict=True))
     change = sum(np.sum((w * rows.change) ** 2) for rows, w in pairs)
     misfit = max(fit.excess - constants.NOISE_DOUBT * fit.noise, 0) * bool(unexplained)
+    correction = fit.coefficients - drawn.with_noise(0.0).fit(every).coefficients
     parts = [
         root * np.c_[scatter / np.where(modelled > 0, modelled, 1)],
         np.sqrt(min(_RESEMBLANCE * misfit, _MOST_HIDDEN * change)) / Z * inverse,
+        np.c_[correction * bands.misjudged.max() / 3],
         *(inverse @ inverse.T @ _pulls(rows, w) for rows, w in pairs),
     ]
     return Estimated(fit, Weighting(weights, scale, debias), np.hstack(parts), scatter, unexplained)

@@ -7,6 +7,7 @@ It depends on no other model, so a search only proposes.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import batched, groupby
+from math import lgamma, log
 from typing import Self
 
 import numpy as np
@@ -185,13 +186,14 @@ class Score:
         prices, relative = self._prices[columns[:, :terms]], np.zeros((count, len(self._used)))
         relative[:, self._used] = weights * self._change
         for i, subset in enumerate(subsets):
+            free = int(np.count_nonzero(prices[i]))
             yield Model(
                 subset,
                 coefficients[i, :terms],
                 misfit=float(parts.misfit[i] + np.sum(coefficients[i, terms:] ** 2)),
-                price=float(prices[i].sum()),
+                price=float(prices[i].sum()) + _size_price(free),
                 occam=float(parts.occam[i]),
-                free=int(np.count_nonzero(prices[i])),
+                free=free,
                 headroom=float(parts.headroom[i]),
                 weights=relative[i],
                 noise_share=float(shares[i]),
@@ -273,6 +275,11 @@ class _Parts:
     occam: Array  # for each term, log(1 + the information on a coefficient), as under a g-prior
     headroom: Array
     weights: Array
+
+
+def _size_price(terms: int) -> float:
+    """The order of the terms is no choice, and each size is less likely than the one before."""
+    return 2 * (terms * log(constants.LONGER) - lgamma(terms + 1))
 
 
 def _corrected(signal: Array, noise: Array) -> Array:
