@@ -226,12 +226,15 @@ def blur_between(trial: Trial, own: float, other: Evidence, theirs: float) -> fl
 
     share = line_search(trial, setting, 0.5, 0.5)
     blur = own + share * (theirs - own)
-    gain = rescored(trial, (trial.rule, trial.evidence.views)) - rescored(trial, setting(share))
-    if blur > 0 and gain > constants.FAULT / (2 if own else 1):
+    present = rescored(trial, (trial.rule, trial.evidence.views))
+    if blur > 0 and present - rescored(trial, setting(share)) > constants.FAULT / (2 if own else 1):
         return blur
     survey = trial.evidence.series[0].plan.survey
-    if not own and any(survey.noise[name] > FAINT * size for name, size in survey.spread.items()):
-        trial.blur_shifts.update(_shifts(trial, setting(max(_BINNING, blur * (gain > 0)) / theirs)))
+    is_measured = any(survey.noise[name] > FAINT * size for name, size in survey.spread.items())
+    if is_measured and not own:
+        binned = setting(_BINNING / theirs)
+        if rescored(trial, binned) < present + constants.FAULT:
+            trial.blur_shifts.update(_shifts(trial, binned))
     return None
 
 

@@ -72,6 +72,7 @@ class Descent:
         self._sharpen()
         if widening is not None and self._widen(widening, plain):
             self._calibrate()
+            self._refine_mesh()
             self._take_as_nodes()
             self._sharpen()
 
@@ -145,6 +146,14 @@ class Descent:
             return frame_effects(trial(), view, levels, applied, is_first)
 
         return on_root(fitted, self._comm)
+
+    def _refine_mesh(self) -> None:
+        """The mesh was planned for up to four derivatives. More magnify its error."""
+        problem, terms = self.evidence.problem, on_root(lambda: self.trial.terms, self._comm)
+        is_steep = any(problem.facts[name].order > 4 for name in terms)
+        if is_steep and not self._method.cells and self._may_gain(constants.FAULT):
+            finer = [replace(p, cells=tuple(3 * n // 2 for n in p.cells)) for p in self._plans]
+            self._try(self._assembled(problem, finer), "a finer mesh")
 
     def _take_as_nodes(self) -> None:
         """The samples may be the nodes of the elements that simulated them."""

@@ -124,7 +124,7 @@ class Trial:
     """A model of all the equations.
 
     Attributes:
-        blur_shifts: How far a blur that is too faint for the score would move each coefficient.
+        blur_shifts: How far binning, which the score cannot rule out, would move coefficients.
     """
 
     evidence: Evidence
