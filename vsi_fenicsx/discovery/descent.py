@@ -41,7 +41,7 @@ _MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any diffe
 _CALIBRATIONS = 3
 _TIE = 0.5  # two fits of one model differ by less
 _MOSTLY = 0.1  # a law of first order leaves more of the square of a wave's time derivative
-_FIRST_BLUR = 1.0  # square pixels
+_FIRST_BLUR = 0.5  # square pixels
 
 
 class Descent:
@@ -69,7 +69,10 @@ class Descent:
         # Nodes or a blur can take up part of any misfit, so the wider searches start before them.
         plain = self.evidence
         self._take_as_nodes()
+        before = on_root(lambda: self.trial.headroom, self._comm)
         self._sharpen()
+        if not self._may_gain(before / 2) and before > 2 * constants.FREEDOM:
+            return  # a blur that explains most of a large misfit was its cause
         if widening is not None and self._widen(widening, plain):
             self._calibrate()
             self._refine_mesh()

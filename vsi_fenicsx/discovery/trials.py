@@ -277,9 +277,10 @@ def line_search(
     best = centre
     for width in (reach, reach / _CLOSER):
         settings = [setting(best + step * width) for step in (-1, 0, 1)]
-        best = min(sorted(best + width * step for step in _vertices(trial, settings)), key=score)
-        if score(best) > score(0.0) - 1:  # it is as good as none
-            break
+        vertices = sorted(best + width * step for step in _vertices(trial, settings))
+        best = min([0.0, *vertices], key=score)
+        if score(best) > score(0.0) - 1 and trial.headroom < constants.SIMULATOR:
+            break  # it is as good as none, and a closer look has nothing to find
     return best
 
 
