@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import combinations
+from math import factorial
 
 import numpy as np
 import pytest
@@ -93,7 +94,8 @@ def stated_score(rows, subset, coefficients):
     misfit, exact = (left + constants.PRECISION**2 * y) / size, constants.EXACTNESS
     occam = np.log1p(freedom @ (1 / misfit))
     logs = (1 - exact) * np.log(misfit) + exact * np.log(left / size)
-    return freedom @ logs + len(subset) * (2 * np.log(12) + occam)
+    size = 2 * np.log(constants.LONGER ** len(subset) / factorial(len(subset)))
+    return freedom @ logs + len(subset) * (2 * np.log(12) + occam) + size
 
 
 @pytest.mark.parametrize("subset", [(0,), (0, 1), (0, 1, 2), (1, 3)])

@@ -45,8 +45,9 @@ class View:
 
     def blended(self, other: "View", share: float) -> "View":
         """This share of the way to the same view of the data under another calibration."""
-        view = copy(self)
-        view._waves = self._waves + share * (other._waves - self._waves)
+        view = copy(other)
+        own = self._waves.take([*map(self.series.names.index, other.series.names)], axis=-1)
+        view._waves = own + share * (other._waves - own)
         return view
 
     def time(self, order: int, count: int | None = None) -> TimeTests:

@@ -18,6 +18,7 @@ Z = float(ndtri(0.975))
 _STEPS, _SETTLED = 6, 0.1  # the last is a step's χ²
 _ROUND_OFF = 1e-28
 _SIGNIFICANT = 15.0  # the least that a misfit must add to the score, to be reported
+_MOST_NOISE = 4.0  # times the variance that the samples showed; a larger residual is misfit
 _LEAST_FREEDOM = 0.1
 _ELSEWHERE = 0.1
 # A small misfit can hide so many times itself among the terms, up to this share of the signal.
@@ -80,12 +81,11 @@ def estimate(
     """Fit all columns, from `start`. Without `debias`, the noise only sets the weights."""
     bands, every = Bands.of(experiments), range(len(start))
     vector, scale = np.append(-start, 1.0), noise_scale
-    most = 1 + 3 * bands.misjudged.max()  # a residual that is larger still is misfit
     for _ in range(_STEPS):
         variances = _variances(experiments, bands, vector, noise_scale)
         weights = [each.weights for each in variances]
         drawn = Weighting(weights, 1.0).system(experiments, priors)
-        scale = min(_borne_out(drawn, variances, vector, noise_scale), most * noise_scale)
+        scale = min(_borne_out(drawn, variances, vector, noise_scale), _MOST_NOISE * noise_scale)
         system = drawn.with_noise(scale * debias)
         fit, before = system.fit(every), vector
         vector = fit.vector(system.width)

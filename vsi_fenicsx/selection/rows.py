@@ -58,7 +58,9 @@ class Rows:
     @cached_property
     def shells(self) -> Indices:
         """The band of each space wave."""
-        return _octaves(self.modes.index**2 / _FIRST_EDGE**2)
+        # Of the few waves that a few sensors have, only the first are long.
+        first = min(_FIRST_EDGE, (self.modes.index.max() + 1) / 4)
+        return _octaves(self.modes.index**2 / first**2)
 
     @cached_property
     def octaves(self) -> Indices:

@@ -31,7 +31,7 @@ def term_price(candidates: float, complexity: float) -> float:
 
 @dataclass(frozen=True)
 class Model:
-    """Some terms, with the coefficients that minimise the score.
+    """Some terms, with their coefficients and the parts of their score.
 
     Attributes:
         misfit: The part of the score that the data gives, and `price` the prior's.
