@@ -82,7 +82,10 @@ def stated_score(rows, subset, coefficients):
 
     (y, y_noise), (r, n), (p, _) = map(squares, (last, vector, last - vector))
     doubt = constants.NOISE_DOUBT + 1.5 * np.sqrt(1 / count + 1 / draws)
-    share = np.maximum(count * (y / y_noise - doubt), 0) ** constants.SHARING
+    share = (
+        np.maximum(count * (y / y_noise - 2 * doubt + constants.NOISE_DOUBT), 0)
+        ** constants.SHARING
+    )
     share *= constants.FREEDOM / share.sum()
     used, freedom = share > 0, share * count / (share + count)
     y, r, n, p, doubt, freedom = (each[used] for each in (y, r, n, p, doubt, freedom))

@@ -227,7 +227,10 @@ def blur_between(trial: Trial, own: float, other: Evidence, theirs: float) -> fl
     share = line_search(trial, setting, 0.5, 0.5)
     blur = own + share * (theirs - own)
     present = rescored(trial, (trial.rule, trial.evidence.views))
-    if blur > 0 and present - rescored(trial, setting(share)) > constants.FAULT / (2 if own else 1):
+    is_first = not trial.evidence.series[0].plan.fitted
+    if blur > 0 and present - rescored(trial, setting(share)) > (
+        constants.FAULT if is_first else 1
+    ):
         return blur
     survey = trial.evidence.series[0].plan.survey
     is_measured = any(survey.noise[name] > FAINT * size for name, size in survey.spread.items())

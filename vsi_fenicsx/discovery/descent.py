@@ -195,7 +195,8 @@ class Descent:
                 return
             if self._effects:  # they were fitted beside its misfit
                 self._calibrate()
-                return
+                plans, theirs = self._plans, own + _FIRST_BLUR
+                other = self._assembled(problem, [with_blur(plan, theirs) for plan in plans])
 
     def _blur(self, own: float, other: Evidence, theirs: float) -> float | None:
         return blur_between(self.trial, own, other, theirs)

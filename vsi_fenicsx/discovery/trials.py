@@ -95,7 +95,7 @@ class Evidence:
         plans = [series.plan for series in self.series]
         faults = {part for plan in plans for parts in plan.fitted.values() for part in parts}
         second = self.problem.time_order == 2 and bool(self.problem.library_sizes)
-        return constants.FAULT * len(faults) + constants.SECOND_ORDER * second
+        return constants.FAULT * np.sqrt(len(faults)) + constants.SECOND_ORDER * second
 
     def simulator_price(self, rule: TimeRule) -> float:
         """That of taking the data for a simulator's, by its steps or its elements, unless given."""

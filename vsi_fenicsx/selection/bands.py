@@ -71,9 +71,11 @@ class Bands:
     def freedom(self, noise_scale: float) -> Array:
         """Each band's independent values: its share of all by its signal, capped by its rows.
 
-        A band has none unless the time derivative stands clear of its noise.
+        A band has none unless the time derivative stands clear of its noise, and the samples
+        are close enough to say anything.
         """
-        clear = self.change - (1 + self.doubt) * noise_scale * self.change_noise
+        clear = self.change - (1 + self.doubt + self.chance) * noise_scale * self.change_noise
+        clear *= constants.TRUNCATION * self.coarseness < 1
         amplitude = (np.maximum(clear, 0) / self.change_noise * self.rows) ** constants.SHARING
         share = constants.FREEDOM * amplitude / (amplitude.sum() or 1.0)
         return share * self.rows / (share + self.rows)

@@ -168,7 +168,10 @@ def _variances(
     found, first = [], 0
     for rows in experiments:
         own = first + rows.bands
-        found.append(_Variances(scale * rows.noise_power(vector), misfit[own], reliability[own]))
+        # Within a band, a misfit is taken to be larger where noise is, as the terms magnify both.
+        power = rows.noise_power(vector) + np.finfo(float).tiny ** 0.5
+        shape = power / (rows.band_sums(power) / rows.band_sums(1.0))[rows.bands]
+        found.append(_Variances(scale * power, shape * misfit[own], reliability[own]))
         first = int(own.max()) + 1
     return found
 
