@@ -87,7 +87,8 @@ def stated_score(rows, subset, coefficients):
         ** constants.SHARING
     )
     share *= constants.FREEDOM / share.sum()
-    used, freedom = share > 0, share * count / (share + count)
+    most = count * (y - (2 * doubt - constants.NOISE_DOUBT) * y_noise) / (y + y_noise)
+    used, freedom = share > 0, share * most / (share + most)
     y, r, n, p, doubt, freedom = (each[used] for each in (y, r, n, p, doubt, freedom))
     hidden = doubt * n
     testable = y / (y + hidden)

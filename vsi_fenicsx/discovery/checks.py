@@ -201,7 +201,7 @@ def _rivals(findings: Findings) -> Iterator[Diagnostic]:
     def orders(columns: set[int]) -> set[int]:
         return {findings.problem.facts[findings.problem.names[free[i]]].order for i in columns}
 
-    # One front or one soliton obeys a law with no spreading, and also one with it, at most a term longer.
+    # One mode or front obeys a law with no spreading, and also one with it, at most a term longer.
     longer = [set(m.subset) for m in ranking.equals if len(m.subset) <= len(chosen) + 1]
     longer = [other for other in longer if max(orders(other)) >= 2 > max(orders(chosen), default=0)]
     trades = [other for other in (*others, *longer) if chosen - other and other - chosen]

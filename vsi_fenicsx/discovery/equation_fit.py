@@ -19,6 +19,7 @@ from vsi_fenicsx.selection.rows import Rows
 
 _APART = 2.0  # times a half width, as many pairs and terms are compared
 _RULED_OUT = 25.0  # χ²
+_ROUGH = 0.01  # a share of the time derivative's square
 _EXACT = 1e-12  # as a share of the time derivative's square
 
 
@@ -93,7 +94,7 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     values, weighting = estimated.fit.coefficients, estimated.weighting
     system = weighting.system(own, target.priors)
     moves = [np.zeros(len(values))]
-    for rule in _other_rules(trial):
+    for rule in _other_rules(trial, estimated):
         other = weighting.system(rows(rule), target.priors).fit(range(len(values)))
         # The data can rule out another scheme, but not another interpolation.
         is_scheme = trial.rule.is_stepping or rule.name == BACKWARD_EULER
@@ -125,16 +126,18 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
     )
 
 
-def _other_rules(trial: Trial) -> list[TimeRule]:
+def _other_rules(trial: Trial, estimated: Estimated) -> list[TimeRule]:
     """The rules to measure this one's error against."""
     if trial.rule != TimeRule():
         return [TimeRule()]
     evidence = trial.evidence
     frames = min(len(series.plan.times) for series in evidence.series)
+    # Where the field jumps between frames, two rules of high order agree and are both wrong.
+    is_smooth = frames > 4 and estimated.unexplained < _ROUGH
     # Data on elements may well come from Euler steps.
     simulated = evidence.series[0].plan.nodal and evidence.problem.time_order == 1
     return [
-        TimeRule("cubic" if frames > 4 else "trapezoid"),
+        TimeRule("cubic" if is_smooth else "trapezoid"),
         *[TimeRule(BACKWARD_EULER)] * simulated,
     ]
 

@@ -69,7 +69,7 @@ class Bands:
         return np.sum(self.noise[..., -1] ** 2, axis=1) + np.finfo(float).tiny ** 0.5
 
     def freedom(self, noise_scale: float) -> Array:
-        """Each band's independent values: its share of all by its signal, capped by its rows.
+        """Each band's independent values: its share of all by its signal, capped by its clear rows.
 
         A band has none unless the time derivative stands clear of its noise, and the samples
         are close enough to say anything.
@@ -78,7 +78,8 @@ class Bands:
         clear *= constants.TRUNCATION * self.coarseness < 1
         amplitude = (np.maximum(clear, 0) / self.change_noise * self.rows) ** constants.SHARING
         share = constants.FREEDOM * amplitude / (amplitude.sum() or 1.0)
-        return share * self.rows / (share + self.rows)
+        most = self.rows * np.maximum(clear, 0) / (self.change + np.finfo(float).tiny)
+        return share * most / (share + most + np.finfo(float).tiny)
 
 
 def _reduced(rows: Rows) -> Bands:
