@@ -28,7 +28,7 @@ QUIET = {"VSI_QUIET": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def seconds(*arguments):
-    """The least of three runs, of which the first fills the form cache."""
+    """The lesser of two runs, of which the first fills the form cache."""
 
     def run():
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
@@ -36,7 +36,7 @@ def seconds(*arguments):
         subprocess.run(command, env=os.environ | QUIET, check=True, stdout=subprocess.DEVNULL)
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
-    return min(run() for _ in range(3))
+    return min(run() for _ in range(2))
 
 
 def rows(options):

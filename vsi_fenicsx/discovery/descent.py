@@ -177,26 +177,32 @@ class Descent:
 
     def _sharpen(self) -> None:
         """Undo a blur, found by the secant method."""
-        problem, plans = self.evidence.problem, self._plans
+        plans, field = self._plans, self.evidence.problem.fields[0]
         if not all(may_be_blurred(plan, self._method) for plan in plans):
             return
         if not on_root(lambda: may_show_blur(self.trial), self._comm):
             return
-        own = float(plans[0].fitted.get(problem.fields[0], {}).get("blur", np.zeros(1)).max() ** 2)
-        theirs = own + _FIRST_BLUR
-        other = self._assembled(problem, [with_blur(plan, theirs) for plan in plans])
+        own = float(plans[0].fitted.get(field, {}).get("blur", np.zeros(1)).max() ** 2)
+        other = self._sharpened(theirs := own + _FIRST_BLUR)
         for _ in range(_CALIBRATIONS):
             blur = on_root(partial(self._blur, own, other, theirs), self._comm)
             if blur is None:
                 return
             other, theirs, own = self.evidence, own, blur
-            sharper = [with_blur(plan, blur) for plan in plans]
-            if not self._try(self._assembled(problem, sharper), "a blur"):
+            if not self._try(self._sharpened(blur), "a blur"):
                 return
             if self._effects:  # they were fitted beside its misfit
                 self._calibrate()
-                plans, theirs = self._plans, own + _FIRST_BLUR
-                other = self._assembled(problem, [with_blur(plan, theirs) for plan in plans])
+                other = self._sharpened(theirs := own + _FIRST_BLUR)
+
+    def _sharpened(self, blur: float) -> Evidence:
+        """The same frames and draws under another blur, so that the two can be interpolated."""
+        evidence = self.evidence
+        empty = [
+            replace(each, plan=with_blur(each.plan, blur), names=(), columns=None)
+            for each in evidence.series
+        ]
+        return replace(evidence, series=[extended(each, evidence.problem) for each in empty])
 
     def _blur(self, own: float, other: Evidence, theirs: float) -> float | None:
         return blur_between(self.trial, own, other, theirs)
