@@ -136,9 +136,7 @@ class Trial:
     def score(self) -> float:
         """The sum of the equations' scores, and the prices of all else."""
         own = sum(each.ranking.best.score for each in self.equations)
-        # A simulator's data leaves no misfit, so one that stays counts half again.
-        guess = self.evidence.simulator_price(self.rule)
-        return own + self.evidence.price + guess + self.headroom / 2 * bool(guess)
+        return own + self.evidence.price + self.evidence.simulator_price(self.rule)
 
     @property
     def terms(self) -> set[str]:
