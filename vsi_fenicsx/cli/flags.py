@@ -1,6 +1,7 @@
 """What the commands share: the flags that say how to read data, and the syntax of values."""
 
 import argparse
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,14 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "axis_order": {"metavar": "ORDER", "help": "order of the arrays' axes, such as tyx"},
     "spacing": {"metavar": "DX[,DY[,DZ]]", "help": "between samples or pixels: 0.5 or 0.5um"},
     "frame_interval": {"metavar": "DT", "help": "time between frames: 2 or 2min"},
+    "positions": {
+        "metavar": "X1,X2,…",
+        "help": "of a table's sensors, in the order of their columns: 3,8,13 or 3mm,8mm,13mm",
+    },
+    "sensors": {
+        "metavar": "NAMES",
+        "help": "columns that are sensors, with ? for any text; by default all numeric but time",
+    },
     "missing": {"metavar": "VALUES", "help": "values that mean 'not measured', such as -9999"},
     "mask": {
         "metavar": "FILE",
@@ -41,6 +50,8 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading data", "needed only where a file leaves it open")
     for name, settings in _FLAGS.items():
         group.add_argument("--" + name.replace("_", "-"), **settings)
+    # Before Python 3.14, argparse takes the value in --positions -5,0,5 for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
 def read_experiments(paths: Sequence[str] | str, options: argparse.Namespace) -> "list[Snapshots]":

@@ -46,7 +46,9 @@ def coarsen[S: Snapshots](data: S, factor: int) -> S:
     def kept(name: str, frame: int) -> Array:
         return data.read(name, frame)[(slice(None, None, factor),) * data.dim].copy()
 
-    coarse = dataclasses.replace(data, axes=axes, notes=(*data.notes, *notes))
+    coarse = dataclasses.replace(
+        data, axes=axes, notes=(*data.notes, *notes), sensor_names=data.sensor_names[::factor]
+    )
     return coarse.computed({name: partial(kept, name) for name in data.names})
 
 

@@ -52,6 +52,10 @@ def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any)
         axis_order: The order of the arrays' axes, such as "tyx".
         spacing: The distance between samples, for all axes or for each: 0.5, or "0.5 um".
         frame_interval: The time between frames: 2, or "2 min".
+        positions: Where a wide table's sensors are, in the order of their columns: [3, 8, 13], or
+            "3mm,8mm,13mm". The field is u, unless `fields` names it.
+        sensors: Which columns those are: names, with ? for any text, such as "thermistor_?". By
+            default, the numeric columns other than time.
         missing: Values that stand for "not measured", such as -9999.
         mask: A picture's or .npy file's name, or an array: true inside the region to keep. A
             stack gives each frame its own.

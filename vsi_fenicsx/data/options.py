@@ -5,10 +5,11 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.units import METRES, SECONDS, tidy
+from vsi_fenicsx.data.units import METRES, SECONDS, in_one_unit, tidy
 
 _INTERNAL = ("in_series", "units")
 _MEASURES = {"spacing": ("xyz", METRES), "frame_interval": ("t", SECONDS)}
@@ -20,7 +21,7 @@ class ReadOptions:
     """The options of `load` in one spelling. `fields` maps each new name to the stored one.
 
     Two are not a user's. `in_series` tells a reader that its file is one of several numbered
-    ones, and `units` are those typed after a spacing or an interval, by axis.
+    ones, and `units` are those typed after a spacing, an interval or positions, by axis.
     """
 
     fields: Mapping[str, str] | None = None
@@ -29,6 +30,8 @@ class ReadOptions:
     axis_order: str | None = None
     spacing: tuple[float, ...] | None = None
     frame_interval: float | None = None
+    positions: tuple[float, ...] | None = None
+    sensors: tuple[str, ...] | None = None
     where: tuple[str, ...] | None = None
     group: tuple[str, ...] | None = None
     average: bool | None = None
@@ -55,7 +58,10 @@ class ReadOptions:
                 try:
                     if name in _MEASURES and isinstance(value, str):
                         value = _without_unit(value, *_MEASURES[name], values["units"])
-                    values[name] = _PARSERS.get(name, str)(value)
+                    if name == "positions":
+                        values[name] = _positions(value, values["units"])
+                    else:
+                        values[name] = _PARSERS.get(name, str)(value)
                 except (TypeError, ValueError) as error:
                     raise InputError(f"{flag(name)} cannot be {value!r}: {error}.") from None
         return cls(**values)
@@ -124,6 +130,40 @@ def _without_unit(text: str, axes: str, known: Mapping[str, float], units: dict[
     return _UNIT.sub("", text)
 
 
+def _positions(value: Any, units: dict[str, str]) -> tuple[float, ...]:
+    """The numbers of "3mm,1cm" in the first unit, which goes into `units`."""
+    texts = [str(item) for item in _items(value)]
+    try:
+        numbers = [float(_UNIT.sub("", text).replace("−", "-")) for text in texts]
+    except ValueError:
+        raise ValueError("write numbers with commas between, such as 3,8.5 or 3mm,8.5mm") from None
+    if len(numbers) < 2 or not all(map(math.isfinite, numbers)):
+        raise ValueError("give a finite position for each of two or more sensors, such as 3,8,13")
+    typed = [tidy("".join(_UNIT.findall(text))) for text in texts]
+    if stated := list(filter(None, typed)):
+        if not set(stated) <= set(METRES):
+            raise ValueError(f"give them no unit, or one of {', '.join(METRES)}")
+        bare = [number for number, unit in zip(numbers, typed, strict=True) if not unit]
+        if len(set(stated)) > 1 and any(bare):
+            raise ValueError("where the units differ, give each position its own")
+        units["x"] = stated[0]
+        converted = in_one_unit(numbers, [unit or stated[0] for unit in typed], stated[0], "")
+        numbers = [float(f"{number:.15g}") for number in converted]  # so that 0.7cm is 7mm
+    for low, high in pairwise(sorted(numbers)):
+        if math.isclose(low, high, abs_tol=1e-9 * (max(numbers) - min(numbers)), rel_tol=1e-14):
+            raise ValueError(
+                f"the position {low:g} is repeated. Give each sensor its own, or leave one out "
+                "with --sensors"
+            )
+    return tuple(numbers)
+
+
+def _sensors(value: Any) -> tuple[str, ...]:
+    if not (names := _names(value)):
+        raise ValueError("name the columns, such as CH1,CH2 or CH?")
+    return names
+
+
 def _positive(value: Any) -> float:
     if not 0 < float(value) < math.inf:
         raise ValueError("it must be positive and finite")
@@ -155,6 +195,7 @@ _PARSERS: dict[str, Any] = {
     "axis_order": axis_letters,
     "spacing": lambda value: tuple(map(_positive, _items(value))),
     "frame_interval": _positive,
+    "sensors": _sensors,
     "where": _conditions,
     "group": _names,
     "average": bool,

@@ -46,6 +46,7 @@ class Snapshots:
         units: Of t, x, y, z and the fields, where the file gives them.
         epoch: The date from which the times count, where the file gives one.
         stored_as: The order of a stored frame's axes, in capitals for those that descend.
+        sensor_names: The columns of a table that was read with `positions`, in order of rising x.
     """
 
     times: Array
@@ -57,6 +58,7 @@ class Snapshots:
     units: Mapping[str, str] = field(default_factory=dict)
     epoch: str = ""
     stored_as: str = ""
+    sensor_names: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:

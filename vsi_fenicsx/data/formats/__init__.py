@@ -30,6 +30,7 @@ class Format:
 IMAGES = "fields axis_order spacing frame_interval missing"
 ARRAYS = f"{IMAGES} time coords"
 TABLES = "fields time coords missing where group average decimal spacing frame_interval"
+TABLES += " positions sensors"
 _MESHES = "fields facet_tags tag_names frame_interval"
 _TEXT = ".csv .tsv .txt .dat .csv.gz .tsv.gz .txt.gz .dat.gz"
 _VTK = ".pvd .series .vtu .vti .vtr .vts .vtp .pvtu .pvtp .pvti .pvtr .pvts .vtk .vtkhdf"

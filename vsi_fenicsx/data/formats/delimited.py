@@ -135,6 +135,12 @@ def _delimiter(top: list[str], options: ReadOptions) -> str:
 
     body = [line for line in top if re.match(r'[\s"]*[-+.]?\d', line)] or top
 
+    if options.positions:  # a logger's titles may name more coordinates than its header does
+        for sign in "\t;|,":
+            divided = sum(sign in line for line in body)
+            if 2 * divided > len(body) and sum(sign in line for line in top) > divided:
+                return sign
+
     def merit(delimiter: str) -> tuple[int, bool, bool, int]:
         # One that occurs only in the headings divides no row.
         signs = delimiter + "\t" * (delimiter == " ")

@@ -14,7 +14,9 @@ from vsi_fenicsx.data.naming import choose_fields, find, listing, split_unit
 from vsi_fenicsx.data.options import ReadOptions, flag
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.data.tables.columns import Table, distinct, text
-from vsi_fenicsx.data.tables.filtering import filtered, label
+from vsi_fenicsx.data.tables.filtering import filtered, split
+from vsi_fenicsx.data.tables.log_header import lacks_positions
+from vsi_fenicsx.data.tables.logs import ask_for_positions, lengthened_log
 from vsi_fenicsx.data.tables.numbers import decimal_sign, elapsed_seconds, is_numeric, numbers
 from vsi_fenicsx.data.tables.roles import (
     COUNTER,
@@ -38,12 +40,28 @@ def experiments(table: Table, options: ReadOptions, usual_decimal: str | None) -
         raise InputError(
             f"{source} has a header, {listing(table.columns)}, but no rows. Export it again."
         )
+    if options.positions:
+        log = lengthened_log(table, options, usual_decimal)
+        return [_named(data, log.sensors) for data in _from_long(log.table, log.options)]
+    if lacks_positions(table.columns, options):
+        ask_for_positions(table, options)
     numeric = [name for name, cells in table.columns.items() if is_numeric(cells)]
     for name in table.columns:
         if name not in numeric:
             _refuse_summary(table, name)
     decimal = table.decimal or options.decimal or decimal_sign(table, numeric, usual_decimal)
-    table = lengthened(replace(table, decimal=decimal), options)
+    return _from_long(lengthened(replace(table, decimal=decimal), options), options)
+
+
+def _named(data: Snapshots, sensors: Mapping[float, str]) -> Snapshots:
+    """With the names of those sensors that --where has left."""
+    places = data.axes or [data.sites(frame) for frame in range(len(data.times))]
+    left = np.unique(np.concatenate(places))
+    return replace(data, sensor_names=tuple(sensors[x] for x in left))
+
+
+def _from_long(table: Table, options: ReadOptions) -> list[Snapshots]:
+    source, decimal = table.source, table.decimal or "."
     numeric = [name for name, cells in table.columns.items() if is_numeric(cells)]
     stored = coordinate_columns(table, options)
     refuse_unplaced(table, {*stored, *["t"] * options.in_series})
@@ -82,7 +100,7 @@ def experiments(table: Table, options: ReadOptions, usual_decimal: str | None) -
     align_lengths(places, units, notes)
     values = {name: _field(table, key, decimal, options) for name, key in chosen.items()}
     found = []
-    for title, rows in _split(table, groups, decimal).items():
+    for title, rows in split(table, groups, decimal).items():
         samples = Samples(
             {axis: column[rows] for axis, column in places.items()},
             {name: column[rows] for name, column in values.items()},
@@ -124,31 +142,6 @@ def _refuse_summary(table: Table, name: str) -> None:
     for cell in map(text, cells[-3:].tolist()):
         if _SUMMARY.fullmatch(cell.casefold()) and (cells == cell).sum() == 1:
             table.refuse(name, cells == cell, "Remove that row: it is not a sample")
-
-
-def _split(table: Table, groups: list[str], decimal: str) -> Mapping[str, Any]:
-    """The rows of each group by its title, in an order that does not depend on theirs."""
-    if not groups:
-        return {"": slice(None)}
-    ranks, titles = [], []
-    for name in groups:
-        cells, index = distinct(table.columns[name])
-        empty, garbled = np.transpose([(not text(c), "\ufffd" in text(c)) for c in cells])
-        table.refuse(name, empty[index], "Every row needs its group: fill the cell in")
-        table.refuse(name, garbled[index], "Give the file's --encoding")
-        labels = [label(cell, decimal) for cell in cells]
-        ordered = sorted(set(labels), key=lambda value: (isinstance(value, str), value))
-        places = {value: i for i, value in enumerate(ordered)}
-        ranks.append(
-            np.array([places[each] for each in labels], np.min_scalar_type(len(places)))[index]
-        )
-        titles.append([f"{name}={text(value)}" for value in ordered])
-    order = np.lexsort(ranks[::-1])
-    cuts = np.flatnonzero(np.any([np.diff(rank[order]) for rank in ranks], axis=0)) + 1
-    return {
-        ", ".join(each[rank[rows[0]]] for each, rank in zip(titles, ranks, strict=True)): rows
-        for rows in np.split(order, cuts)
-    }
 
 
 def _refuse_mixture(

@@ -1,9 +1,9 @@
-"""Keep the rows that meet conditions such as dose=10 or x>25. Nothing is evaluated as code."""
+"""Pick rows by conditions such as dose=10 or x>25, or by group. Nothing is evaluated as code."""
 
 import dataclasses
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,35 @@ _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": opera
 _CONDITION = re.compile(r"\s*([^<>=!]+?)\s*(<=|>=|!=|==?|<|>)\s*([^<>=]*?)\s*")
 
 
-def filtered(table: Table, where: Iterable[str], decimal: str) -> tuple[Table, set[str]]:
-    """The rows that meet all conditions, and the columns that those name."""
-    named = set()
+@dataclasses.dataclass(frozen=True)
+class Condition:
+    """One condition as it was typed, and its parts."""
+
+    text: str
+    column: str
+    sign: str
+    value: str
+
+
+def conditions(where: Iterable[str]) -> list[Condition]:
+    """Each condition in the values of --where."""
+    found = []
     for stated in (part for item in where for part in re.split(r",(?=[^,]*[<>=])", item)):
         if not (condition := _CONDITION.fullmatch(stated)):
             raise InputError(
                 f"--where cannot be {stated!r}. Write it like dose=10, run=1|2 or x>25."
             )
-        name = find(condition[1], table.columns, "--where", table.source)
-        keep = _meets(table, name, condition[2], condition[3], decimal)
+        found.append(Condition(stated, *condition.groups()))
+    return found
+
+
+def filtered(table: Table, where: Iterable[str], decimal: str) -> tuple[Table, set[str]]:
+    """The rows that meet all conditions, and the columns that those name."""
+    named = set()
+    for condition in conditions(where):
+        stated = condition.text
+        name = find(condition.column, table.columns, "--where", table.source)
+        keep = _meets(table, name, condition.sign, condition.value, decimal)
         if not keep.any():
             raise InputError(
                 f"{table.source}: no row meets --where {stated!r}. Column {name!r} holds "
@@ -36,6 +55,31 @@ def filtered(table: Table, where: Iterable[str], decimal: str) -> tuple[Table, s
         table = dataclasses.replace(table.rows(keep), notes=notes)
         named.add(name)
     return table, named
+
+
+def split(table: Table, groups: list[str], decimal: str) -> Mapping[str, Any]:
+    """The rows of each group by its title, in an order that does not depend on theirs."""
+    if not groups:
+        return {"": slice(None)}
+    ranks, titles = [], []
+    for name in groups:
+        cells, index = distinct(table.columns[name])
+        empty, garbled = np.transpose([(not text(c), "\ufffd" in text(c)) for c in cells])
+        table.refuse(name, empty[index], "Every row needs its group: fill the cell in")
+        table.refuse(name, garbled[index], "Give the file's --encoding")
+        labels = [label(cell, decimal) for cell in cells]
+        ordered = sorted(set(labels), key=lambda value: (isinstance(value, str), value))
+        places = {value: i for i, value in enumerate(ordered)}
+        ranks.append(
+            np.array([places[each] for each in labels], np.min_scalar_type(len(places)))[index]
+        )
+        titles.append([f"{name}={text(value)}" for value in ordered])
+    order = np.lexsort(ranks[::-1])
+    cuts = np.flatnonzero(np.any([np.diff(rank[order]) for rank in ranks], axis=0)) + 1
+    return {
+        ", ".join(each[rank[rows[0]]] for each, rank in zip(titles, ranks, strict=True)): rows
+        for rows in np.split(order, cuts)
+    }
 
 
 def label(cell: str | float, decimal: str) -> float | str:

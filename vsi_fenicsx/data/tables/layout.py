@@ -9,11 +9,12 @@ from itertools import batched
 import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.data.naming import listing, matches
+from vsi_fenicsx.data.naming import listing, matches, split_unit
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.data.tables.columns import Table
-from vsi_fenicsx.data.tables.numbers import is_number
+from vsi_fenicsx.data.tables.log_header import LogHeader, lacks_positions, log_header
+from vsi_fenicsx.data.tables.numbers import is_number, starts_as_number
 from vsi_fenicsx.data.tables.roles import axis_of
 from vsi_fenicsx.data.tables.wide import parsed_heading
 
@@ -60,12 +61,15 @@ class Layout:
     Attributes:
         padded: Rows may stop short. Otherwise that is a sign of damage.
         bare: The file has no header, so the headings are only the columns' numbers.
+        least: In a logger's file, the cells that a sample has. A row with fewer is a remark or
+            was cut off, and is emptied, so that it has no time.
     """
 
     header: list[str]
     padded: bool
     units: dict[str, str] = field(default_factory=dict)
     bare: bool = False
+    least: int = 0
 
     def table(self, rows: Iterable[Row], source: str, notes: list[str]) -> Table:
         """Gather the columns of the rows that hold samples."""
@@ -90,8 +94,11 @@ class Layout:
                 continue
             if not _has_number(cells[:1]) and list(map(heading, cells[:width])) == header:
                 continue  # files that were joined end to end
+            if self.least and self._is_remark(cells):
+                cells = [""] * width
             if len(cells) != width:
-                if "".join(cells[width:]).strip() or (len(cells) < width and not self.padded):
+                short = len(cells) < (self.least or width) and not self.padded
+                if short or "".join(cells[width:]).strip():
                     raise InputError(
                         f"{source}, line {line}: the row has {len(cells)} cells, {listing(cells)}, "
                         f"but the {'first' if self.bare else 'header'} has {width}. Complete or "
@@ -100,22 +107,31 @@ class Layout:
                 cells = (cells + [""] * width)[:width]
             yield line, cells
 
+    def _is_remark(self, cells: list[str]) -> bool:
+        if len(cells) < self.least:
+            return not self.padded
+        return bool("".join(cells[len(self.header) :]).strip()) and not _has_number(cells[:1])
+
 
 def find_layout(
     top: Sequence[Row], options: ReadOptions, source: str, notes: list[str], *, padded: bool
 ) -> tuple[Layout, int]:
     """The layout that a table's first rows show, and how many of them precede its samples."""
     score, index = find_header(top, options)
-    if not score[0] and (options.in_series or options.axis_order) and (found := _bare(top, notes)):
+    may_be_bare = (options.in_series or options.axis_order) and not options.positions
+    if not score[0] and may_be_bare and (found := _bare(top, notes)):
         return found
     if not any(score):
         fix = (
             "Add a row that names the columns, such as t,x,u, with one sample in each row below it"
         )
         raise InputError(f"{source} has no header. {fix}.")
+    log = _as_log(top, index, options)
+    index = log.index if log else index
     header = [heading(cell) for cell in top[index][1]]
-    while not header[-1]:
+    while len(header) > 1 and not header[-1]:
         header.pop()
+    header = _told_apart(header) if log else header
     if repeated := sorted(name for name, n in Counter(header).items() if name and n > 1):
         raise InputError(f"{source} has more than one column {listing(repeated)}. Rename one.")
     if any("".join(cells).strip() for _, cells in top[:index]):
@@ -125,10 +141,33 @@ def find_layout(
         if not _is_blank(cells, len(header)) and list(map(heading, cells[: len(header)])) != header:
             if _has_number(cells):
                 break
+            if log and not "".join(cells[1:]).strip():  # such as "Logging started"
+                start += 1
+                continue
             notes.append(f"Line {line}, {listing(filter(None, cells))}, is taken for units.")
             units = units or dict(zip(header, map(str.strip, cells), strict=False))
         start += 1
-    return Layout(header, padded, units), start
+    least = min(log.usual_cells, len(header)) if log else 0
+    return Layout(header, padded, units, least=least), start
+
+
+def _as_log(top: Sequence[Row], index: int, options: ReadOptions) -> LogHeader | None:
+    """The header of a logger's file, unless the row at `index` heads a table with positions."""
+    if not (options.positions or lacks_positions(map(heading, top[index][1]), options)):
+        return None
+    return log_header([cells for _, cells in top], lambda cells: header_score(cells, options)[0])
+
+
+def _told_apart(header: list[str]) -> list[str]:
+    """Some loggers head every channel Value, Unit. Those become Value 1, Unit 1, Value 2, …."""
+    counts, seen = Counter(filter(None, header)), Counter[str]()
+    names = []
+    for name in header:
+        seen[name] += 1
+        bare, unit = split_unit(name)
+        numbered = f"{bare} {seen[name]}" + f" ({unit})" * bool(unit)
+        names.append(numbered if counts[name] > 1 else name)
+    return names
 
 
 def _bare(top: Sequence[Row], notes: list[str]) -> tuple[Layout, int] | None:
@@ -155,4 +194,4 @@ def _is_blank(cells: list[str], width: int) -> bool:
 
 
 def _has_number(cells: Iterable[str]) -> bool:
-    return any(cell.strip().lstrip("+-−.,")[:1].isdigit() for cell in cells)
+    return any(map(starts_as_number, cells))

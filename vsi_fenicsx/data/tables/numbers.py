@@ -32,6 +32,11 @@ def is_numeric(cells: Any) -> bool:
     return bool(known) and 2 * sum(bool(_NUMERIC.match(cell)) for cell in known) >= len(known)
 
 
+def starts_as_number(cell: str) -> bool:
+    """Whether a cell starts as a number, a date or a time of day does."""
+    return cell.strip().lstrip("+-−.,")[:1].isdigit()
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell is a number or a missing one, with either decimal sign."""
     return any(number(cell.strip(), sign) is not None for sign in ".,")

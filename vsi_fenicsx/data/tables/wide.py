@@ -7,11 +7,13 @@ import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.limits import check_memory
-from vsi_fenicsx.data.naming import listing, split_unit
+from vsi_fenicsx.data.naming import listing, matches, split_unit
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.tables.columns import Table
+from vsi_fenicsx.data.tables.filtering import conditions
 from vsi_fenicsx.data.tables.numbers import is_numeric, number, numbers
 from vsi_fenicsx.data.tables.roles import COUNTER, LABEL, axis_of, coordinate_columns, named
+from vsi_fenicsx.data.tables.sensors import matching
 from vsi_fenicsx.data.units import METRES, SECONDS, in_one_unit, tidy
 
 _VALUE = r"([-+−]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?)\s*([^\W\d]*|\(.*\)|\[.*\])"
@@ -59,6 +61,9 @@ def wide_headings(names: list[str]) -> dict[str, Heading]:
 def lengthened(table: Table, options: ReadOptions) -> Table:
     """A wide table as a long one, and any other as it is."""
     headings = wide_headings(list(table.columns))
+    if options.sensors:
+        table = _with_sensors(table, headings, options)
+        headings = {name: headings[name] for name in headings if name in table.columns}
     if not headings:
         return table
     rest = {name: cells for name, cells in table.columns.items() if name not in headings}
@@ -103,6 +108,22 @@ def lengthened(table: Table, options: ReadOptions) -> Table:
     return replace(
         table, columns=columns, lines=np.tile(table.lines, len(slots)), notes=notes, units=units
     )
+
+
+def _with_sensors(table: Table, headings: dict[str, Heading], options: ReadOptions) -> Table:
+    """Without the columns that --sensors leaves out, where the headings give the positions."""
+    if not headings:
+        raise InputError(
+            f"{table.source} has a column of positions, and none for each sensor. Leave --sensors "
+            "out and choose columns with --fields, or give --positions too."
+        )
+    asked = [options.time or "", *(options.coords or ()), *(options.group or ())]
+    asked += [each.column for each in conditions(options.where or ())]
+    rest = [name for name in table.columns if name not in headings]
+    kept = [name for name in rest if axis_of(name) or named(LABEL, name)]
+    kept += [name for wanted in asked for name in matches(wanted, rest)]
+    kept += matching(table, list(headings), options.sensors or ())
+    return replace(table, columns={n: cells for n, cells in table.columns.items() if n in kept})
 
 
 def _keys(headings: dict[str, Heading], stored: dict[str, str], source: str) -> dict[str, str]:
