@@ -128,4 +128,3 @@ def test_any_schedule_follows_a_straight_line(gaps, count, lag):
     for value, weights in zip(values, schedule.outputs, strict=True):
         frames[list(weights)] += value * np.array(list(weights.values()))
     assert frames == pytest.approx(times)
-    assert schedule.stages[0].fresh

@@ -1,6 +1,7 @@
 """Distributed sparse algebra on many columns at once.
 
-A matrix is a SciPy matrix of what this rank's cells contribute, over its nodes and their ghosts.
+A matrix holds what this rank's cells contribute, over its nodes and their ghosts. A tiny one is
+dense, as a call of SciPy's costs more than all of its arithmetic.
 Values have a row for each owned node, and any further axes.
 """
 
@@ -21,8 +22,22 @@ from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.core.solvers import lu_solvers
 from vsi_fenicsx.simulation.nodes import Exchange
 
-_SMALL = 12_000  # unknowns
+type Matrix = csr_array | Array
+
+# In unknowns: the most for a dense matrix, for an explicit inverse, and for LU on every rank.
+_TINY, _INVERTED, _SMALL = 104, 256, 12_000
 _SINGULAR = "A time step's matrix is singular, or memory ran out."
+_NOT_FINITE = "A term has no finite derivative on the trajectory."
+
+
+def is_tiny(size: int, exchange: Exchange) -> bool:
+    """Whether a matrix of so many rows is best kept dense."""
+    return size <= _TINY and exchange.comm.size == 1
+
+
+def compact(matrix: csr_array, exchange: Exchange) -> Matrix:
+    """The matrix in the form that multiplies fastest."""
+    return matrix.toarray() if is_tiny(matrix.shape[0], exchange) else matrix
 
 
 class Assembler:
@@ -30,15 +45,34 @@ class Assembler:
 
     def __init__(self, form: dolfinx.fem.Form) -> None:
         self._form, self._matrix = form, dolfinx.fem.create_matrix(form)
+        self._entries = self._matrix.data
+        self._entries[:] = np.arange(1, len(self._entries) + 1)
+        numbered = self._matrix.to_scipy(ghosted=True).tocsr(copy=True)
+        self._size = numbered.shape[0]
+        self._pattern = csr_array(numbered[:, : self._size])  # only other ranks reach the rest
+        self._order = self._pattern.data.astype(np.intp) - 1
+
+    def _values(self) -> Array:
+        self._entries[:] = 0
+        dolfinx.fem.assemble_matrix(self._matrix, self._form)
+        return self._entries.take(self._order)
 
     def __call__(self) -> csr_array:
         """This rank's part of the matrix."""
-        self._matrix.set_value(0.0)
-        dolfinx.fem.assemble_matrix(self._matrix, self._form)
-        part = self._matrix.to_scipy(ghosted=True).tocsr(copy=True)
-        part.eliminate_zeros()  # among them all columns that only other ranks reach
-        arrays = (part.data.copy(), part.indices.copy(), part.indptr)
-        return csr_array(arrays, shape=(part.shape[0],) * 2)
+        arrays = self._values(), self._pattern.indices.copy(), self._pattern.indptr.copy()
+        matrix = csr_array(arrays, shape=self._pattern.shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def dense(self) -> Array:
+        """The same as an array."""
+        matrix = np.zeros(self._size**2)
+        matrix[self._places] = self._values()
+        return matrix.reshape(self._pattern.shape)
+
+    @cached_property
+    def _places(self) -> Indices:
+        return np.ravel_multi_index(self._pattern.tocoo().coords, self._pattern.shape)
 
 
 class Factors:
@@ -53,10 +87,48 @@ class Factors:
     """
 
     def __init__(
-        self, matrix: csr_array, exchange: Exchange, width: int = 1, fixed: Mask | None = None
+        self, matrix: Matrix, exchange: Exchange, width: int = 1, fixed: Mask | None = None
     ) -> None:
-        comm, self._width, self._size = exchange.comm, width, exchange.owned * width
         held = np.zeros(exchange.local * width, dtype=bool) if fixed is None else fixed.ravel()
+        self._solver: _Inverse | _SparseFactors
+        if len(held) <= _INVERTED and exchange.comm.size == 1:
+            self._solver = _Inverse(matrix, held)
+        else:
+            self._solver = _SparseFactors(csr_array(matrix), exchange, width, held)
+
+    def solve(self, loads: Array, *, transposed: bool = False) -> Array:
+        """The solution for each column of `loads`. It is zero where values are fixed."""
+        return self._solver.solve(loads, transposed)
+
+
+class _Inverse:
+    """The inverse itself, with which a solve is one product."""
+
+    def __init__(self, matrix: Matrix, held: Mask) -> None:
+        free = np.ix_(~held, ~held)
+        block = (matrix if isinstance(matrix, np.ndarray) else matrix.toarray())[free]
+        if not np.isfinite(block).all():
+            raise ComputationError(_NOT_FINITE)
+        # Rows carry the units of their fields, which must not steer the pivoting.
+        sizes = np.sqrt(np.abs(block.diagonal()))
+        sizes[sizes == 0] = 1
+        scales = np.outer(sizes, sizes)
+        self._inverse = np.zeros(matrix.shape)
+        try:
+            self._inverse[free] = np.linalg.inv(block / scales) / scales
+        except np.linalg.LinAlgError:
+            raise ComputationError(_SINGULAR) from None
+
+    def solve(self, loads: Array, transposed: bool) -> Array:
+        inverse = self._inverse.T if transposed else self._inverse
+        return inverse.dot(loads.reshape(len(inverse), -1)).reshape(loads.shape)
+
+
+class _SparseFactors:
+    """Numbers the entries across the ranks, and hands them to the LU package that suits."""
+
+    def __init__(self, matrix: csr_array, exchange: Exchange, width: int, held: Mask) -> None:
+        comm, self._width, self._size = exchange.comm, width, exchange.owned * width
         self._fixed = np.flatnonzero(held[: self._size])
         numbers = (exchange.numbers[:, None] * width + np.arange(width)).ravel()
         entries = matrix.tocoo()
@@ -64,7 +136,7 @@ class Factors:
         rows, columns = (numbers[np.r_[i[used], self._fixed]] for i in entries.coords)
         values = np.r_[entries.data[used], np.ones(len(self._fixed))]
         if not comm.allreduce(bool(np.isfinite(values).all()), MPI.LAND):
-            raise ComputationError("A term has no finite derivative on the trajectory.")
+            raise ComputationError(_NOT_FINITE)
         # PETSc's own LU does not pivot, so SciPy's is the better one where it has no other.
         packages = [name for name in lu_solvers(comm.size) if name != "petsc"]
         self._solver: _Replicated | _Distributed
@@ -73,8 +145,7 @@ class Factors:
         else:
             self._solver = _Replicated(comm, self._size, rows, columns, values)
 
-    def solve(self, loads: Array, *, transposed: bool = False) -> Array:
-        """The solution for each column of `loads`. It is zero where values are fixed."""
+    def solve(self, loads: Array, transposed: bool) -> Array:
         columns = loads.reshape(self._size, prod(loads.shape[1:]) // self._width).copy()
         columns[self._fixed] = 0
         return self._solver.solve(columns, transposed).reshape(loads.shape)

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
+from scipy.sparse import sparray
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.discretisation import Coefficients, Columns, StageEquation
-from vsi_fenicsx.refinement.schedule import Combination, Schedule, interpolation
+from vsi_fenicsx.refinement.schedule import Combination, Schedule, Stage
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError
 
@@ -31,7 +33,7 @@ class Trajectory:
     coefficients: Coefficients
     schedule: Schedule
     frames: Array
-    guesses: Sequence[Array]
+    guesses: Array
     factors: Sequence[Factors]
 
     def check_well_posed(self) -> None:
@@ -64,39 +66,58 @@ def run(
     Raises:
         ComputationError: If the run blows up.
     """
-    level, fields = model.level, start.shape[1]
+    level, fields, tape = model.level, start.shape[1], schedule.tape
     model.set(coefficients)
-    values = {0: np.pad(start, ((0, 0), (0, model.width - fields)))}
-    frames = np.zeros((len(schedule.times), *start.shape))
-    _record(frames, schedule.outputs[0], start)
-    guesses, used, last_use = [], [], _last_uses(schedule)
+    values, frames = _opened(schedule, start, model.width)
+    rows, shape = values.reshape(len(values), -1), (2, *values.shape[1:])
+    guesses = np.empty((len(schedule.stages) if keep else 0, *values.shape[1:]))
+    used: list[Factors] = []
+    matrices = _Matrices(model)
+    if level.driven:
+        corrections = _along_time(schedule.sampling, edge)
+        held = np.array([level.prescribed(stage.time) for stage in schedule.stages])
+        held[:, np.searchsorted(level.held, level.edge)] += corrections[:, :, :fields]
     for i, stage in enumerate(schedule.stages):
-        guess = _combined(stage.guess, values)
+        mixed = tape.mixtures[i].dot(rows).reshape(shape)
+        guess = mixed[0]
         if level.driven:
-            correction = _combined(interpolation(schedule.times, stage.time), edge)
-            guess[model.held, :fields] = model.prescribed(stage.time)
-            guess[level.edge, :fields] += correction[:, :fields]
-        model.place(guess, stage.weight, stage.time)
-        if factors:
-            solver = factors[i]
-        elif stage.fresh:
-            solver = Factors(model.jacobian(), level.exchange, model.width, model.fixed)
-        residual = model.residual(_combined(stage.history, values))
+            guess[level.held, :fields] = held[i]
+        solver = factors[i] if factors else matrices.factors(stage, guess)
+        rate = model.rate(guess, stage.time)
         if model.has_slopes:
-            residual[:, fields:] += model.slope_loads(correction[:, fields:])
-        new = guess - solver.solve(residual)
-        sizes = largest(level.domain.comm, new[:, :fields])
-        for name, size, limit in zip(level.names, sizes, limits, strict=True):
-            if np.isnan(size):
-                raise ComputationError(f"A term has no value at t = {stage.time:.6g}.")
-            if size > limit:
-                raise BlowUpError(f"{name} blows up near t = {stage.time:.6g}.")
-        values = {j: v for j, v in values.items() if last_use[j] > i} | {i + 1: new}
-        _record(frames, schedule.outputs[i + 1], new[:, :fields])
+            rate[:, fields:] -= model.slope_loads(corrections[i, :, fields:])
+        update = solver.solve(_imbalance(model, rate, stage.weight, mixed))
+        new = np.add(guess, update, out=values[tape.slots[i + 1]])[:, :fields]
+        if level.exchange.anywhere(np.count_nonzero(np.abs(new) <= limits) < new.size):
+            raise _failure(model, new, limits, stage.time)
+        _record(frames, schedule.outputs[i + 1], new)
         if keep:
-            guesses.append(guess)
+            guesses[i] = guess
             used.append(solver)
     return Trajectory(model, coefficients, schedule, frames, guesses, used)
+
+
+class _Matrices:
+    """The factors of a run's present period. A linear model's serve all periods."""
+
+    def __init__(self, model: StageEquation) -> None:
+        self._model, self._period = model, 0
+        self._by_weight: dict[float, Factors] = {}
+
+    def factors(self, stage: Stage, guess: Array) -> Factors:
+        if stage.period != self._period and not self._model.is_linear:
+            self._period, self._by_weight = stage.period, {}
+        if stage.factored not in self._by_weight:
+            self._by_weight[stage.factored] = self._model.factors(guess, stage.time, stage.factored)
+        return self._by_weight[stage.factored]
+
+
+def _failure(model: StageEquation, values: Array, limits: Array, time: float) -> ComputationError:
+    sizes = largest(model.level.domain.comm, values)
+    first = int(np.argmin(sizes <= limits))
+    if np.isnan(sizes[first]):
+        return ComputationError(f"A term has no value at t = {time:.6g}.")
+    return BlowUpError(f"{model.level.names[first]} blows up near t = {time:.6g}.")
 
 
 class Derivatives:
@@ -108,96 +129,97 @@ class Derivatives:
     def __init__(self, trajectory: Trajectory, columns: Columns) -> None:
         self._run, self._columns, model = trajectory, columns, trajectory.model
         model.set(trajectory.coefficients)
-        self._jacobians = []
-        for stage, guess in zip(trajectory.schedule.stages, trajectory.guesses, strict=True):
-            model.place(guess, stage.weight, stage.time)
-            self._jacobians.append(model.jacobian())
+        self._times = [stage.time for stage in trajectory.schedule.stages]
+        self._jacobians = [*map(model.jacobian, trajectory.guesses, self._times)]
 
     def tangent(self, start: Array, edge: Array, keys: Sequence[Key] = ()) -> Array:
         """How the frames change. The first directions also raise the coefficients `keys` by 1."""
-        model, schedule = self._run.model, self._run.schedule
-        level, fields, last_use = model.level, start.shape[1], _last_uses(schedule)
+        run, model, schedule = self._run, self._run.model, self._run.schedule
+        level, fields, tape = model.level, start.shape[1], schedule.tape
         size = len(schedule.times) * level.exchange.total * fields * start.shape[2]
         if size > _MOST_NUMBERS * level.domain.comm.size:
             raise ComputationError(
                 f"The trajectory's derivatives need {8e-9 * size:.0f} GB. Use more ranks, fewer "
                 "frames (--window) or fewer candidates (--terms)."
             )
-        values = {0: np.pad(start, ((0, 0), (0, model.width - fields), (0, 0)))}
-        frames = np.zeros((len(schedule.times), *start.shape))
-        _record(frames, schedule.outputs[0], start)
-        mixing = self._columns.mixing(keys, self._run.coefficients)
-        model.set(self._run.coefficients)
-        every = any(key not in self._run.coefficients for key in keys)
+        values, frames = _opened(schedule, start, model.width)
+        rows, shape = values.reshape(len(values), -1), (2, *values.shape[1:])
+        forcings = self._columns.forcings(model, run.coefficients, keys, run.guesses, self._times)
+        if level.driven:
+            corrections = _along_time(schedule.sampling, edge)
+            values[0, np.setdiff1d(level.held, level.edge)] = 0
         for i, stage in enumerate(schedule.stages):
-            guess = _combined(stage.guess, values)
+            mixed = tape.mixtures[i].dot(rows).reshape(shape)
+            guess = mixed[0]
             if level.driven:
-                correction = _combined(interpolation(schedule.times, stage.time), edge)
-                guess[model.held, :fields] = 0
-                guess[level.edge, :fields] = correction[:, :fields]
-            change = level.exchange.apply(self._jacobians[i], guess)
+                guess[level.edge, :fields] = corrections[i, :, :fields]
+            rate = level.exchange.apply(self._jacobians[i], guess)
             if model.has_slopes:
-                change[:, fields:] += model.slope_loads(correction[:, fields:])
-            history = _combined(stage.history, {j: v[:, :fields] for j, v in values.items()})
-            change[:, :fields] -= level.exchange.apply(level.volume_mass, history)
+                rate[:, fields:] -= model.slope_loads(corrections[i, :, fields:])
             if keys:
-                columns = self._columns(model, self._run.guesses[i], stage.time, every=every)
-                forcing = (columns @ mixing).reshape(len(columns), fields, len(keys))
-                change[:, :fields, : len(keys)] -= stage.weight * forcing
-            guess -= self._run.factors[i].solve(change)
-            values = {j: v for j, v in values.items() if last_use[j] > i} | {i + 1: guess}
-            _record(frames, schedule.outputs[i + 1], guess[:, :fields])
+                rate[:, :fields, : len(keys)] += next(forcings)
+            update = run.factors[i].solve(_imbalance(model, rate, stage.weight, mixed))
+            new = np.add(guess, update, out=values[tape.slots[i + 1]])
+            _record(frames, schedule.outputs[i + 1], new[:, :fields])
         return frames
 
     def adjoint(self, loads: Array) -> tuple[Array, Array]:
         """The transpose of `tangent`: what loads on the frames do to the start and the edge."""
         model, schedule = self._run.model, self._run.schedule
-        level, (count, nodes, fields, directions) = model.level, loads.shape
-        edge = np.zeros((count, len(level.edge), model.width, directions))
-        pending: dict[int, Array] = {}
-
-        def owed(value: int) -> Array:
-            if value not in pending:
-                pending[value] = np.zeros((nodes, model.width, directions))
-                for frame, weight in schedule.outputs[value].items():
-                    pending[value][:, :fields] += weight * loads[frame]
-            return pending[value]
-
+        level, tape, (_, nodes, fields, directions) = model.level, schedule.tape, loads.shape
+        owed = np.zeros((tape.mixtures.shape[2], nodes, model.width, directions))
+        mixed = np.zeros((2, *owed.shape[1:]))
+        corrections = np.zeros((len(schedule.stages), len(level.edge), *owed.shape[2:]))
+        guess, history = mixed[0], mixed[1, :, :fields]
         for i, stage in reversed(list(enumerate(schedule.stages))):
-            guess = owed(i + 1)
-            del pending[i + 1]
+            guess[:] = owed[tape.slots[i + 1]]
+            owed[tape.slots[i + 1]] = 0
+            _gather(guess[:, :fields], schedule.outputs[i + 1], loads)
             multiplier = self._run.factors[i].solve(guess, transposed=True)
-            guess -= level.exchange.apply(self._jacobians[i].T, multiplier)
-            history = level.exchange.apply(level.volume_mass, multiplier[:, :fields])
+            history[:] = level.exchange.apply(model.mass, multiplier[:, :fields])
+            guess[:, :fields] -= history
+            multiplier[:, :fields] *= stage.weight
+            guess += level.exchange.apply(self._jacobians[i].T, multiplier)
+            if model.has_slopes:
+                corrections[i, :, fields:] = -model.on_boundary(multiplier[:, fields:])[level.edge]
             if level.driven:
-                correction = guess[level.edge]
-                if model.has_slopes:
-                    correction[:, fields:] = -model.on_boundary(multiplier[:, fields:])[level.edge]
-                _record(edge, interpolation(schedule.times, stage.time), correction)
-                guess[model.held, :fields] = 0
-            for j, weight in stage.history.items():
-                owed(j)[:, :fields] += weight * history
-            for j, weight in stage.guess.items():
-                owed(j)[:] += weight * guess
-        return owed(0)[:, :fields], edge
+                corrections[i, :, :fields] = guess[level.edge, :fields]
+                guess[level.held, :fields] = 0
+            owed += np.tensordot(tape.mixtures[i], mixed, (0, 0))
+        start = owed[0, :, :fields]
+        _gather(start, schedule.outputs[0], loads)
+        return start, _along_time(schedule.sampling.T, corrections)
 
 
-def _combined(weights: Combination, values: Array | dict[int, Array]) -> Array:
-    first, *others = (weight * values[i] for i, weight in weights.items())
-    for other in others:
-        first += other
-    return first
+def _opened(schedule: Schedule, start: Array, width: int) -> tuple[Array, Array]:
+    """The rows of the tape and the frames, with nothing in them but the start."""
+    values = np.zeros((schedule.tape.mixtures.shape[2], len(start), width, *start.shape[2:]))
+    values[0, :, : start.shape[1]] = start
+    frames = np.zeros((len(schedule.times), *start.shape))
+    _record(frames, schedule.outputs[0], start)
+    return values, frames
+
+
+def _imbalance(model: StageEquation, rate: Array, weight: float, mixed: Array) -> Array:
+    """By how much a guess and its history miss the stage equation. It overwrites `rate`."""
+    fields = len(model.level.names)
+    of_fields = rate[:, :fields]
+    of_fields *= weight
+    of_fields += model.level.exchange.apply(model.mass, (mixed[1] - mixed[0])[:, :fields])
+    return rate
+
+
+def _along_time(matrix: sparray, series: Array) -> Array:
+    flat = series.reshape(len(series), prod(series.shape[1:]))
+    return (matrix @ flat).reshape(matrix.shape[0], *series.shape[1:])
 
 
 def _record(frames: Array, weights: Combination, values: Array) -> None:
     for frame, weight in weights.items():
-        frames[frame] += weight * values
+        target = frames[frame]
+        target += weight * values
 
 
-def _last_uses(schedule: Schedule) -> list[int]:
-    """For each value, the last stage that needs it."""
-    last = [0] * len(schedule.outputs)
-    for i, stage in enumerate(schedule.stages):
-        for j in (*stage.guess, *stage.history):
-            last[j] = i
-    return last
+def _gather(total: Array, weights: Combination, frames: Array) -> None:
+    for frame, weight in weights.items():
+        total += weight * frames[frame]

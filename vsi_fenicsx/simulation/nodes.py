@@ -114,11 +114,12 @@ class Exchange:
         self.comm, self.owned = space.mesh.comm, nodes.size_local
         self.local, self.total = self.owned + nodes.num_ghosts, nodes.size_global
         self.numbers = nodes.local_to_global(np.arange(self.local, dtype=np.int32))
+        self._alone = self.comm.size == 1
         self._vector = lru_cache(8)(lambda width: dolfinx.la.vector(nodes, width))
 
     def spread(self, values: Array) -> Array:
         """The values, followed by those of the ghosts."""
-        if self.comm.size == 1:
+        if self._alone:
             return values
         vector = self._vector(prod(values.shape[1:]))
         vector.array[: values.size] = values.ravel()
@@ -127,16 +128,26 @@ class Exchange:
 
     def collect(self, parts: Array) -> Array:
         """The sum of all ranks' parts, at the owned nodes."""
-        if self.comm.size == 1:
+        if self._alone:
             return parts
         vector = self._vector(prod(parts.shape[1:]))
         vector.array[:] = parts.ravel()
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array.reshape(parts.shape)[: self.owned].copy()
 
-    def apply(self, matrix: csr_array, values: Array) -> Array:
+    def apply(self, matrix: csr_array | Array, values: Array) -> Array:
         """The product with a matrix that acts on nodes, or on all of their components."""
+        if self._alone:
+            return matrix.dot(values.reshape(matrix.shape[1], -1)).reshape(values.shape)
         local = self.spread(values)
         if local.size:
             local = (matrix @ local.reshape(matrix.shape[1], -1)).reshape(local.shape)
         return self.collect(local)
+
+    def anywhere(self, flag: bool) -> bool:
+        """Whether any rank's flag is set."""
+        if self._alone:
+            return flag
+        flags = np.array([flag])
+        self.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
+        return bool(flags[0])

@@ -62,6 +62,7 @@ class System:
         columns: By field and term, the term's form: the derivative of `rate` by its coefficient.
         rate: ∫ w · f(u, time), summed over the equations.
         residual: The stage's equation, with the definitions of the auxiliary fields.
+        supplied: The parts of those definitions that hold known values and no unknown ones.
         auxiliary_scale: The factor that those definitions carry.
         bcs: The Dirichlet conditions, which `move_to` keeps up to date.
     """
@@ -144,14 +145,20 @@ class System:
         area = dolfinx.fem.Constant(self.domain.mesh, self.auxiliary_scale)
         changes = sum((u[i] - self.history[i]) * w[i] for i in range(len(self.names)))
         residual = self.domain.weight * changes * dx
+        self.supplied: list[ufl.Form] = []
         for i, (name, axis) in enumerate(self.auxiliaries, len(self.names)):
             axes = range(self.domain.dim) if axis is None else [axis]
             base = variables[name] if isinstance(name, str) else u[self.components.index(name)]
             weight = self.domain.weight if axis is None else 1
-            definition = weight * (u[i] * w[i] - sum(base.dx(a) * w[i].dx(a) for a in axes)) * dx
-            for a in axes if self.conditions.fixed is not None else ():
+            gradients = sum(base.dx(a) * w[i].dx(a) for a in axes)
+            definition = weight * (u[i] * w[i] - gradients) * dx
+            if name in self.inputs:
+                self.supplied.append(-area * weight * gradients * dx)
+            for a in axes if self.conditions.fixed is not None and self.conditions.known else ():
                 slope = self._slopes.setdefault((name, a), dolfinx.fem.Function(self.domain.space))
-                definition += weight * slope * variables.normal[a] * w[i] * ds
+                flux = weight * slope * variables.normal[a] * w[i] * ds
+                definition += flux
+                self.supplied.append(area * flux)
             residual += area * definition
         self.residual = residual if self.rate.empty() else residual - self.weight * self.rate
 
@@ -174,6 +181,12 @@ class System:
 
     def move_to(self, time: float) -> None:
         """Set the time, the input fields and the Dirichlet values. Collective."""
+        self.supply(time)
+        if self.bcs and (known := self.conditions.known):
+            self.put(self._prescribed, self.pack({name: known(name, time) for name in self.names}))
+
+    def supply(self, time: float) -> None:
+        """Set all that the forms take from outside: the time, inputs and slopes. Collective."""
         self.time.value = time
         self.unknowns.move_to(time)
         known = self.conditions.known
@@ -183,8 +196,6 @@ class System:
             function.x.array[:] = known(name, time)
         for (key, axis), function in self._slopes.items():
             function.x.array[:] = np.where(self.conditions.fixed, known(key, time, axis), 0)  # type: ignore[arg-type]
-        if self.bcs:
-            self.put(self._prescribed, self.pack({name: known(name, time) for name in self.names}))
 
     def pack(self, nodal: Mapping[Any, Array]) -> Array:
         """Values from arrays over the domain's nodes. Components left out are zero."""
