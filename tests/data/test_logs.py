@@ -100,6 +100,11 @@ VARIANTS = {
     "points": log("Datum,Zeit", dated("31.12.2023", "01.01.2024", ",")),
     "named months": log("Stamp", dated("29-Feb-2024", "01-Mar-2024")),
     "milliseconds apart": log("Time,ms", [f"{clock},0" for clock in WHOLE]),
+    "a clock with no heading": log("", WHOLE),
+    "settings that name the time": "X_Dimension,Time,Time,Time\n" + log("X_Value (s)"),
+    "units that name the time": log("Date&Time", WHOLE).replace(
+        "\n2", "\nTime,degC,degC,degC\n2", 1
+    ),
     "two clocks": with_column("Clock", WHOLE, first=True),
 }
 
@@ -169,6 +174,13 @@ def test_marks_are_gaps(load, mark):
     )
 
 
+@pytest.mark.parametrize("sign", ".,")
+def test_three_decimals_are_not_thousands(load, sign):
+    text = "t;a;b\n0;20.125;21.250\n".replace(".", sign)
+    assert values(load(text, "0,1")).tolist() == [[20.125, 21.25]]
+    assert values(load(text, "0,1", decimal=".,".replace(sign, ""))).tolist() == [[20125, 21250]]
+
+
 def test_a_dead_channel_may_have_a_position_or_none(load):
     text = with_column("CH4 (degC)", ["OPEN"] * 4)
     assert_clean(load(text))
@@ -236,6 +248,8 @@ DAILY = [f"0{day}/02/2024" for day in range(1, 5)]
         ),
         (log("Time", [*WHOLE[:3], "00:61:03"]), {}, "line 5.*'00:61:03'"),
         (log("Time", WHOLE[:1] * 4), {}, "same time.*--frame-interval"),
+        (log("Time", ["noon"] * 4), {}, "line 2.*'noon'.*--time"),
+        ("t,a,b,c\n0,OPEN,OPEN,OPEN\n", {}, "no column of numbers"),
         (log("Date", DAILY), {}, "day or the month first"),
         ("t,x,u\n0,0,1\n0,1,2\n", {"positions": "1,2"}, "positions in the column 'x'"),
         ("t,r,u\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n", {"positions": None}, "--coords"),

@@ -10,6 +10,7 @@ import numpy as np
 from vsi_fenicsx.data.tables.columns import Table
 from vsi_fenicsx.data.tables.layout import Layout, Row
 from vsi_fenicsx.data.tables.numbers import is_numeric, numbers, proven_decimal
+from vsi_fenicsx.data.tables.stamps import stamp
 from vsi_fenicsx.data.tables.tidy import Text, tidy_columns
 
 _BLOCK_CHARACTERS = 2**21
@@ -29,6 +30,8 @@ def with_body(
         split: Divides lines of text, of which the first has a given number, into cells.
     """
     numeric = [name for name, cells in top.columns.items() if is_numeric(cells) or not any(cells)]
+    if layout.least:  # pandas would give up on a logger's clock, which only looks like a number
+        numeric = [name for name in numeric if not any(map(stamp, top.columns[name][:1]))]
     sign = top.decimal or proven_decimal(top, numeric) or ("." if delimiter == "," else None)
     parts = [top]
     while block := file.read(_BLOCK_CHARACTERS):

@@ -131,6 +131,8 @@ def find_layout(
     header = [heading(cell) for cell in top[index][1]]
     while len(header) > 1 and not header[-1]:
         header.pop()
+    if log and log.stamped and not header[0]:
+        header[0] = "timestamp"
     header = _told_apart(header) if log else header
     if repeated := sorted(name for name, n in Counter(header).items() if name and n > 1):
         raise InputError(f"{source} has more than one column {listing(repeated)}. Rename one.")
@@ -155,7 +157,7 @@ def _as_log(top: Sequence[Row], index: int, options: ReadOptions) -> LogHeader |
     """The header of a logger's file, unless the row at `index` heads a table with positions."""
     if not (options.positions or lacks_positions(map(heading, top[index][1]), options)):
         return None
-    return log_header([cells for _, cells in top], lambda cells: header_score(cells, options)[0])
+    return log_header([cells for _, cells in top], options.time)
 
 
 def _told_apart(header: list[str]) -> list[str]:

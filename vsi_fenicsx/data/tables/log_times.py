@@ -61,16 +61,21 @@ def log_times(table: Table, columns: list[str], options: ReadOptions) -> LogTime
     return times
 
 
+def names_time(name: str) -> bool:
+    """Whether a heading is one that loggers give to their time. T is a thermometer."""
+    bare = coordinate_unit(name)[0]
+    return bare != "T" and (axis_of(name) == "t" or bool(_TIME.fullmatch(bare.casefold())))
+
+
 def _tells_time(table: Table, name: str) -> bool:
     if _stamps(table, name) or " since " in table.units.get(name, ""):
         return True
-    bare = coordinate_unit(name)[0]
-    if not is_numeric(table.columns[name]):
+    cells = table.columns[name]
+    if not (is_numeric(cells[:1]) or is_numeric(cells)):  # a footer may outweigh a short log
         return False
-    if bare == "T":  # a thermometer, unless its unit says otherwise
+    if coordinate_unit(name)[0] == "T":
         return tidy(_unit(table, name)) in SECONDS
-    word = bare.casefold()
-    return axis_of(name) == "t" or bool(_TIME.fullmatch(word) or _MILLISECONDS.fullmatch(word))
+    return names_time(name) or bool(_MILLISECONDS.fullmatch(name.casefold()))
 
 
 def _unit(table: Table, name: str) -> str:

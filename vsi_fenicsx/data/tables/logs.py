@@ -14,8 +14,14 @@ from vsi_fenicsx.data.naming import find, listing, matches, split_unit
 from vsi_fenicsx.data.options import ReadOptions
 from vsi_fenicsx.data.tables.columns import Table, text
 from vsi_fenicsx.data.tables.filtering import conditions, filtered, split
-from vsi_fenicsx.data.tables.log_times import LogTimes, log_times, time_columns
-from vsi_fenicsx.data.tables.numbers import decimal_sign, is_numeric, numbers, starts_as_number
+from vsi_fenicsx.data.tables.log_times import LogTimes, log_times, names_time, time_columns
+from vsi_fenicsx.data.tables.numbers import (
+    decimal_sign,
+    is_numeric,
+    numbers,
+    proven_decimal,
+    starts_as_number,
+)
 from vsi_fenicsx.data.tables.roles import LABEL, axis_of, named, repeating
 from vsi_fenicsx.data.tables.sensors import (
     largest_family,
@@ -29,6 +35,7 @@ from vsi_fenicsx.data.tables.ticks import row_times
 
 _OVERLOAD = 9.9e37  # what SCPI instruments write for infinity, and 9.91e37 for NaN
 _MARK = re.compile(r"\D*|[^\W\d]+[ -]?\d+|#.*")  # OPEN, ---, Err 3 or #DIV/0!
+_THREE_DECIMALS = re.compile(r"[-+−]? ?\d+([.,])\d{3}")
 _SPACED_SIGN = re.compile(r"^([-+])\s+")
 
 
@@ -50,9 +57,11 @@ def lengthened_log(table: Table, options: ReadOptions, usual_decimal: str | None
     groups = [find(name, table.columns, "--group", source) for name in options.group or ()]
     sensors = _sensors(table, options, [*clocks, *groups])
     field = _field_name(table, options, [*clocks, *groups])
-    decimal = table.decimal or options.decimal
-    decimal = decimal or decimal_sign(table, [*sensors, *clocks], usual_decimal)
-    table = replace(table, decimal=decimal, notes=list(table.notes))
+    table = replace(table, notes=list(table.notes))
+    decimal = (
+        table.decimal or options.decimal or _decimal(table, [*sensors, *clocks], usual_decimal)
+    )
+    table = replace(table, decimal=decimal)
     times = _times(table, clocks, sensors, options)
     table = _samples(table, times, sensors)
 
@@ -141,6 +150,18 @@ def _field_name(table: Table, options: ReadOptions, taken: Collection[str]) -> s
     return name
 
 
+def _decimal(table: Table, names: list[str], usual: str | None) -> str:
+    """The sign that the numbers prove, or else the one they have: a logger marks no thousands."""
+    if usual or proven_decimal(table, names):
+        return decimal_sign(table, names, usual)
+    for name in names:
+        for cell in table.columns[name]:
+            if isinstance(cell, str) and (found := _THREE_DECIMALS.fullmatch(cell)):
+                table.notes.append(f"{cell!r} is taken to have decimals. If not, give --decimal.")
+                return found[1]
+    return "."
+
+
 def _times(table: Table, clocks: list[str], sensors: list[str], options: ReadOptions) -> LogTimes:
     if options.frame_interval:
         # A row in which every sensor failed still took its turn, but a footer did not.
@@ -149,6 +170,8 @@ def _times(table: Table, clocks: list[str], sensors: list[str], options: ReadOpt
         values = np.where(counted, options.frame_interval * (np.cumsum(counted) - 1.0), np.nan)
         notes = (f"The times in {listing(clocks)} are replaced by even steps.",) * bool(clocks)
         return LogTimes("t", values, options.units.get("t", ""), notes)
+    # One that only has the name of a time is refused below, with a cell to show why.
+    clocks = clocks or [name for name in table.columns if names_time(name)]
     if not clocks:
         raise InputError(
             f"{table.source} has no column of times among {listing(table.columns)}. Name it with "

@@ -46,6 +46,11 @@ def one_for_each(table: Table, names: list[str], count: int, spare: Collection[s
     Args:
         spare: All columns that could have been chosen.
     """
+    if not names:
+        raise InputError(
+            f"{table.source} has no column of numbers for --positions to place, among "
+            f"{listing(table.columns)}. Name the sensors with --sensors."
+        )
     likely = likely_sensors(table, names)
     live = [name for name in likely if _has_readings(table, name)]
     for sensors in (names, likely, live):
