@@ -94,6 +94,7 @@ def test_matrices_give_what_assembly_gives(law, cells, monkeypatch):
         derivatives = Derivatives(trajectory, Columns(rod.level, rod.terms))
         return np.dstack([trajectory.frames, derivatives.tangent(start, edge, keys)[:, :, 0]])
 
+    monkeypatch.setattr("vsi_fenicsx.refinement.schedule._MARGIN", 1.0)
     by_matrices = outcome()
     monkeypatch.setattr(discretisation, "is_affine", lambda *_: False)
     assert by_matrices == pytest.approx(outcome(), rel=1e-5, abs=1e-7)
@@ -119,3 +120,23 @@ def test_the_derivatives_match_finite_differences(law):
     by_start, by_edge = derivatives.adjoint(loads)
     forwards = np.sum(loads * derivatives.tangent(start, edge))
     assert np.sum(by_start * start) + np.sum(by_edge * edge) == pytest.approx(forwards)
+
+
+def test_an_old_matrix_bears_a_diffusivity_that_grows_by_a_quarter():
+    rod, times = Rod({"lap(u)": 0.0, "div(u*grad(u))": 1.0, "1": 0.25}), np.linspace(0, 1, 201)
+    exact = np.broadcast_to(1 + times[:, None, None] / 4, (201, len(rod.x), 1))
+    rough = 1e-3 * np.random.default_rng(0).standard_normal(exact[0].shape)
+    given = exact[0] + rough, exact[:, rod.level.edge], np.array([100.0])
+    frames = run(rod.model, rod.law, make_schedule(times, 200, 1), *given).frames
+    assert frames[-1] == pytest.approx(exact[-1], abs=1e-6)
+
+
+@pytest.mark.parametrize("count", [40, 80, 160, 640])
+@pytest.mark.parametrize("lag", [0.02, -0.02])
+def test_a_lag_gives_the_error_of_euler_steps(lag, count):
+    rod, times = Rod({"lap(u)": 0.1}), np.linspace(0, 2, 11)
+    rate, start = 0.1 * np.pi**2, np.sin(np.pi * rod.x)[:, None]
+    schedule = make_schedule(times, count, 1, lag)
+    frames = run(rod.model, rod.law, schedule, start, np.zeros((11, 2, 1)), np.array([9.0])).frames
+    found, stepped = frames.max(axis=(1, 2)), (1 + lag * rate) ** (-times / lag)
+    assert np.abs(found - stepped).max() < 0.25 * np.abs(np.exp(-rate * times) - stepped).max()

@@ -1,11 +1,12 @@
 """The fixed time steps of a trajectory, as a list of stages that is easy to differentiate.
 
-The scheme is linearly implicit BDF2. Each stage makes one Newton update of an extrapolated guess,
-with a matrix that is factored only now and then. It is of second order whatever that matrix.
+The schemes are the simulator's, made linearly implicit: each stage makes one Newton update of its
+guess, with a matrix that is factored only now and then. TR-BDF2 stays of second order whatever
+that matrix.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise, permutations
 from math import ceil
 
@@ -13,32 +14,46 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from vsi_fenicsx.core.arrays import Array
+from vsi_fenicsx.simulation.schemes import DIAGONAL, Stage, euler_stage, opening_step, tr_bdf2_step
 
-type Combination = dict[int, float]
+# An opening over this share of the first step has the same weight as the rest of that step.
+_OPENING = 2 * DIAGONAL / (1 + 2 * DIAGONAL)
+# A stage may use a matrix whose weight is so much above its own. One below would be less stable.
+_MISMATCH = 0.2
+# With single updates, TR-BDF2 is stable while the stiffest rates exceed those in its matrix by
+# under 12 %. A matrix for a somewhat larger weight leaves a Jacobian room to grow by a third.
+_MARGIN = 1.2
 
-# A backward Euler step over this share of the first step needs the same matrix as the rest of it.
-_OPENING = (3 - np.sqrt(5)) / 2
-_MISMATCH = 0.15  # a stage whose weight differs so much from the matrix's needs a new one
+
+class Combination(dict[int, float]):
+    """A sum of values: the weight of each, by its number."""
+
+    def __add__(self, other: "Combination") -> "Combination":
+        total = Combination(self)
+        for number, weight in other.items():
+            total[number] = total.get(number, 0.0) + weight
+        return total
+
+    def __sub__(self, other: "Combination") -> "Combination":
+        return self + -1.0 * other
+
+    def __rmul__(self, factor: float) -> "Combination":
+        return Combination({number: factor * weight for number, weight in self.items()})
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One update towards u − history = weight · f(u, time).
-
-    Value 0 is the start, and value i + 1 is what stage i gives.
+class Update(Stage[Combination]):
+    """One Newton update of a stage's guess. Value 0 is the start, and update i gives value i + 1.
 
     Attributes:
-        guess: The combination of earlier values that is updated.
-        period: Stages of one period share their Jacobian.
-        factored: The weight in the stage's matrix, which is near its own.
+        period: Updates of one period share their Jacobian.
+        factored: The weight in the update's matrix, which is near its own.
+        margin: A factor on that weight, for equations whose Jacobian changes.
     """
 
-    time: float
-    weight: float
-    guess: Combination
-    history: Combination
     period: int
     factored: float
+    margin: float
 
 
 @dataclass(frozen=True)
@@ -64,8 +79,8 @@ class Schedule:
     """
 
     times: Array
-    stages: tuple[Stage, ...]
-    outputs: tuple[Combination, ...]
+    stages: tuple[Update, ...]
+    outputs: tuple[dict[int, float], ...]
     exact: bool
 
     @cached_property
@@ -97,7 +112,7 @@ def shares(times: Array) -> Array:
 
 
 def make_schedule(times: Array, count: int, factorisations: int, lag: float = 0.0) -> Schedule:
-    """A schedule of `count` steps.
+    """A schedule that reaches about `count` times. A step of TR-BDF2 reaches two.
 
     Args:
         factorisations: About how many there are, apart from those that a change of step needs.
@@ -105,61 +120,85 @@ def make_schedule(times: Array, count: int, factorisations: int, lag: float = 0.
             Euler, and infinite if each frame is one step. The scheme takes on that one's error.
             Steps never get shorter than the data's own: more of them are spent on Newton updates.
     """
-    each, updates, exact = shares(times), 1, False
-    if lag > 0:
-        own = np.maximum(np.round(np.diff(times) / lag), 1)
-        if exact := bool(count >= own.sum() or np.isinf(lag)):
-            each, updates, count = own, 1 + max(count // int(own.sum()), 1), int(own.sum())
+    recorder = _Recorder(times, factorisations)
+    own = np.maximum(np.round(np.diff(times) / lag), 1) if lag > 0 else None
+    if own is not None and (count >= own.sum() or np.isinf(lag)):
+        steps = int(own.sum())
+        _record_euler(recorder, _ends(times, own, steps), 1 + max(count // steps, 1))
+        return recorder.schedule(exact=True)
+    _record_tr_bdf2(recorder, _ends(times, shares(times), ceil(count / 2)), lag)
+    return recorder.schedule(exact=False)
+
+
+def _ends(times: Array, each: Array, steps: int) -> list[float]:
+    """The ends of so many steps, of which the intervals between frames get the shares `each`."""
     marks = np.r_[0, np.cumsum(each)]
-    ends = np.interp(np.linspace(0, marks[-1], count + 1), marks, times)
-    if not exact:
-        ends = np.insert(ends, 1, ends[0] + _OPENING * (ends[1] - ends[0]))
-    stages: list[Stage] = []
-    values, period, points = [0], 0, ends.tolist()  # the value at each end so far
-    weights: list[float] = []  # those of this period's matrices
-    for n, (begin, end) in enumerate(pairwise(points)):
-        h = weight = end - begin
-        guess = history = {values[-1]: 1.0}
-        if n > 0:
-            before = begin - points[n - 1]
-            bend = 0.0 if exact else max(h - lag, 0) / (h + before)
-            weight, back = h / (1 + bend), bend * h / before / (1 + bend)
-            history = {values[-1]: 1 + back, values[-2]: -back}
+    return np.interp(np.linspace(0, marks[-1], steps + 1), marks, times).tolist()
+
+
+def _record_euler(recorder: "_Recorder", ends: list[float], updates: int) -> None:
+    values, rate = Combination({0: 1.0}), None
+    for n, (begin, end) in enumerate(pairwise(ends)):
+        new = recorder.solve(euler_stage(values, begin, end, rate), updates + (n < 2))
         # The start is rough and has no auxiliary fields, so nothing is extrapolated from it.
-        if n > 1:
-            guess = {values[-1]: 1 + h / before, values[-2]: -h / before}
-        progress = ceil((end - points[0]) / (points[-1] - points[0]) * factorisations - 1e-9)
-        if progress > period:
-            period, weights = progress, []
-        factored = _matrix_weight(weight, weights)
-        for _ in range(updates + (n < 2)):
-            stages.append(Stage(end, weight, guess, history, period, factored))
-            guess = {len(stages): 1.0}
-        values.append(len(stages))
-    return Schedule(times, tuple(stages), _outputs(times, ends, values), exact)
+        rate = 1 / (end - begin) * (new - values) if n > 0 else None
+        values = new
 
 
-def _matrix_weight(weight: float, weights: list[float]) -> float:
-    """The first of `weights` that is near enough to `weight`. If none is, it joins them."""
-    for other in weights:
-        if abs(weight / other - 1) <= _MISMATCH:
-            return other
-    weights.append(float(f"{weight:.9g}"))  # round-off must not tell equal steps apart
-    return weights[-1]
+def _record_tr_bdf2(recorder: "_Recorder", ends: list[float], lag: float) -> None:
+    opened = ends[0] + _OPENING * (ends[1] - ends[0])
+    step = opening_step(partial(recorder.solve, updates=2), Combination({0: 1.0}), ends[0], opened)
+    for begin, end in pairwise([opened, *ends[1:]]):
+        step = tr_bdf2_step(recorder.solve, step.values, step.rate, begin, end, lag)
 
 
-def _outputs(times: Array, knots: Array, values: list[int]) -> tuple[Combination, ...]:
-    """For each value, its weight in each frame. The rough start serves only the first step."""
-    outputs: list[Combination] = [{} for _ in range(values[-1] + 1)]
-    early = int(np.searchsorted(times, knots[1]))
-    opening = interpolation(knots[:2], times[:early]).tocoo()
-    rest = interpolation(knots[1:], times[early:]).tocoo()
-    frames = np.r_[opening.row, rest.row + early].tolist()
-    sources = np.r_[opening.col, rest.col + 1].tolist()
-    weights = np.r_[opening.data, rest.data].tolist()
-    for frame, knot, weight in zip(frames, sources, weights, strict=True):
-        outputs[values[knot]][frame] = weight
-    return tuple(outputs)
+class _Recorder:
+    """Notes the stages that a scheme asks for, and gives each its matrix."""
+
+    def __init__(self, times: Array, factorisations: int) -> None:
+        self._times, self._begin = times, float(times[0])
+        self._periods = factorisations / float(times[-1] - times[0])  # in a unit of time
+        self._updates: list[Update] = []
+        self._knots, self._values = [self._begin], [0]  # each time reached, and its value
+        self._period = 0
+        self._weights: list[float] = []  # those of this period's matrices
+
+    def solve(self, stage: Stage[Combination], updates: int = 1) -> Combination:
+        """The symbol for what so many Newton updates make of the stage's guess."""
+        period = ceil((stage.time - self._begin) * self._periods - 1e-9)
+        if period > self._period:
+            self._period, self._weights = period, []
+        guess, factored = stage.guess, self._matrix_weight(stage.weight)
+        margin = _MARGIN if updates == 1 else 1.0
+        for _ in range(updates):
+            self._updates.append(
+                Update(stage.time, stage.weight, stage.history, guess, period, factored, margin)
+            )
+            guess = Combination({len(self._updates): 1.0})
+        self._knots.append(stage.time)
+        self._values.append(len(self._updates))
+        return guess
+
+    def _matrix_weight(self, weight: float) -> float:
+        for other in self._weights:
+            if 1 - 1e-6 < other / weight <= 1 + _MISMATCH:
+                return other
+        self._weights.append(float(f"{weight:.9g}"))  # round-off must not tell equal steps apart
+        return self._weights[-1]
+
+    def schedule(self, *, exact: bool) -> Schedule:
+        """All that was noted. The rough start serves only frames before the first stage."""
+        times, knots = self._times, np.array(self._knots)
+        early = int(np.searchsorted(times, knots[1]))
+        opening = interpolation(knots[:2], times[:early]).tocoo()
+        rest = interpolation(knots[1:], times[early:]).tocoo()
+        frames = np.r_[opening.row, rest.row + early].tolist()
+        sources = np.r_[opening.col, rest.col + 1].tolist()
+        weights = np.r_[opening.data, rest.data].tolist()
+        outputs: list[dict[int, float]] = [{} for _ in range(len(self._updates) + 1)]
+        for frame, knot, weight in zip(frames, sources, weights, strict=True):
+            outputs[self._values[knot]][frame] = weight
+        return Schedule(times, tuple(self._updates), tuple(outputs), exact)
 
 
 def interpolation(knots: Array, times: Array) -> csr_array:

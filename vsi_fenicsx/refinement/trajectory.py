@@ -1,6 +1,6 @@
 """Run a model through a schedule, and differentiate the run exactly, forwards and backwards."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -12,7 +12,7 @@ from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.discretisation import Coefficients, Columns, StageEquation
-from vsi_fenicsx.refinement.schedule import Combination, Schedule, Stage
+from vsi_fenicsx.refinement.schedule import Schedule, Update
 from vsi_fenicsx.simulation.nodes import largest
 from vsi_fenicsx.simulation.stepping import BlowUpError
 
@@ -104,12 +104,13 @@ class _Matrices:
         self._model, self._period = model, 0
         self._by_weight: dict[float, Factors] = {}
 
-    def factors(self, stage: Stage, guess: Array) -> Factors:
+    def factors(self, stage: Update, guess: Array) -> Factors:
         if stage.period != self._period and not self._model.is_linear:
             self._period, self._by_weight = stage.period, {}
-        if stage.factored not in self._by_weight:
-            self._by_weight[stage.factored] = self._model.factors(guess, stage.time, stage.factored)
-        return self._by_weight[stage.factored]
+        weight = stage.factored * (1.0 if self._model.is_linear else stage.margin)
+        if weight not in self._by_weight:
+            self._by_weight[weight] = self._model.factors(guess, stage.time, weight)
+        return self._by_weight[weight]
 
 
 def _failure(model: StageEquation, values: Array, limits: Array, time: float) -> ComputationError:
@@ -214,12 +215,12 @@ def _along_time(matrix: sparray, series: Array) -> Array:
     return (matrix @ flat).reshape(matrix.shape[0], *series.shape[1:])
 
 
-def _record(frames: Array, weights: Combination, values: Array) -> None:
+def _record(frames: Array, weights: Mapping[int, float], values: Array) -> None:
     for frame, weight in weights.items():
         target = frames[frame]
         target += weight * values
 
 
-def _gather(total: Array, weights: Combination, frames: Array) -> None:
+def _gather(total: Array, weights: Mapping[int, float], frames: Array) -> None:
     for frame, weight in weights.items():
         total += weight * frames[frame]

@@ -21,6 +21,7 @@ from vsi_fenicsx.simulation.diagonalisation import Diagonalisation, fixed_sides
 from vsi_fenicsx.simulation.krylov import ScaledGmres
 from vsi_fenicsx.simulation.lattice import Lattice
 from vsi_fenicsx.simulation.nodes import largest
+from vsi_fenicsx.simulation.schemes import Stage
 from vsi_fenicsx.simulation.symbol import Symbol
 from vsi_fenicsx.simulation.system import System
 
@@ -176,15 +177,13 @@ class StageSolver:
         if error is None or isinstance(error, VsiError):
             self.close()
 
-    def solve(
-        self, history: Array, weight: float, time: float, guess: Array, tolerance: float = ROUND_OFF
-    ) -> Array | None:
-        """The u with u − history = weight · f(u, time), or None if Newton does not converge."""
+    def solve(self, stage: Stage[Array], tolerance: float = ROUND_OFF) -> Array | None:
+        """The stage's solution, or None if Newton does not converge."""
         system = self.system
-        system.put(system.history, history)
-        self._place(guess, weight, time)
+        system.put(system.history, stage.history)
+        self._place(stage.guess, stage.weight, stage.time)
         self._tolerance, self._updates = max(tolerance, ROUND_OFF), list[float]()
-        self._size = largest(self._comm, history[:, : len(system.names)])
+        self._size = largest(self._comm, stage.history[:, : len(system.names)])
         self._ask(_TIGHTEST if self._tolerance == ROUND_OFF else np.sqrt(_TIGHTEST * _LOOSEST))
         try:
             self.problem.solve()
@@ -193,13 +192,13 @@ class StageSolver:
         failed = self.problem.solver.getKSP().getConvergedReason() < 0
         if failed and (diagonalisation := self.diagonalisation):
             self._switch_to(None)
-            values = self.solve(history, weight, time, guess, tolerance)
+            values = self.solve(stage, tolerance)
             if values is None:  # the step was at fault
                 self._switch_to(diagonalisation)
             return values
         if self.single and (self._imprecise or (self._fresh and failed)):
             self._use_double_precision()
-            return self.solve(history, weight, time, guess, tolerance)
+            return self.solve(stage, tolerance)
         if self.problem.solver.getConvergedReason() > 0:
             return system.get(system.state)
         self.linearisation = None  # it may date from a wild iterate

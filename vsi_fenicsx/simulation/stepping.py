@@ -7,13 +7,10 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.simulation.newton import ROUND_OFF, StageSolver
+from vsi_fenicsx.simulation.newton import StageSolver
 from vsi_fenicsx.simulation.nodes import largest, total
+from vsi_fenicsx.simulation.schemes import Stage, Step, euler_stage, opening_step, tr_bdf2_step
 
-# TR-BDF2 as a Runge-Kutta scheme (Hosea and Shampine): both stages have the weight DIAGONAL.
-DIAGONAL = 1 - np.sqrt(0.5)
-OUTER = np.sqrt(0.125)
-_ERROR = ((4 * OUTER - 1) / 3, -1 / 3, 2 * DIAGONAL / 3)
 _MAX_CUTS = 20
 
 
@@ -55,7 +52,7 @@ def backward_euler(solver: StageSolver, state: State, begin: float, end: float) 
     share = done & -done or whole  # the largest half that starts here
     while done < whole:
         time = end if done + share == whole else begin + (done + share) / whole * (end - begin)
-        values = solver.solve(state.values, time - state.time, time, state.values)
+        values = solver.solve(euler_stage(state.values, state.time, time))
         if values is not None:
             state = State(time, values)
             yield state
@@ -67,35 +64,27 @@ def backward_euler(solver: StageSolver, state: State, begin: float, end: float) 
             raise _stalled(solver, first, state, time - state.time)
 
 
-def tr_bdf2_step(
-    solver: StageSolver, state: State, time: float, tolerance: float = ROUND_OFF
-) -> tuple[State, Array] | None:
-    """One second-order, L-stable step and its error estimate; None if Newton fails. Collective.
+class _UnsolvedError(Exception):
+    """Newton's method did not converge in a stage."""
 
-    A state without a rate takes two backward Euler half steps instead, which find one. They also
-    damp whatever in a start does not suit the equations or the boundary values.
-    """
-    h, u, k1 = time - state.time, state.values, state.rate
+
+def _attempt(
+    solver: StageSolver, state: State, time: float, tolerance: float
+) -> Step[Array] | None:
+    """One step of TR-BDF2, or its opening if the state has no rate; None if Newton fails."""
+
+    def solve(stage: Stage[Array]) -> Array:
+        if (values := solver.solve(stage, tolerance)) is None:
+            raise _UnsolvedError
+        return values
+
     solver.forget()  # unlike Euler's, these stages stop short of round-off
-    if k1 is None:
-        middle = solver.solve(u, h / 2, state.time + h / 2, u, tolerance)
-        new = None if middle is None else solver.solve(middle, h / 2, time, middle, tolerance)
-        if middle is None or new is None:
-            return None
-        return State(time, new, (new - middle) / (h / 2)), new - 2 * middle + u
-    weight = DIAGONAL * h
-    history = u + weight * k1
-    middle = solver.solve(history, weight, state.time + 2 * weight, u + 2 * weight * k1, tolerance)
-    if middle is None:
+    try:
+        if state.rate is None:
+            return opening_step(solve, state.values, state.time, time)
+        return tr_bdf2_step(solve, state.values, state.rate, state.time, time)
+    except _UnsolvedError:
         return None
-    k2 = (middle - history) / weight
-    history = u + OUTER * h * (k1 + k2)
-    guess = u + h * k1 + h**2 / 2 * (k2 - k1) / (2 * weight)
-    new = solver.solve(history, weight, time, guess, tolerance)
-    if new is None:
-        return None
-    k3 = (new - history) / weight
-    return State(time, new, k3), h * (_ERROR[0] * k1 + _ERROR[1] * k2 + _ERROR[2] * k3)
 
 
 def tr_bdf2(solver: StageSolver, state: State, end: float, tolerance: float) -> Iterator[State]:
@@ -114,13 +103,12 @@ def tr_bdf2(solver: StageSolver, state: State, end: float, tolerance: float) -> 
             raise _stalled(solver, first, state, h)
         spread, size = _spread(solver, state.values)
         accuracy = 0.1 * tolerance * np.min(spread[size > 0] / size[size > 0], initial=1.0)
-        attempt = tr_bdf2_step(solver, state, time, accuracy)
-        if attempt is None:
+        new = _attempt(solver, state, time, accuracy)
+        if new is None:
             step = h / 4
             continue
-        new, error = attempt
         scale = tolerance * np.maximum(spread, _spread(solver, new.values)[0])
-        excess = float(np.max(_rms(solver, error) / np.where(scale, scale, 1)))
+        excess = float(np.max(_rms(solver, new.error()) / np.where(scale, scale, 1)))
         factor = np.clip(0.9 * max(excess, 1e-9) ** (-1 / (2 if state.rate is None else 3)), 0.1, 4)
         # A field that starts from exactly zero has no size yet to hold an error against.
         if excess > 1 and not (h < 1e-6 * span and not size.all()):
