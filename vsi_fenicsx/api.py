@@ -4,11 +4,11 @@ import platform
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
-from math import prod
+from math import inf, prod
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.core.arguments import require_choice
-from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.limits import check_memory, within_memory
@@ -26,6 +26,12 @@ from vsi_fenicsx.discovery.request import (
     require_varying_fields,
     screened,
     shared_ranks,
+)
+from vsi_fenicsx.discovery.sensors import (
+    asks_for_weak_form,
+    has_few_sensors,
+    runnable,
+    with_sensor_warning,
 )
 from vsi_fenicsx.discovery.unknowns import with_values
 from vsi_fenicsx.discovery.widening import Widening
@@ -113,6 +119,8 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
         options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
     # The regression is cheap beside the refinement, and settles what the instrument did.
     found, problem = _regression(data, **_repeating(result, {**options, "refine": True}))
+    if not problem.assumptions:  # no regression ran, as a trajectory was fitted at once
+        return with_provenance(found, problem)
     start = {
         name: replace(own, terms={resolve(problem.names, t): e for t, e in own.terms.items()})
         for name, own in result.equations.items()
@@ -133,8 +141,16 @@ def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapsho
         `result` with its validation and any warning that follows from it, and the forecast.
     """
     from vsi_fenicsx.discovery.holdout import validated
+    from vsi_fenicsx.discovery.sensor_holdout import validated_by_sensors
 
-    return validated(result, as_snapshots(data), identify, _repeating(result, options))
+    experiments, options = as_snapshots(data), _repeating(result, options)
+    if result.sensors:
+        return validated_by_sensors(
+            result,
+            experiments[0],
+            lambda until: _regression(experiments, until=until, **options)[0],
+        )
+    return validated(result, experiments, identify, options)
 
 
 def regression_system(
@@ -156,7 +172,11 @@ def regression_system(
 
 @within_memory("Identification")
 def _regression(
-    data: Any, library: LibraryLike | None, method: str | Method, **options: Any
+    data: Any,
+    library: LibraryLike | None,
+    method: str | Method,
+    until: float = inf,
+    **options: Any,
 ) -> tuple[Result, Problem]:
     method, experiments = _method(method), as_snapshots(data)
     offered = "patterns" if library is None else library
@@ -165,7 +185,7 @@ def _regression(
     couples = couples_of(problem) if request.refine and isinstance(method, WideMethod) else []
     if couples and library is None and request.terms is None:
         terms = diffusion_terms(problem.fields)
-        return _regression(experiments, None, method, **options | {"terms": terms})
+        return _regression(experiments, None, method, until, **options | {"terms": terms})
     if couples and request.terms is not None:
         from vsi_fenicsx.refinement.couple_fit import fit_couples
 
@@ -183,9 +203,10 @@ def _regression(
         result, problem = identify_paper(problem, method)
     else:
         widening = Widening(problem, request) if library is None and request.terms is None else None
-        found = identify_jointly(widening.first if widening else problem, method, widening)
-        found = with_free_function_test(found)
-        result, problem = with_couple_warning(found.result, problem), found.problem
+        if has_few_sensors(problem, method):
+            result, problem = _from_sensors(problem, method, widening, until)
+        else:
+            result, problem = _weak_form(problem, method, widening)
     names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
     asked = json_value(
         options | {"prior": request.prior, "candidates": len(problem.terms) - len(problem.reserve)}
@@ -202,11 +223,39 @@ def _regression(
     ), problem
 
 
+def _weak_form(
+    problem: Problem, method: WideMethod, widening: Widening | None
+) -> tuple[Result, Problem]:
+    found = identify_jointly(widening.first if widening else problem, method, widening)
+    found = with_free_function_test(found)
+    return with_couple_warning(found.result, problem), found.problem
+
+
+def _from_sensors(
+    problem: Problem, method: WideMethod, widening: Widening | None, until: float
+) -> tuple[Result, Problem]:
+    """By the trajectory, or else by the weak form, with the reason."""
+    from vsi_fenicsx.refinement.sensor_fit import fit_sensors
+
+    reason = "A setting of the weak form was given."
+    if not asks_for_weak_form(method):
+        try:
+            offered = runnable((widening and widening.wider("transport", 1)) or problem)
+            return fit_sensors(offered, method, until), offered
+        except ComputationError as error:
+            reason = f"No trajectory could be fitted to the sensors. {error}"
+    result, problem = _weak_form(problem, method, widening)
+    return with_sensor_warning(result, reason), problem
+
+
 @within_memory("Refinement")
 def _refined(result: Result, problem: Problem) -> Result:
     from vsi_fenicsx.refinement.refine import refine_result
 
-    return with_provenance(refine_result(result, problem), problem)
+    # Where no regression ran, the result is a trajectory's already.
+    return with_provenance(
+        refine_result(result, problem) if problem.assumptions else result, problem
+    )
 
 
 def _method(method: str | Method) -> Method:

@@ -218,9 +218,10 @@ def test_a_few_sensors_are_not_taken_for_walls(count, terms):
 
 @pytest.mark.slow
 def test_refinement_pools_a_long_series():
-    data, truth = rods.sensors(10, 1)
+    data, truth = rods.sensors(16, 1)
     result = vsi.identify(data, terms="lap(u)", refine=True)
     assert_equations(result, truth, 0.01)
+    assert not result.sensors
     assert result.settings["refinement"]["experiments"][0]["steps"] < len(data.times)
 
 

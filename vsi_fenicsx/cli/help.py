@@ -34,7 +34,7 @@ _EXAMPLES = {
         vsi terms --library general --fields u --dim 1
         vsi terms data.csv --library my_terms.py""",
 }
-_READING = "fields time coords axis_order spacing frame_interval mask group"
+_READING = "fields time coords axis_order spacing frame_interval mask group positions sensors"
 # A flag that is not listed here shows only in --help-all.
 _EVERYDAY = {
     "identify": f"{_READING} library terms refine validate json report boundary noise window",

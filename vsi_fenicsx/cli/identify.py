@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -102,7 +103,8 @@ def register(commands: Any) -> None:
     add(
         "--measurement PART=VALUE|off,...…",
         "give or switch off correlation, memory, grain, shot, rounding, outliers, bad-frames "
-        "(such as 3+17), saturation, gain, shift or blur; off alone is for all",
+        "(such as 3+17), saturation, gain, shift, blur, sensor-offset, sensor-gain or sensor-lag "
+        "(a tolerance, or each sensor's as 0.1+-0.2+0); off alone is for all",
     )
     add("--representation KIND", "spline, or nodal for a simulation's own grid")
     add("--spline-intervals N[,N]", "of the fit to the samples", type=counts)
@@ -250,9 +252,10 @@ def _measurement(entries: list[str], blur: float | None) -> "Measurement":
                 f"--measurement {name} is off or auto. Give each frame's value in Python."
             )
         else:
-            numbers = value.split("+") if name == "bad_frames" else [value]
+            is_list = name == "bad_frames" or name.startswith("sensor_")
+            numbers = re.split(r"(?<=[\d.])\+", value) if is_list else [value]
             values = [flag_number(number, f"--measurement {spelt}") for number in numbers]
-            parts[name] = values if name == "bad_frames" else values[0]
+            parts[name] = values if name == "bad_frames" or values[1:] else values[0]
     if blur is not None:
         parts["blur"] = blur
     return Measurement(**parts)

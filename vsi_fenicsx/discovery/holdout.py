@@ -16,7 +16,7 @@ from vsi_fenicsx.model.diagnostics import FORECAST_FAILED, Diagnostic, diagnosti
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.simulation.validation import validate
 
-_FITTED_SHARE = 0.74
+FITTED_SHARE = 0.74
 
 
 def validated(
@@ -33,7 +33,7 @@ def validated(
     if data.axes and isinstance(method, WideMethod):
         data = _mended(data, frames, method.measurement)
     frames = usable_frames(data, frames)[0]
-    last = frames[max(round(_FITTED_SHARE * len(frames)) - 1, 0)]
+    last = frames[max(round(FITTED_SHARE * len(frames)) - 1, 0)]
     report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}
     forecast = None
     try:
@@ -50,8 +50,13 @@ def validated(
         report |= {"status": "failed", "message": str(error)}
     else:
         report["equations"] = early.coefficients
+    return with_validation(result, report), forecast
+
+
+def with_validation(result: Result, report: Mapping[str, Any]) -> Result:
+    """With this record of a forecast, and the doubts that follow from it."""
     found = [*result.diagnostics, *_diagnostics(result, report)]
-    return replace(result, validation=report).diagnosed(found), forecast
+    return replace(result, validation=report).diagnosed(found)
 
 
 def _mended(data: Snapshots, frames: Sequence[int], given: Measurement) -> Snapshots:

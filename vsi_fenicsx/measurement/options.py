@@ -41,6 +41,10 @@ class Measurement:
         gain: For each frame, the factor by which it is too bright.
         shift: For each frame, how many pixels it has moved along each axis.
         blur: The standard deviation in pixels of the Gaussian that has smoothed the field.
+        sensor_offset: For a few sensors, the standard deviation of their offsets. Or a list of
+            the offsets themselves, by rising position, where reading = gain · u + offset.
+        sensor_gain: The same for their gains, as 0.02 or as [1.0, 0.98, 1.03].
+        sensor_lag: The same for the times by which they read late.
     """
 
     correlation: float | None = None
@@ -54,11 +58,16 @@ class Measurement:
     gain: Sequence[float] | Literal[False] | None = None
     shift: Sequence[Sequence[float]] | Literal[False] | None = None
     blur: float | None = None
+    sensor_offset: float | Sequence[float] | None = None
+    sensor_gain: float | Sequence[float] | None = None
+    sensor_lag: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for name, value in self.given().items():
             if name in _RANGES:
                 _require_within(name, value, *_RANGES[name])
+            elif name.startswith("sensor_") and np.ndim(value) == 0:
+                _require_within(name, value, 0.0, np.inf)
             else:
                 object.__setattr__(self, name, _checked_list(name, value))
 
@@ -104,6 +113,9 @@ def _checked_list(name: str, value: Any) -> tuple[Any, ...]:
         "bad_frames": (np.all((array >= 0) & (array == np.round(array))), "frame numbers from 0"),
         "gain": (np.all(array > 0), "a positive factor for each frame"),
         "shift": (True, "for each frame, a number of pixels along each axis"),
+        "sensor_offset": (True, "an offset for each sensor"),
+        "sensor_gain": (np.all(array > 0), "a positive factor for each sensor"),
+        "sensor_lag": (True, "a time for each sensor"),
     }[name]
     if (
         value is True

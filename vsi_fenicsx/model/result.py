@@ -14,6 +14,7 @@ from vsi_fenicsx.core.typed_json import Bound
 from vsi_fenicsx.model.diagnostics import UNCLASSIFIED, Diagnostic
 from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.request import Request
+from vsi_fenicsx.model.sensors import Sensor
 
 _EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is more accurate
 
@@ -103,6 +104,7 @@ class Result:
         geometry: "cartesian", or "cylindrical" or "spherical" with x as the radius.
         parameters: The unknown numbers inside terms, by name. `functions` has the functions.
         notes: How the data was read: its times, its units, and what was assumed.
+        sensors: Where the records of a few were fitted: each with its fitted curve and errors.
     """
 
     equations: Mapping[str, Equation]
@@ -122,6 +124,7 @@ class Result:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     functions: Mapping[str, Function] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    sensors: tuple[Sensor, ...] = ()
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.

@@ -1,21 +1,60 @@
-"""Constraints on the terms and coefficients of all equations together."""
+"""Constraints on the terms and coefficients of all equations together, and a step within them."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
+from vsi_fenicsx.core.arrays import Array, Mask
 from vsi_fenicsx.discovery.posterior import joint_prior, limits_of
 from vsi_fenicsx.discovery.problem import Key, Problem
 from vsi_fenicsx.discovery.unknowns import nonlinear_keys, weights_of
 from vsi_fenicsx.library.terms import rate_name
-from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.refinement.discretisation import Coefficients
-from vsi_fenicsx.refinement.initial_guesses import flattened, still_fields
+from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.fits import Priors
-from vsi_fenicsx.selection.joint import JointPrior
+from vsi_fenicsx.selection.joint import JointFit, JointPrior, joint_fit, safe_share, squares
+from vsi_fenicsx.selection.score import size_price
+
+_STRIDE = 1.0  # the most that one step changes a logarithm
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimum of a quadratic and the priors. Its variables are coefficients or their logs.
+
+    Attributes:
+        start: The variables' present values.
+        slopes: The derivative of each coefficient by its variable.
+        promised: What the whole step is to gain.
+        safe_share: The longest part of it that may be taken.
+    """
+
+    start: Array
+    logs: Mask
+    slopes: Array
+    found: JointFit
+    promised: float
+    safe_share: float
+
+    def _variables(self, share: float) -> Array:
+        return self.found.values - (1 - share) * (self.found.values - self.start)
+
+    @property
+    def linear_step(self) -> Array:
+        """The whole step in the coefficients, to first order."""
+        return self.slopes * (self.found.values - self.start)
+
+    def coefficients(self, share: float) -> Array:
+        """After this share of the step."""
+        variables = self._variables(share)
+        return np.where(self.logs, np.exp(variables * self.logs), variables)
+
+    def penalty(self, share: float) -> float:
+        """That of the priors, there."""
+        return squares(self.found.penalty, self._variables(share))
 
 
 @dataclass(frozen=True)
@@ -23,74 +62,88 @@ class Constraints:
     """What may be in a model.
 
     Attributes:
-        complexity: Of every coefficient that may be fitted.
-        kept: Those of them that every model has.
-        trusted: The terms of each equation that the regression found without a warning.
-        joint: Gives the prior of a fit with unknowns or equalities, which keeps its terms.
-        nonlinear: The parameters that may only change so fast.
+        prices: Of every coefficient that may be fitted. Those that every model has cost nothing.
+        trusted: The terms that a regression found without a warning.
+        logs: The coefficients that are fitted as logarithms, as they are positive and may span
+            decades.
     """
 
-    complexity: Mapping[Key, float]
-    kept: Collection[Key]
-    bounds: Mapping[Key, tuple[float, float]]
+    problem: Problem
+    prices: Mapping[Key, float]
     fixed: Coefficients
-    trusted: Collection[Key]
-    joint: Callable[[Sequence[Key]], JointPrior] | None = None
-    nonlinear: Collection[Key] = ()
+    trusted: Collection[Key] = ()
+    logs: Collection[Key] = field(default_factory=frozenset)
 
     @classmethod
-    def of(cls, problem: Problem, result: Result) -> Self:
-        """From the regression's problem and its result."""
-        names, targets = problem.names, problem.targets
-        free = [((t.field, names[j]), t.priors, i) for t in targets for i, j in enumerate(t.free)]
-        # Any terms that cancel would fit a steady field, and a flux through a seam means nothing.
-        still = still_fields(result)
-        sides = [side for side, kind in result.boundaries.items() if kind != "periodic"]
-        seams = {name for name in names if problem.misses(name, sides)}
-        found = flattened(result.coefficients)
-        free = [(k, p, i) for k, p, i in free if k in found or not (k[0] in still or k[1] in seams)]
-        fixed = {(t.field, names[j]): value for t in targets for j, value in t.fixed.items()}
-        if problem.unknowns or problem.equalities:
-            keys = [*(key for key in found if key not in fixed), *weights_of(problem)]
-            joint = partial(joint_prior, problem)
-            return cls(
-                dict.fromkeys(keys, 0.0),
-                set(keys),
-                limits_of(problem),
-                fixed,
-                (),
-                joint,
-                nonlinear_keys(problem),
-            )
-        return cls(
-            {key: priors.complexity[i] for key, priors, i in free},
-            {key for key, priors, i in free if i in priors.kept},
-            {key: priors.bounds[i] for key, priors, i in free if i in priors.bounds},
-            fixed,
-            {key for key in found if all(each.field != key[0] for each in result.diagnostics)},
-        )
+    def of(cls, problem: Problem) -> Self:
+        """All that the problem allows."""
+        prices, fixed = dict.fromkeys(weights_of(problem), 0.0), {}
+        for target in problem.targets:
+            for i, j in enumerate(target.free):
+                prices[target.field, problem.names[j]] = target.priors.prices.get(i, 0.0)
+            for j, value in target.fixed.items():
+                fixed[target.field, problem.names[j]] = value
+        return cls(problem, prices, fixed)
+
+    @property
+    def kept(self) -> list[Key]:
+        """The coefficients that every model has."""
+        return [key for key, price in self.prices.items() if not price]
 
     @property
     def selects(self) -> bool:
         """Whether the terms are open to choice."""
-        return len(self.kept) < len(self.complexity)
+        return any(self.prices.values())
 
-    def is_link(self, field: str) -> bool:
+    def is_link(self, name: str) -> bool:
         """Whether a field's equation only says that its derivative is its rate."""
-        return any(name == rate_name(field) for name, _ in (*self.complexity, *self.fixed))
+        return any(owner == rate_name(name) for owner, _ in (*self.prices, *self.fixed))
 
     def adjustable(self, keys: Iterable[Key]) -> list[Key]:
         """Those of `keys` that may be fitted, in a fixed order."""
-        return sorted(key for key in set(keys) if key in self.complexity)
+        return sorted(key for key in set(keys) if key in self.prices)
 
-    def limits(self, key: Key) -> tuple[float, float]:
-        """The bounds of one coefficient."""
-        return self.bounds.get(key, (-np.inf, np.inf))
+    def chosen(self, keys: Iterable[Key]) -> list[Key]:
+        """Those of `keys` that the trajectories must earn."""
+        return [k for k in self.adjustable(keys) if self.prices[k] and k not in self.trusted]
+
+    def price(self, keys: Sequence[Key]) -> float:
+        """−2 log of the prior odds of these terms. A regression has paid for those it trusts."""
+        chosen = self.chosen(keys)
+        free = [key for key in self.adjustable(keys) if self.prices[key]]
+        sizes = sum(map(size_price, Counter(name for name, _ in free).values()))
+        paid = constants.RIVALRY * (len(free) - len(chosen))
+        return sum(self.prices[key] for key in chosen) + paid + sizes
 
     def priors(self, keys: Sequence[Key]) -> Priors:
         """The priors of a regression whose columns are `keys`."""
+        limits = limits_of(self.problem)
         return Priors(
-            tuple(i for i, key in enumerate(keys) if key in self.kept),
-            {i: self.bounds[key] for i, key in enumerate(keys) if key in self.bounds},
-            {i: self.complexity[key] for i, key in enumerate(keys)},
+            tuple(i for i, key in enumerate(keys) if not self.prices[key]),
+            {i: limits[key] for i, key in enumerate(keys) if key in limits},
         )
+
+    def solved(self, keys: Sequence[Key], rows: Array, values: Array) -> Solution:
+        """The minimum of the rows [A | b], which were linearised at these values."""
+        logs = np.array([key in self.logs for key in keys], dtype=bool)
+        slopes = np.where(logs, values, 1.0)
+        start = np.where(logs, np.log(slopes), values)
+
+        def rewritten(matrix: Array, levels: Array) -> Array:
+            return np.c_[matrix * slopes, levels + matrix @ (slopes * start - values)]
+
+        prior = joint_prior(self.problem, keys)
+        rows, ties = (
+            rewritten(rows[:, :-1], rows[:, -1]),
+            rewritten(prior.constraints, prior.levels),
+        )
+        limits = prior.limits.copy()
+        with np.errstate(divide="ignore"):
+            limits[:, logs] = np.log(np.maximum(limits[:, logs], 0))
+        found = joint_fit(rows, JointPrior(prior.splines, ties[:, :-1], ties[:, -1], limits))
+        whole = np.vstack([rows, found.penalty])
+        slow = np.array([key in nonlinear_keys(self.problem) for key in keys], dtype=bool) & ~logs
+        stride = np.abs(found.values - start)[logs].max(initial=_STRIDE) / _STRIDE
+        share = min(safe_share(start[slow], found.values[slow]), 1 / stride)
+        promised = squares(whole, start) - squares(whole, found.values)
+        return Solution(start, logs, slopes, found, promised, share)

@@ -1,28 +1,16 @@
-"""Continuation: from short segments on a coarse mesh to long ones with their defects corrected."""
+"""Continuation: from a rough fit of a rough simulation to a close fit of a faithful one."""
 
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.refinement.constraints import Constraints
-from vsi_fenicsx.refinement.controls import Regularisation
-from vsi_fenicsx.refinement.discretisation import Coefficients
-from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, fit
-from vsi_fenicsx.refinement.multiple_shooting import SPACE_DOUBT, Segment, calibrated
-from vsi_fenicsx.refinement.shooting_intervals import (
-    STEP_ERROR,
-    first_segments,
-    lengthened,
-    most_steps,
-)
+from vsi_fenicsx.refinement.gauss_newton import MISFIT, Accuracy, Iterate, fit
 
-ROUGH = 0.3  # a rough fit ends with a step that gains this share of what is not noise
-# By dimension, the most that a mesh may err, relative to a trajectory's change. Beyond a tenth
-# the defect no longer makes up for it, and in 1-D a finer mesh costs next to nothing.
-_MESH_ERROR = (0.01, 0.1, 0.1)
+_FIRST = Accuracy(8, 0.3, 0.02)  # before the simulation's own error is known
+_ROUGH = Accuracy(8, 0.3)
+_RIVAL = Accuracy(6, 0.03)
+_CLOSE = Accuracy(30, 0.003)
+_MOST_IMPROVEMENTS = 10
 
 
 class Continuation:
@@ -30,84 +18,47 @@ class Continuation:
 
     Attributes:
         aim: The share of all the work that is done when the present phase ends.
+        iterations: How many there have been.
     """
 
     def __init__(self, constraints: Constraints) -> None:
-        self._constraints, self._progress = constraints, Progress("Refining", 1.0)
-        self._done, self.aim = 0.0, 0.1
+        self._constraints, self._progress = constraints, Progress("Fitting trajectories", 1.0)
+        self._done, self.aim, self.iterations = 0.0, 0.1, 0
 
     def report(self, work: str) -> None:
         """Say what is being done."""
         self._done += (self.aim - self._done) / 4  # how many steps a phase takes is not known
         self._progress.update(self._done, work)
 
-    def begin(self, coefficients: Coefficients, experiments: list[Experiment]) -> Iterate:
-        """Run a model from the smoothed data."""
-        self.report("a first trajectory")
-        segments = [
-            s for e in experiments for s in first_segments(e, Regularisation(e), coefficients)
-        ]
-        return Iterate(coefficients, segments, {e: e.spreads**-2 for e in experiments})
+    def first(self, trial: Iterate) -> Iterate:
+        """Bring a first guess near the data."""
+        return self._fit(trial, _FIRST)
 
-    def fit(self, trial: Iterate, **options: Any) -> Iterate:
-        """As `fitting.fit`."""
-        work = f"fitting {len(trial.coefficients)} terms"
-        return fit(trial, self._constraints, lambda: self.report(work), **options)
+    def against(self, trial: Iterate, score: float) -> Iterate:
+        """Fit, unless the model clearly cannot beat this score."""
+        return self._fit(trial, _RIVAL, score)
 
-    def roughly(self, trial: Iterate, *, finish: bool = False) -> Iterate:
+    def settled(self, trial: Iterate, *, finish: bool = False) -> Iterate:
         """Fit well enough to see what the model lacks, and finish the fit if it lacks nothing."""
-        if trial.segments[0].window.defect is None:
-            trial = self.fit(trial, share=ROUGH, tolerance=0.02, iterations=8)
-        trial = self.fit(self._calibrated(trial), share=ROUGH, iterations=8)
-        return self.finish(trial) if finish or trial.misfits.max() < MISFIT else trial
-
-    def finish(self, trial: Iterate) -> Iterate:
-        """Fit on the longest segments that follow the data, until their defects stop changing."""
-        if trial.misfits.max() < 3 * MISFIT:
-            experiments = [_sharp_enough(e, trial.of(e)) for e in trial.weights]
-            if experiments != list(trial.weights):
-                return self.roughly(self.begin(trial.coefficients, experiments), finish=True)
-        trial = self._longest(trial)
-        for _ in range(3):
-            trial = self.fit(self._calibrated(trial), iterations=15)
-            before, trial = trial, self._longest(trial)  # a better fit can follow the data further
-            if trial is before and not _is_stale(trial):
+        accuracy = None
+        for _ in range(_MOST_IMPROVEMENTS):
+            thoroughly = accuracy is not None and (finish or bool(trial.misfits.max() < MISFIT))
+            self.report("checking the simulation")
+            better = [each.improved(thoroughly=thoroughly) for each in trial.residuals]
+            if any(better) or accuracy is None:
+                residuals = [new or old for new, old in zip(better, trial.residuals, strict=True)]
+                trial = replace(trial, residuals=residuals)
+                accuracy = _CLOSE if accuracy is _CLOSE else _ROUGH
+            elif thoroughly and accuracy is _ROUGH:
+                accuracy = _CLOSE
+            else:
                 break
-        return replace(trial.reweighted(), finished=True)
+            trial = self._fit(trial, accuracy)
+        return replace(trial.reweighted(), finished=accuracy is _CLOSE)
 
-    def _longest(self, trial: Iterate) -> Iterate:
-        while len(segments := _lengthened(trial)) < len(trial.segments):
-            trial = self._calibrated(replace(trial, segments=segments))
-            trial = self.fit(trial, share=ROUGH, iterations=6)
-        return trial
+    def _fit(self, trial: Iterate, accuracy: Accuracy, to_beat: float | None = None) -> Iterate:
+        def report() -> None:
+            self.iterations += 1
+            self.report(f"fitting {len(trial.coefficients)} terms")
 
-    def _calibrated(self, trial: Iterate) -> Iterate:
-        if not _is_stale(trial):
-            return trial
-        segments = []
-        for segment in trial.segments:
-            self.report("measuring the simulation's error")
-            most = most_steps(segment.window.experiment, len(segment.window.frames))
-            segments.append(calibrated(segment, tolerance=STEP_ERROR, most_steps=most))
-        return replace(trial, segments=segments)
-
-
-def _is_stale(trial: Iterate) -> bool:
-    """Whether measuring the defects again could move the fit by more than its scatter."""
-    drift = sum(
-        trial.weights[segment.window.experiment] @ segment.staleness for segment in trial.segments
-    )
-    return bool(drift > 3 + 0.03 * trial.unexplained + 0.001 * trial.imprecision)
-
-
-def _lengthened(trial: Iterate) -> list[Segment]:
-    return [segment for experiment in trial.weights for segment in lengthened(trial.of(experiment))]
-
-
-def _sharp_enough(experiment: Experiment, segments: list[Segment]) -> Experiment:
-    """The experiment, on a finer mesh if its segments prove its own too coarse."""
-    error = max(segment.distance(segment.window.doubts[1]) for segment in segments) / SPACE_DOUBT
-    excess = error / _MESH_ERROR[experiment.level.domain.dim - 1]
-    if excess <= 1 or not experiment.can_sharpen:
-        return experiment
-    return experiment.sharpened(float(np.clip(np.round(1.25 * excess**0.25, 1), 1.3, 3)))
+        return fit(trial, self._constraints, accuracy, report, to_beat)

@@ -1,275 +1,273 @@
-"""Fit one model to all segments by the Gauss-Newton method."""
+"""Fit one model to all experiments, by the Gauss-Newton method with variable projection."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.discovery.problem import Key
-from vsi_fenicsx.refinement.constraints import Constraints
+from vsi_fenicsx.refinement.constraints import Constraints, Solution
 from vsi_fenicsx.refinement.discretisation import Coefficients
-from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.multiple_shooting import Segment
-from vsi_fenicsx.refinement.variable_projection import Linearised
-from vsi_fenicsx.selection.fits import System
-from vsi_fenicsx.selection.joint import joint_fit, safe_share, squares
+from vsi_fenicsx.refinement.residual import Expansion, Linearisation, Residual
+from vsi_fenicsx.refinement.yardstick import Yardstick
 from vsi_fenicsx.selection.triangular import gram_root
 
 MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
-_HALVINGS = 5
-_NOISE_DOUBT = 1.5  # a residual's variance may be so many times the noise's, and still be noise
+_LEAP = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A model with its segments. Its properties are collective.
+    """A model with its residuals. Its properties are collective.
 
     Attributes:
-        weights: For each experiment, one over the variance of each field's samples.
+        shares: As in `Expansion`, by coefficient, as last found.
         converged: Whether its last fit did.
         finished: Whether that fit was as accurate as is worth while.
     """
 
     coefficients: Coefficients
-    segments: Sequence[Segment]
-    weights: Mapping[Experiment, Array]
+    residuals: Sequence[Residual]
+    yardstick: Yardstick
+    shares: Mapping[Key, float] = field(default_factory=dict)
     converged: bool = False
     finished: bool = False
 
-    def of(self, experiment: Experiment) -> list[Segment]:
-        """The segments of one experiment."""
-        return [segment for segment in self.segments if segment.window.experiment is experiment]
+    @classmethod
+    def of(cls, coefficients: Coefficients, residuals: Sequence[Residual]) -> Self:
+        """With a yardstick from its own residuals."""
+        return cls(coefficients, residuals, Yardstick.of(residuals))
 
-    @property
-    def samples(self) -> int:
-        """How many samples are fitted."""
-        return int(sum(experiment.observer.counts.sum() for experiment in self.weights))
+    def reweighted(self) -> "Iterate":
+        """The same with such a yardstick."""
+        return replace(self, yardstick=Yardstick.of(self.residuals))
 
     @cached_property
     def loss(self) -> float:
-        """The weighted misfit: χ², if it is noise."""
-        return float(sum(self.weights[s.window.experiment] @ s.misfit for s in self.segments))
-
-    @cached_property
-    def absorbed(self) -> dict[Experiment, Array]:
-        """About how many of each field's samples the fitted starts use up."""
-        return {
-            e: np.minimum(
-                e.observer.counts[[segment.window.frames[0] for segment in self.of(e)]],
-                e.level.exchange.total,
-            ).sum(axis=0)
-            for e in self.weights
-        }
-
-    @cached_property
-    def variances(self) -> dict[Experiment, Array]:
-        """The variance of each field's residuals, allowing for what the fitted starts absorb."""
-        variances = {}
-        for experiment, absorbed in self.absorbed.items():
-            freedom = np.maximum(experiment.observer.counts.sum(axis=0) - absorbed, 1)
-            variance = sum(segment.misfit for segment in self.of(experiment)) / freedom
-            variances[experiment] = np.maximum(variance, (1e-7 * experiment.spreads) ** 2)
-        return variances
-
-    @cached_property
-    def structure(self) -> dict[Experiment, Array]:
-        """For each field, the residuals' sum of squares that is not noise."""
-        sums = {}
-        for experiment, variance in self.variances.items():
-            residuals = [r for segment in self.of(experiment) for r in segment.residuals]
-            shared = experiment.observer.shared_variance(range(len(residuals)), residuals)
-            shared = np.maximum(shared - _NOISE_DOUBT * experiment.shared_noise, 0)
-            excess = np.fmax(shared, variance - _NOISE_DOUBT * experiment.noise**2)
-            sums[experiment] = experiment.measured * excess * experiment.observer.counts.sum(axis=0)
-        return sums
+        """The scaled sum of squares."""
+        return float(self.scaled([residual.squares for residual in self.residuals]).sum())
 
     @property
-    def unexplained(self) -> float:
-        """The part of `loss` that is not noise."""
-        return min(float(self.excess.sum()), self.loss)
-
-    @cached_property
-    def imprecision(self) -> float:
-        """What no fit can remove, besides noise: `unexplained`, and the simulation's own error."""
-        doubts = sum(
-            self.weights[w.experiment] @ w.experiment.observer.squares(doubt).sum(axis=0)
-            for w in (segment.window for segment in self.segments)
-            for doubt in w.doubts
-        )
-        return self.unexplained + float(doubts)
+    def penalty(self) -> float:
+        """That of all the controls."""
+        return sum(residual.penalty for residual in self.residuals)
 
     @property
-    def negligible(self) -> float:
-        """A decrease of the loss that no conclusion depends on."""
-        return 0.5 + 1e-3 * self.imprecision
+    def deviance(self) -> float:
+        """The score, less the terms' prices and a constant."""
+        return self.yardstick.headroom(self.loss) + self.penalty
+
+    @property
+    def slope(self) -> float:
+        """That of the score against `loss`."""
+        return self.yardstick.slope(self.loss)
 
     @cached_property
     def change(self) -> Array:
-        """For each field, the weighted squares of all that happens in the data, without noise."""
-        moved = sum(
-            self.weights[segment.window.experiment] * segment.change for segment in self.segments
-        )
+        """For each field, the scaled squares of all that happens in the data, without noise."""
+        moved = self.scaled([residual.scatter.change for residual in self.residuals])
         return np.maximum(moved + self.excess, np.finfo(float).tiny)
+
+    @cached_property
+    def excess(self) -> Array:
+        """For each field, the part of the loss that is not noise."""
+        return self.scaled([residual.scatter.excess for residual in self.residuals])
 
     @property
     def misfits(self) -> Array:
         """For each field, the misfit that is not noise, as a share of its change."""
         return np.sqrt(self.excess / self.change)
 
-    @property
-    def excess(self) -> Array:
-        """For each field, the weighted misfit that is not noise."""
-        return np.sum([w * self.structure[e] for e, w in self.weights.items()], axis=0)
+    def scaled(self, squares: Sequence[Array]) -> Array:
+        """For each field, the scaled total of each experiment's sums of squares."""
+        return np.sum(np.multiply(self.yardstick.scales, squares), axis=0)
 
-    def reweighted(self) -> "Iterate":
-        """The trial with the weights that its residuals give."""
-        return replace(self, weights={e: 1 / variance for e, variance in self.variances.items()})
+    def linearised(self) -> list[Linearisation]:
+        """Each residual's derivatives, weighted so that their squares are in units of the score."""
+        is_close = bool(self.misfits.max() < 3 * MISFIT)
+        pairs = zip(self.residuals, self.yardstick.scales, strict=True)
+        return [residual.linearised(self.slope * scales, is_close) for residual, scales in pairs]
+
+    def moved(self, coefficients: Coefficients, controls: Sequence[Array | None]) -> "Iterate":
+        """Another model, under the same yardstick. It raises if that cannot be run."""
+        pairs = zip(self.residuals, controls, strict=True)
+        residuals = [residual.moved(coefficients, own) for residual, own in pairs]
+        return Iterate(coefficients, residuals, self.yardstick, self.shares)
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """A trial's loss near its coefficients, with the starts fitted for each value of them.
-
-    Attributes:
-        gram: The sum of the segments' Gram matrices.
-        controls: For each segment, the change of its controls that goes with each row.
-    """
+    """A trial's deviance near its coefficients, with the controls fitted for each value of them."""
 
     trial: Iterate
     keys: Sequence[Key]
-    gram: Array
-    controls: Sequence[Array]
+    parts: Sequence[Expansion]
+
+    @classmethod
+    def of(
+        cls, trial: Iterate, parts: Sequence[Linearisation], keys: Sequence[Key], goal: float | None
+    ) -> Self:
+        """In `keys`, with `goal` as for `Linearisation.expansion`. Collective."""
+        return cls(
+            trial, keys, [part.expansion(keys, goal and goal / len(parts)) for part in parts]
+        )
+
+    @cached_property
+    def gram(self) -> Array:
+        """As in `Expansion`, of all experiments."""
+        return np.sum([part.gram for part in self.parts], axis=0)
 
     @property
     def values(self) -> Array:
         """The present coefficients, zero for absent terms."""
         return np.array([self.trial.coefficients.get(key, 0.0) for key in self.keys])
 
+    @property
+    def shares(self) -> dict[Key, float]:
+        """As in `Expansion`, by coefficient."""
+        means = np.mean([part.shares for part in self.parts], axis=0)
+        return dict(zip(self.keys, means.tolist(), strict=True))
+
     def part(self, keys: Sequence[Key]) -> "Quadratic":
         """The same in fewer of the coefficients."""
-        rows = [*map(self.keys.index, keys), *range(len(self.keys), len(self.gram))]
-        controls = [columns[:, rows] for columns in self.controls]
-        return Quadratic(self.trial, keys, self.gram[np.ix_(rows, rows)], controls)
+        columns = [*map(self.keys.index, keys)]
+        return Quadratic(self.trial, keys, [part.part(columns) for part in self.parts])
 
-    @cached_property
-    def rows(self) -> Array:
-        """The same loss as ‖Ax − b‖² in the coefficients themselves: the rows [A | b]."""
+    def rows(self, gram: Array | None = None) -> Array:
+        """The same, or another Gram matrix, as ‖Ax − b‖² in the coefficients: the rows [A | b]."""
         n = len(self.keys)
-        sizes = np.sqrt(np.maximum(np.diag(self.gram)[: n + 1], 0))
-        scaled = self.gram[: n + 1, : n + 1] / np.outer(*[np.where(sizes, sizes, 1)] * 2)
-        root = gram_root(scaled) * sizes
+        gram = (self.gram if gram is None else gram)[: n + 1, : n + 1]
+        sizes = np.sqrt(np.maximum(np.diag(gram), 0))
+        root = gram_root(gram / np.outer(*[np.where(sizes, sizes, 1)] * 2)) * sizes
         root[:, n] = root[:, :n] @ self.values - root[:, n]
         return root
-
-    def system(self, constraints: Constraints) -> System:
-        """The rows as a regression."""
-        return System(self.rows, np.zeros_like(self.rows), constraints.priors(self.keys))
-
-    def minimum(self, constraints: Constraints) -> tuple[Array, Array]:
-        """The best coefficients, and the rows [P | p] of the penalty that was added to the loss."""
-        if constraints.joint is None:
-            best = self.system(constraints).fit(range(len(self.keys)))
-            return best.coefficients, self.rows[:0]
-        spread = np.sqrt(max(experiment.inflation for experiment in self.trial.weights))
-        found = joint_fit(self.rows / spread, constraints.joint(self.keys))
-        return found.values, spread * found.penalty
-
-    def penalised(self, penalty: Array) -> "Quadratic":
-        """With the curvature of a penalty."""
-        matrix = np.pad(penalty[:, :-1], ((0, 0), (0, len(self.gram) - len(self.keys))))
-        return replace(self, gram=self.gram + matrix.T @ matrix)
 
     def step_to(self, model: Coefficients) -> Array:
         """The change of the coefficients that leads to another model."""
         return np.array([model.get(key, 0.0) for key in self.keys]) - self.values
 
     def controls_after(self, step: Array, share: float = 1.0) -> list[Array]:
-        """Each segment's best controls after a step, or a share of the way to them."""
-        whole = share * np.r_[step, 1.0]
-        pairs = zip(self.trial.segments, self.controls, strict=True)
-        return [segment.controls + c[:, : len(whole)] @ whole[:, None] for segment, c in pairs]
+        """Each experiment's best controls after a step, or a share of the way to them."""
+        whole = share * np.r_[step, 1.0][:, None]
+        pairs = zip(self.trial.residuals, self.parts, strict=True)
+        return [old.controls + part.controls[:, : len(whole)] @ whole for old, part in pairs]
 
 
-def linearise(trial: Iterate, like: Iterate | None = None) -> list[Linearised]:
-    """The derivatives of each segment, as accurate as the fit of `like` deserves. Collective."""
-    accuracy = 0.02 if (like or trial).misfits.max() < 3 * MISFIT else 0.1
-    return [
-        Linearised(segment, trial.weights[segment.window.experiment], accuracy)
-        for segment in trial.segments
-    ]
+@dataclass(frozen=True)
+class Accuracy:
+    """A fit ends after a step that was to gain less than the sum of these shares.
 
+    Attributes:
+        of_misfit: Of the misfit that counts, and of the simulation's own error.
+        of_noise: Of the noise's sum of squares.
+    """
 
-def expand(
-    trial: Iterate, parts: Sequence[Linearised], keys: Sequence[Key], goal: float | None
-) -> Quadratic:
-    """The loss as a quadratic in `keys`, with `goal` as for `Linearised.gram`. Collective."""
-    grams, controls = zip(
-        *(p.gram(keys, goal=goal and goal / len(parts)) for p in parts), strict=True
-    )
-    # Every decision follows from this matrix, so all ranks must hold the very same one.
-    gram = trial.segments[0].window.experiment.comm.bcast(sum(grams))
-    return Quadratic(trial, keys, gram, controls)
+    iterations: int
+    of_misfit: float
+    of_noise: float = 2e-5
+
+    def enough(self, trial: Iterate) -> float:
+        """That gain, in units of the score."""
+        doubt = trial.scaled([residual.scatter.doubt for residual in trial.residuals]).sum()
+        misfit = trial.yardstick.left(trial.loss) + doubt
+        return float(
+            trial.slope * (self.of_misfit * misfit + self.of_noise * trial.yardstick.noise)
+        )
 
 
 def fit(
     trial: Iterate,
     constraints: Constraints,
+    accuracy: Accuracy,
     report: Callable[[], None],
-    *,
-    iterations: int,
-    tolerance: float = 2e-5,
-    share: float = 0.003,
-    wins: Callable[[float], bool] | None = None,
+    to_beat: float | None = None,
 ) -> Iterate:
-    """Improve the coefficients and the starts. Collective.
+    """Improve the coefficients and the controls. Collective.
 
     Args:
         report: Is called after each iteration.
-        tolerance: Stop after a step that was to gain less than this for each sample, plus
-            `share` of the trial's imprecision.
-        wins: Tells whether a loss would beat another model's. The weights then stay as they are,
-            and the fit ends as soon as the answer is clear.
+        to_beat: Another model's score. The yardstick then stays as it is, and the fit ends as
+            soon as it has clearly lost.
     """
     keys = constraints.adjustable(trial.coefficients)
-    for _ in range(iterations):
-        trial = trial.reweighted() if wins is None else trial
-        enough = 0.05 + tolerance * trial.samples + share * trial.imprecision
-        quadratic = expand(trial, linearise(trial), keys, 0.03 * enough)
-        best, penalty = quadratic.minimum(constraints)
-        rows, before = np.vstack([quadratic.rows, penalty]), trial
-        promised = squares(rows, quadratic.values) - squares(rows, best)
-        slow = np.isin(range(len(keys)), [*map(keys.index, constraints.nonlinear)])
-        first = safe_share(quadratic.values[slow], best[slow])
-        trial = _line_search(quadratic, best, penalty, first) or trial
+    for _ in range(accuracy.iterations):
+        before = trial = trial.reweighted() if to_beat is None else trial
+        enough = accuracy.enough(trial)
+        parts = trial.linearised()
+        quadratic = Quadratic.of(trial, parts, keys, 0.03 * enough)
+        solution = constraints.solved(keys, quadratic.rows(), quadratic.values)
+        promised = solution.promised + sum(part.gain for part in quadratic.parts)
+        moved = _leap(quadratic, parts, constraints)
+        if moved and trial.deviance - moved.deviance > promised:
+            promised = trial.deviance - moved.deviance
+        else:
+            moved = _line_search(quadratic, solution)
+        trial = replace(moved or before, shares={**before.shares, **quadratic.shares})
         report()
         if promised < enough:
             return replace(trial, converged=True)
-        decided = wins is not None and wins(trial.loss) == wins(trial.loss - 3 * promised)
-        if trial is before or decided:
+        if moved is None:
+            break
+        lag = -np.inf if to_beat is None else score(trial, constraints) - to_beat
+        if lag > predicted_gain(trial, 3 * promised):
             break
     return replace(trial, converged=promised < 10 * enough)
 
 
-def _line_search(
-    quadratic: Quadratic, values: Array, penalty: Array, first: float
+def score(trial: Iterate, constraints: Constraints) -> float:
+    """The one score, less a constant that all models with this yardstick share."""
+    return trial.deviance + price(trial, constraints, [*trial.coefficients], trial.loss)
+
+
+def price(trial: Iterate, constraints: Constraints, keys: Sequence[Key], loss: float) -> float:
+    """That of a model with these terms and this loss, with their Occam factors."""
+    chosen = constraints.chosen(keys)
+    occam = sum(trial.yardstick.occam(loss, trial.shares.get(key, 1.0)) for key in chosen)
+    return constraints.price(keys) + occam
+
+
+def predicted_gain(trial: Iterate, gain: float) -> float:
+    """What the score may lose where its quadratic approximation loses `gain`.
+
+    The score is a sum of logarithms, so it falls by more than its tangent does.
+    """
+    yardstick = trial.yardstick
+    fall = yardstick.headroom(trial.loss) - yardstick.headroom(trial.loss - gain / trial.slope)
+    if gain < 0 or not trial.penalty:
+        return fall
+    # The gain may lie in the controls' priors instead, which are logarithms too.
+    return max(fall, -yardstick.freedom * float(np.log1p(-min(gain / yardstick.freedom, 0.9))))
+
+
+def _leap(
+    quadratic: Quadratic, parts: Sequence[Linearisation], constraints: Constraints
 ) -> Iterate | None:
-    trial, step = quadratic.trial, values - quadratic.values
-    for share in first * 0.5 ** np.arange(_HALVINGS + 1):
-        reached, controls = values - (1 - share) * step, quadratic.controls_after(step, share)
-        coefficients = {
-            **trial.coefficients,
-            **dict(zip(quadratic.keys, reached.tolist(), strict=True)),
-        }
+    """A step with the weights that the samples would have after it, if those are far larger.
+
+    A large misfit counts for little against the priors, so plain steps would only creep.
+    """
+    trial, keys = quadratic.trial, quadratic.keys
+    least = [part.least for part in quadratic.parts if part.least is not None]
+    boost = trial.yardstick.slope(sum(least) / trial.slope) / trial.slope if least else 1.0
+    if boost < _LEAP:
+        return None
+    bolder = Quadratic(trial, keys, [part.expansion(keys, 0.0, boost) for part in parts])
+    return _line_search(bolder, constraints.solved(keys, bolder.rows(), bolder.values), 2)
+
+
+def _line_search(quadratic: Quadratic, solution: Solution, tries: int = 6) -> Iterate | None:
+    trial, step = quadratic.trial, solution.linear_step
+    for share in solution.safe_share * 0.5 ** np.arange(tries):
+        values = dict(zip(quadratic.keys, solution.coefficients(share).tolist(), strict=True))
         try:
-            segments = [
-                s.moved(coefficients, c) for s, c in zip(trial.segments, controls, strict=True)
-            ]
+            controls = quadratic.controls_after(step, share)
+            moved = trial.moved({**trial.coefficients, **values}, controls)
         except ComputationError:
             continue
-        moved = replace(trial, coefficients=coefficients, segments=segments)
-        if moved.loss + squares(penalty, reached) < trial.loss + squares(penalty, quadratic.values):
+        if moved.deviance + solution.penalty(share) < trial.deviance + solution.penalty(0.0):
             return moved
     return None

@@ -12,6 +12,7 @@ from vsi_fenicsx.discovery.unknowns import weights_of
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.diagnostics import STEADY_STATE
 from vsi_fenicsx.model.result import Equation, Result
+from vsi_fenicsx.refinement.model_search import Start
 
 type Terms = Mapping[str, float]
 
@@ -28,13 +29,13 @@ def still_fields(result: Result) -> list[str]:
     return [d.field for d in result.diagnostics if d.field and d.code == STEADY_STATE]
 
 
-def starting_models(result: Result, problem: Problem) -> Iterator[tuple[dict[Key, float], bool]]:
-    """Models to start from, each with whether the rest can be skipped if it runs. Collective."""
+def starting_models(result: Result, problem: Problem) -> Iterator[Start]:
+    """Models to start from. Collective."""
     own = result.coefficients
     selected = problem.named is None and not (problem.unknowns or problem.equalities)
     empty = [name for name, terms in own.items() if not terms and name not in still_fields(result)]
     seen = [flattened(own) | weights_of(problem)]
-    yield seen[0], not empty
+    yield Start(seen[0], not empty)
     if not selected:
         return
     others = (
@@ -48,7 +49,7 @@ def starting_models(result: Result, problem: Problem) -> Iterator[tuple[dict[Key
         }
         if (model := flattened(own | changed)) not in seen:
             seen.append(model)
-            yield model, False
+            yield Start(model, suffices=False)
 
 
 def rival_models(result: Result) -> Iterator[dict[Key, float]]:

@@ -1,6 +1,6 @@
-"""Find the model whose trajectory fits best, starting from the regression's."""
+"""The trajectory fit: from a first model to the one with the lowest score, and its intervals."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -8,22 +8,40 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
-from vsi_fenicsx.discovery.posterior import Posterior
-from vsi_fenicsx.discovery.problem import Key, Problem
-from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.discovery.posterior import Posterior, limits_of
+from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.constraints import Constraints
-from vsi_fenicsx.refinement.continuation import ROUGH, Continuation
+from vsi_fenicsx.refinement.continuation import Continuation
 from vsi_fenicsx.refinement.discretisation import Coefficients
-from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT, Iterate, Quadratic, expand, linearise
-from vsi_fenicsx.refinement.initial_guesses import rival_models, starting_models
-from vsi_fenicsx.refinement.intervals import false_curvature, half_widths, joint_posterior
-from vsi_fenicsx.refinement.model_comparison import ModelComparison, Proposal, collinear, proposals
-from vsi_fenicsx.refinement.multiple_shooting import shoot
+from vsi_fenicsx.refinement.gauss_newton import (
+    MISFIT,
+    Iterate,
+    Quadratic,
+    predicted_gain,
+    price,
+    score,
+)
+from vsi_fenicsx.refinement.intervals import noise_curvature, posterior_of
+from vsi_fenicsx.refinement.model_comparison import (
+    NEGLIGIBLE,
+    Comparison,
+    Proposal,
+    compared,
+    weighed,
+)
+from vsi_fenicsx.refinement.residual import Residual
 
-_ROUNDS = 6  # changes of the terms
 _TRIALS = 3  # models of each kind that are fitted in one round
-_MOST_TRIALS = 14
+_MOST_ITERATIONS = 48  # no other model is tried after so many
+_EVEN = 9.0  # models whose deviances differ by less than this fit equally well
+
+
+@dataclass(frozen=True)
+class Start:
+    """A model to start from. If it `suffices` and runs, no later one is tried."""
+
+    coefficients: Coefficients
+    suffices: bool = True
 
 
 @dataclass(frozen=True)
@@ -31,7 +49,7 @@ class Attempt:
     """Another model, beside the one that was best at the time.
 
     Attributes:
-        excess: Its loss less that one's; None if it could not be run.
+        excess: Its score less that one's; None if it could not be run.
         verdict: What became of it, in a few words.
     """
 
@@ -41,224 +59,257 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class Refined:
+class Fitted:
     """The best model.
 
     Attributes:
-        comparison: What weighed it last, if the terms were open to choice.
-        collinear: Models that fit about as well.
+        quadratic: In its own coefficients.
+        others: What the linearisation predicts of other terms, if they are open to choice.
+        collinear: Models with no more terms that fit about as well.
+        faintest: The least that a further term must take off the loss; 0 if none is open.
         settled: Whether the fit converged, and the search found nothing more to try.
-        posterior: Of a fit with unknowns or equalities, in place of the half widths.
     """
 
-    trial: Iterate
+    quadratic: Quadratic
     constraints: Constraints
-    half_widths: Mapping[Key, float]
+    posterior: Posterior
     attempts: Sequence[Attempt]
-    comparison: ModelComparison | None
+    others: Sequence[Proposal]
     collinear: Sequence[Coefficients]
+    faintest: float
     settled: bool
-    posterior: Posterior | None = None
+
+    @property
+    def trial(self) -> Iterate:
+        """The model with its residuals."""
+        return self.quadratic.trial
 
 
 class ModelSearch:
-    """Refines one result. All calls are collective."""
+    """Descends the score. All calls are collective.
 
-    def __init__(self, result: Result, problem: Problem) -> None:
-        self._result, self._problem = result, problem
-        self._experiments = [Experiment(problem, i) for i in range(len(problem.experiments))]
-        self._constraints = Constraints.of(problem, result)
-        self._continuation = Continuation(self._constraints)
+    Args:
+        rivals: Models that deserve a fit, whatever the linearisation says of them.
+        explores: Whether a model that misses the data may be too far off to linearise about, as
+            it may where no data drives it.
+    """
+
+    def __init__(
+        self, constraints: Constraints, rivals: Sequence[Coefficients] = (), explores: bool = False
+    ) -> None:
+        self._constraints, self._rivals, self._explores = constraints, rivals, explores
+        self._continuation = Continuation(constraints)
         self._attempts: list[Attempt] = []
-        self._tried: set[frozenset[Key]] = set()
+        self._tried: set[tuple[str, frozenset[Key]]] = set()
+        self._is_cut_short = False
 
-    def run(self) -> Refined:
-        """The best model that can be reached from the result.
+    def run(
+        self, begin: Callable[[Coefficients], Sequence[Residual]], starts: Iterable[Start]
+    ) -> Fitted:
+        """The best model that can be reached. `begin` runs one through all the experiments.
 
         Raises:
-            ComputationError: If none of the result's models can be simulated.
+            ComputationError: If none of the starts can be simulated.
         """
-        continuation, constraints, trial = self._continuation, self._constraints, self._started()
+        # A wild candidate may overflow on its way to being caught.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._descended(self._started(begin, starts))
+
+    def _descended(self, trial: Iterate) -> Fitted:
+        continuation, constraints = self._continuation, self._constraints
         continuation.aim = 0.5
-        trial = continuation.roughly(trial, finish=not constraints.selects).reweighted()
-        comparison, pool, ended = None, constraints.adjustable(trial.coefficients), True
-        if constraints.selects:
-            continuation.aim = 0.85
-            trial, comparison, pool, ended = self._mended(trial)
-        for segment in trial.segments:
-            segment.trajectory.check_well_posed()
+        trial = continuation.settled(continuation.first(trial), finish=not constraints.selects)
+        continuation.aim = 0.85
+        trial, comparison = self._mended(trial)
+        for residual in trial.residuals:
+            residual.check_well_posed()
         continuation.aim = 1.0
         continuation.report("the intervals")
-        parts, keys = linearise(trial), constraints.adjustable(trial.coefficients)
-        quadratic = expand(trial, parts, pool, trial.negligible)
-        continuation.report("the intervals")
-        false, rows = false_curvature(quadratic, parts), [pool.index(key) for key in keys]
-        if constraints.joint:
-            posterior = joint_posterior(quadratic, parts, false, self._problem, constraints)
-            return Refined(trial, constraints, {}, [], None, [], trial.converged, posterior)
-        widths = half_widths(quadratic.part(keys), parts, false[np.ix_(rows, rows)])
-        even = self._collinear(quadratic, false, comparison) if comparison else []
-        return Refined(
-            trial,
+        parts, keys = trial.linearised(), constraints.adjustable(trial.coefficients)
+        pool = comparison.quadratic.keys if comparison else keys
+        quadratic = Quadratic.of(trial, parts, pool, NEGLIGIBLE)
+        false, rows = noise_curvature(quadratic, parts), [*map(pool.index, keys)]
+        own, comparison = quadratic.part(keys), comparison and compared(quadratic, constraints)
+        return Fitted(
+            own,
             constraints,
-            dict(zip(keys, widths.tolist(), strict=True)),
+            posterior_of(own, parts, false[np.ix_(rows, rows)], constraints),
             self._attempts,
-            comparison,
-            even,
-            ended and trial.converged,
+            comparison.others if comparison else [],
+            self._collinear(comparison, false) if comparison else [],
+            self._faintest(comparison.trial) if comparison else 0.0,
+            trial.converged and not self._is_cut_short,
         )
 
-    def _started(self) -> Iterate:
-        """The result's own model if it runs and has terms, and else the best of its others."""
-        best, failures = None, []
-        for coefficients, suffices in starting_models(self._result, self._problem):
+    def _started(
+        self, begin: Callable[[Coefficients], Sequence[Residual]], starts: Iterable[Start]
+    ) -> Iterate:
+        found, failures = list[Iterate](), []
+        for start in starts:
+            self._continuation.report("a first trajectory")
             try:
-                trial = self._continuation.begin(coefficients, self._experiments)
+                found.append(Iterate.of(start.coefficients, begin(start.coefficients)))
             except ComputationError as error:
                 failures.append(error)
-                self._attempts.append(Attempt(coefficients, None, f"skipped: {error}"))
+                self._attempts.append(Attempt(start.coefficients, None, f"skipped: {error}"))
                 continue
-            if suffices:
-                return trial
-            if best is None or (len(trial.segments), trial.loss) < (len(best.segments), best.loss):
-                best = trial
-        if best is None:
+            if start.suffices:
+                return found[-1]
+        if not found:
             raise failures[0]
-        return best
+        return min(found, key=lambda trial: (_shots(trial), _variance(trial)))
 
-    def _mended(self, trial: Iterate) -> tuple[Iterate, ModelComparison, list[Key], bool]:
-        """Change the terms while that pays.
-
-        Returns:
-            The best trial, its comparison, the terms that were weighed, and whether the search
-            ended for lack of anything better.
-        """
-        self._tried.add(frozenset(trial.coefficients))
-        suggested = [key for model in rival_models(self._result) for key in model]
-        changes = 0
+    def _mended(self, trial: Iterate) -> tuple[Iterate, Comparison | None]:
+        """Change the terms or the variant while that pays. The comparison is the last one."""
+        suggested = [key for model in self._rivals for key in model]
         while True:
-            self._continuation.report("weighing other terms")
-            others, comparison, quadratic = proposals(trial, self._constraints, suggested)
-            may_change = changes < _ROUNDS
-            if may_change and (better := self._better(others, comparison, quadratic)):
-                trial, changes = better.reweighted(), changes + 1
+            self._is_new(trial, trial.coefficients)
+            comparison, found = None, list[Iterate | None]()
+            if self._constraints.selects:
+                self._continuation.report("weighing other terms")
+                comparison = weighed(trial, self._constraints, suggested)
+                found.append(self._with_other_terms(comparison))
+            found.append(self._as_other_variant(comparison.trial if comparison else trial))
+            if better := [each for each in found if each]:
+                self._tried -= {_mark(each, each.coefficients) for each in better}
+                best = min(better, key=lambda each: score(each, self._constraints))
+                trial = self._continuation.settled(best, finish=not self._constraints.selects)
                 continue
             if trial.finished:
-                break
-            before, trial = trial, self._continuation.finish(trial)
-            if len(before.segments) == len(trial.segments) and trial.misfits.max() > MISFIT:
-                break  # nothing has changed that could alter the choice
-        untried = [p for p in others if frozenset(self._whole(p)) not in self._tried]
-        self._attempts += [
-            Attempt(self._whole(p), p.loss - comparison.loss, "estimated")
-            for p in untried[:_TRIALS]
-        ]
-        cut_short = not may_change or len(self._tried) > _MOST_TRIALS
-        return (
-            trial,
-            comparison,
-            list(quadratic.keys),
-            not (cut_short and untried and untried[0].merit > 0),
-        )
+                return trial, comparison
+            before, trial = trial, self._continuation.settled(trial, finish=True)
+            if (
+                not trial.finished
+                or _shots(before) == _shots(trial)
+                and before.misfits.max() > MISFIT
+            ):
+                return trial, comparison  # nothing has changed that could alter the choice
 
-    def _whole(self, proposal: Proposal) -> Coefficients:
-        return {**self._constraints.fixed, **proposal.coefficients}
+    def _is_new(self, trial: Iterate, model: Coefficients) -> bool:
+        """Whether these terms are yet to be tried under the trial's variant. They now have been."""
+        is_new = _mark(trial, model) not in self._tried
+        self._tried.add(_mark(trial, model))
+        return is_new
 
-    def _better(
-        self, others: list[Proposal], comparison: ModelComparison, quadratic: Quadratic
-    ) -> Iterate | None:
+    def _as_other_variant(self, trial: Iterate) -> Iterate | None:
+        """The same terms under the other assumption about the experiments, if that is better."""
+        with suppress(ComputationError):
+            others = [each.alternative() or each for each in trial.residuals]
+            rival, to_beat = replace(trial, residuals=others), score(trial, self._constraints)
+            has_hope = rival.penalty - trial.penalty < trial.deviance + NEGLIGIBLE
+            if self._is_new(rival, rival.coefficients) and has_hope:
+                rival = self._continuation.against(rival, to_beat)
+                return rival if score(rival, self._constraints) < to_beat else None
+        return None
+
+    def _with_other_terms(self, comparison: Comparison) -> Iterate | None:
         """The first model that proves better than the present one."""
-        hopeful = [self._whole(p) for p in others if p.merit > 0]
-        groups: list[tuple[Sequence[Coefficients], Quadratic | None]] = [(hopeful, quadratic)]
-        if comparison.trial.misfits.max() > MISFIT:
-            # Far from the data the linearisation can miss a good model, so some get a trial anyway.
-            present = set(comparison.trial.coefficients)
-            near = [p for p in others if len(set(p.coefficients) - present) == 1]
-            near = [p for p in sorted(near, key=lambda p: p.loss) if p.loss < comparison.loss]
-            groups += [([*map(self._whole, near)], None), ([*rival_models(self._result)], None)]
-        for models, guide in groups:
-            for model in [m for m in models if frozenset(m) not in self._tried][:_TRIALS]:
-                if len(self._tried) > _MOST_TRIALS:
+        trial, others = comparison.trial, comparison.others
+        present = set(trial.coefficients)
+
+        def is_hopeful(model: Coefficients, merit: float) -> bool:
+            # A trade of terms must promise more than chance, as each costs a fit.
+            return merit > _EVEN * bool(set(model) - present and present - set(model))
+
+        hopeful = [p.coefficients for p in others if is_hopeful(p.coefficients, p.merit)]
+        groups, guide = [hopeful], comparison.quadratic
+        if is_far := self._explores and trial.misfits.max() > MISFIT:
+            # The linearisation can then miss a good model, and starts fitted to a poor one mislead.
+            near = [p for p in others if len(set(p.coefficients) - present) == 1 and p.saved > 0]
+            near.sort(key=lambda proposal: -proposal.saved)
+            groups += [[proposal.coefficients for proposal in near], [*self._rivals]]
+        for models in groups:
+            for model in [m for m in models if _mark(trial, m) not in self._tried][:_TRIALS]:
+                if self._continuation.iterations > _MOST_ITERATIONS:
+                    self._is_cut_short = True
                     return None
-                self._tried.add(frozenset(model))
-                if better := self._challenge(model, comparison, guide):
+                self._is_new(trial, model)
+                if better := self._challenge(model, trial, None if is_far else guide):
                     return better
         return None
 
     def _challenge(
-        self,
-        model: Coefficients,
-        comparison: ModelComparison,
-        guide: Quadratic | None,
-        reversed_: bool = False,
+        self, model: Coefficients, trial: Iterate, guide: Quadratic | None, may_flip: bool = True
     ) -> Iterate | None:
         """The model, fitted, if it is better than the present one."""
-        keys = self._constraints.adjustable(model)
-
-        def wins(loss: float) -> bool:
-            return comparison.merit(keys, loss) > 0
-
+        to_beat = score(trial, self._constraints)
         try:
-            rival = self._rival(model, comparison.trial, guide, wins)
-            better = self._continuation.roughly(rival) if wins(rival.loss) else None
+            rival = self._rival(model, trial, guide, to_beat)
         except ComputationError as error:
             self._attempts.append(Attempt(model, None, f"skipped: {error}"))
-            new = [key for key in model if key not in comparison.trial.coefficients]
-            if guide is not None or len(new) != 1 or reversed_:
+            new = [key for key in model if key not in trial.coefficients]
+            if guide is not None or len(new) != 1 or not may_flip:
                 return None
             # About a start that is fitted to a poor model, even a term's sign can come out wrong.
-            value = float(np.clip(-model[new[0]], *self._constraints.limits(new[0])))
-            return self._challenge({**model, new[0]: value}, comparison, None, reversed_=True)
-        verdict = "taken" if better else "rejected"
-        self._attempts.append(Attempt(rival.coefficients, rival.loss - comparison.loss, verdict))
-        return better
+            limits = limits_of(self._constraints.problem).get(new[0], (-np.inf, np.inf))
+            flipped = {**model, new[0]: float(np.clip(-model[new[0]], *limits))}
+            return self._challenge(flipped, trial, None, may_flip=False)
+        excess = score(rival, self._constraints) - to_beat
+        verdict = "taken" if excess < 0 else "rejected"
+        self._attempts.append(Attempt(rival.coefficients, excess, verdict))
+        return rival if excess < 0 else None
 
     def _rival(
-        self,
-        model: Coefficients,
-        trial: Iterate,
-        guide: Quadratic | None,
-        wins: Callable[[float], bool],
+        self, model: Coefficients, trial: Iterate, guide: Quadratic | None, to_beat: float
     ) -> Iterate:
-        """The model, fitted on a trial's windows. Without a guide it starts from the data."""
-        starts = [
-            replace(s, controls=np.zeros_like(s.controls), responses={}) for s in trial.segments
-        ]
-        if guide is not None:
-            pairs = zip(trial.segments, guide.controls_after(guide.step_to(model)), strict=True)
-            starts = [replace(segment, controls=controls) for segment, controls in pairs]
-        rival = Iterate(model, [shoot(s.window, model, s) for s in starts], trial.weights)
-        for segment in rival.segments:
-            segment.trajectory.check_well_posed()
-        return self._continuation.fit(rival, share=ROUGH / 10, iterations=6, wins=wins)
+        """The model, fitted to a trial's samples. Without a guide it starts from the data."""
+        unguided = [None] * len(trial.residuals)
+        rival = trial.moved(
+            model, guide.controls_after(guide.step_to(model)) if guide else unguided
+        )
+        return self._continuation.against(rival, to_beat)
 
-    def _collinear(
-        self, quadratic: Quadratic, false: Array, comparison: ModelComparison
-    ) -> list[Coefficients]:
-        """The models that fit about as well as the quadratic's."""
-        trial, n = quadratic.trial, len(quadratic.keys)
-        comparison = replace(comparison, trial=trial, loss=trial.loss)
-        failed = {frozenset(c.coefficients) for c in self._attempts if c.excess is None}
-        found = [self._whole(other) for other in collinear(quadratic, false, self._constraints)]
-        # Where noise swamps the linearisation, only a fit can tell the regression's rivals apart.
+    def _faintest(self, trial: Iterate) -> float:
+        yardstick, prices = trial.yardstick, self._constraints.prices.values()
+        cost = min(filter(None, prices)) + yardstick.occam(trial.loss, 1.0)
+        return yardstick.left(trial.loss) * float(np.expm1(cost / yardstick.freedom))
+
+    def _collinear(self, comparison: Comparison, false: Array) -> list[Coefficients]:
+        """The models with no more terms that fit about as well, but for the `false` curvature."""
+        trial, quadratic, constraints = comparison.trial, comparison.quadratic, self._constraints
+        n, size = len(quadratic.keys), len(trial.coefficients)
+
+        def curvature(model: Coefficients, matrix: Array) -> float:
+            return float(quadratic.step_to(model) @ matrix @ quadratic.step_to(model))
+
+        def is_even(other: Proposal) -> bool:
+            # Twice that curvature, as it comes from one sample of noise.
+            excused = 2 * max(curvature(other.coefficients, false), 0) / quadratic.trial.slope
+            return predicted_gain(trial, (other.saved + excused) * trial.slope) > -_EVEN
+
+        smaller = [other for other in comparison.others if len(other.coefficients) <= size]
+        found = [other.coefficients for other in smaller if is_even(other)]
+        # Where noise swamps the linearisation, only a fit can tell the given rivals apart.
         unclear = [
             model
-            for model in rival_models(self._result)
-            if len(model) <= len(trial.coefficients)
+            for model in self._rivals
+            if len(model) <= size
             and set(model) - set(trial.coefficients)
-            and set(self._constraints.adjustable(model)) <= set(quadratic.keys)
-            and (step := quadratic.step_to(model)) @ (2 * false - quadratic.gram[:n, :n]) @ step > 0
+            and set(constraints.adjustable(model)) <= set(quadratic.keys)
+            and curvature(model, 2 * false - quadratic.gram[:n, :n]) > 0
         ]
         # Models that damp short waves differently fit different noise with their starts.
-        luck = 4 * np.sqrt(sum(absorbed.sum() for absorbed in trial.absorbed.values()))
+        luck = 4 * np.sqrt(sum(each.scatter.absorbed for each in trial.residuals))
+        limit = trial.yardstick.headroom(trial.loss + luck) + _EVEN
         for model in unclear[:_TRIALS]:
-
-            def is_even(loss: float, model: Coefficients = model) -> bool:
-                return comparison.is_even(self._constraints.adjustable(model), loss - luck)
-
             with suppress(ComputationError):
-                rival = self._rival(model, trial, None, is_even)
-                verdict = "as good" if (even := is_even(rival.loss)) else "rejected"
-                self._attempts.append(Attempt(model, rival.loss - trial.loss, verdict))
-                found += [model] if even else []
+                to_beat = limit + price(trial, constraints, [*model], trial.loss)
+                rival = self._rival(model, trial, None, to_beat)
+                verdict = "as good" if rival.deviance < limit else "rejected"
+                self._attempts.append(Attempt(model, rival.deviance - trial.deviance, verdict))
+                found += [model] if rival.deviance < limit else []
+        failed = {frozenset(each.coefficients) for each in self._attempts if each.excess is None}
         return [model for model in found if frozenset(model) not in failed]
+
+
+def _mark(trial: Iterate, model: Coefficients) -> tuple[str, frozenset[Key]]:
+    return trial.residuals[0].variant, frozenset(model)
+
+
+def _shots(trial: Iterate) -> int:
+    return sum(residual.scatter.shots for residual in trial.residuals)
+
+
+def _variance(trial: Iterate) -> float:
+    """The logarithms of the residuals' variances, summed, which needs no common yardstick."""
+    return -float(np.log(trial.yardstick.scales).sum())

@@ -102,7 +102,10 @@ def joint_fit(rows: Array, prior: JointPrior) -> JointFit:
     ties = np.c_[prior.constraints @ turn, prior.levels]
     ties *= _STIFF / np.linalg.norm(ties[:, :-1], axis=1, keepdims=True)
     data = triangular(np.c_[rows[:, :-1] @ turn, rows[:, -1]])
-    tied, penalties = triangular(np.vstack([data, ties])), np.reshape(spectra, (-1, count))
+    tied, penalties = (
+        triangular(np.vstack([data, ties])),
+        np.reshape(spectra, (len(spectra), count)),
+    )
     precision = _strengths(tied, penalties) @ penalties
     smooth = np.sqrt(precision + _VAGUE**2)[:, None] * np.eye(count, count + 1)
     factor = triangular(np.vstack([tied, smooth]))

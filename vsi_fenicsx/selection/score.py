@@ -191,7 +191,7 @@ class Score:
                 subset,
                 coefficients[i, :terms],
                 misfit=float(parts.misfit[i] + np.sum(coefficients[i, terms:] ** 2)),
-                price=float(prices[i].sum()) + _size_price(free),
+                price=float(prices[i].sum()) + size_price(free),
                 occam=float(parts.occam[i]),
                 free=free,
                 headroom=float(parts.headroom[i]),
@@ -277,7 +277,7 @@ class _Parts:
     weights: Array
 
 
-def _size_price(terms: int) -> float:
+def size_price(terms: int) -> float:
     """The order of the terms is no choice, and each size is less likely than the one before."""
     return 2 * (terms * log(constants.LONGER) - lgamma(terms + 1))
 
