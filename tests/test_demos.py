@@ -21,6 +21,7 @@ DEMOS = {
     "camera_faults": ("camera_faults", {"u": {"lap(u)": 0.4, "u": 0.7, "u^2": -0.7}}),
     "free_energy": ("free_energy", {"u": {"div(M(u)*grad(mu(u)-lap(u)))": 1}}),
     "chemotaxis": ("chemotaxis", CHEMOTAXIS),
+    "heated_rod": ("heated_rod", {"u": {"lap(u)": 112}}),
     "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
 }
 SCRIPTS = sorted([*ROOT.glob("demos/*.py"), *ROOT.glob("tests/samples/demos/*.py")])

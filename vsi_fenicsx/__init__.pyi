@@ -40,11 +40,13 @@ from .model.result import Equation as Equation
 from .model.result import Estimate as Estimate
 from .model.result import Result as Result
 from .model.result_file import load_result as load_result
+from .model.sensors import Sensor as Sensor
 from .report.page import write_report as write_report
 from .report.plots import plot_coefficients as plot_coefficients
 from .report.plots import plot_fields as plot_fields
 from .report.plots import plot_functions as plot_functions
 from .report.plots import plot_loss as plot_loss
+from .report.plots import plot_sensors as plot_sensors
 from .simulation.benchmark_models import benchmark_model as benchmark_model
 from .simulation.forecasting import forecast as forecast
 from .simulation.run import simulate as simulate

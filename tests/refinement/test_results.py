@@ -105,7 +105,7 @@ def test_failure_returns_the_regression_with_a_warning(fronts, regression_gives,
 def test_named_terms_stay_and_their_misfit_is_reported(fronts):
     result = vsi.identify(noisy(fronts[0]), terms="lap(u),u,u^2", refine=True)
     assert set(result.coefficients["u"]) == {"lap(u)", "u", "u^2"}
-    assert any(w.startswith("u: the refined trajectory misses") for w in result.warnings)
+    assert any(w.startswith("u: the fitted trajectory misses") for w in result.warnings)
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ def validated_by_sensors(
     until = longest[round(FITTED_SHARE * len(longest)) - 1]
     early = fit_until(until)
     sensors = [each for each in early.sensors if not each.experiment]
-    later = data.times[(data.times > until) & (data.times <= longest[-1])]
+    later = data.times[(data.times > until) & (data.times <= 2 * longest[-1] - longest[-2])]
     report: dict[str, Any] = {"status": "ok", "start_time": until, "times": later.tolist()}
     report["message"] = "The outer sensors drove the forecast, and the errors are at the others."
     report["fields"] = {

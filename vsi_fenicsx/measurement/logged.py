@@ -58,22 +58,29 @@ def wild_readings(series: Array, threshold: float) -> Mask:
     values = series[seen]
     if len(values) < _FEWEST_FRAMES:
         return wild
-    steps = np.diff(values)
+    # A burst's first jump may be lost among the next ones, but seldom its last as well.
+    wild[seen] = _bursts(values, threshold) | _bursts(values[::-1], threshold)[::-1]
+    # What happens so often is the signal, as from a heater that is switched on and off.
+    return wild & (wild.mean() <= _MOST_WILD)
+
+
+def _bursts(values: Array, threshold: float) -> Mask:
+    steps, wild = np.diff(values), np.zeros(len(values), dtype=bool)
     # Where a true rise sets in, the next steps are as large, so their median follows it.
     surprise = np.abs(steps - ndimage.median_filter(steps, 5, mode="reflect"))
     moving = np.abs(steps[steps != 0])
     limit = threshold * max(np.quantile(surprise, 0.75), np.median(moving) if moving.size else 0)
-    jumps = np.flatnonzero((surprise > limit) & (surprise > np.abs(steps) / 2)) + 1
-    done = 0
-    for i, first in enumerate(jumps):
-        reach = np.searchsorted(jumps, first + max(_LONGEST_BURST * len(values), 1), "right")
-        later = jumps[i + 1 : reach] if first > done else jumps[:0]
-        away = np.abs(values[np.r_[first, later]] - values[first - 1])
-        if (is_back := away[1:] < np.maximum(away[0] / 2, limit)).any():
-            done = later[is_back.argmax()]
-            wild[seen[first:done]] = True
-    # What happens so often is the signal, as from a heater that is switched on and off.
-    return wild & (wild.mean() <= _MOST_WILD)
+    is_large = np.r_[False, np.abs(steps) > limit, False]  # the step to each reading
+    longest, done = int(_LONGEST_BURST * len(values)) + 1, 0
+    for first in np.flatnonzero((surprise > limit) & (surprise > np.abs(steps) / 2)) + 1:
+        away = np.abs(values[first : first + longest + 1] - values[first - 1])
+        is_back = away < np.maximum(np.maximum.accumulate(away) / 2, limit)
+        length = int(np.argmax(is_back & ~is_large[first + 1 :][: len(away)]))
+        # A reading that creeps back was on a true excursion.
+        if first > done and length and is_large[first + length]:
+            done = first + length
+            wild[first:done] = True
+    return wild
 
 
 def noise_levels(readings: Array) -> Array:

@@ -50,7 +50,7 @@ def field_checks(fitted: Fitted, name: str, causes: str) -> Iterator[Diagnostic]
     if name in misfitting(fitted):
         share = misfits_of(fitted)[name]
         sentence = (
-            f"the refined trajectory misses the data by {share:.{int(share < MISFIT)}%} of its "
+            f"the fitted trajectory misses the data by {share:.{int(share < MISFIT)}%} of its "
             f"change, beyond the noise. {causes} The coefficients are only the best that these "
             "terms can do."
         )

@@ -24,6 +24,11 @@ def literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def with_unit(name: str, unit: str) -> str:
+    """The label of a plot's axis."""
+    return literal(f"{name} ({unit})" if unit else name)
+
+
 def decimal(value: float, digits: int = 4) -> str:
     """`value` to so many significant digits, trailing zeros included, as Python would read it."""
     return re.sub(r"\.(?=e|$)", "", f"{value + 0.0:#.{digits}g}")

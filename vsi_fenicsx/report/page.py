@@ -7,6 +7,7 @@ import json
 import math
 import shlex
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jinja2
@@ -29,6 +30,8 @@ from vsi_fenicsx.report.latex import result_latex
 from vsi_fenicsx.report.notation import UNICODE, digits_for, labels, printable
 from vsi_fenicsx.report.plots import draw_image, draw_loss
 from vsi_fenicsx.report.raster import from_points, raster_for
+from vsi_fenicsx.report.sensor_plots import draw_sensors
+from vsi_fenicsx.report.sensors import sensor_table
 
 _MAX_ITEMS, _MAX_CHARACTERS = 40, 2000  # of one setting
 
@@ -71,6 +74,7 @@ def _summary(result: Result) -> dict[str, Any]:
     return {
         "result": result,
         "warnings": text.all_warnings(result),
+        "sensor_table": sensor_table(result),
         "decisions": [*result.notes, *text.decisions(result)],
         "validation": text.validation_lines(result.validation),
     }
@@ -88,6 +92,7 @@ def _page(result: Result, film: Film | None) -> str:
         film=film,
         charts={name: _charts(eq, by_iteration) for name, eq in result.equations.items()},
         function_charts={caption: _chart(draw) for caption, draw in function_charts(result)},
+        sensor_charts=_sensor_charts(result),
         rejected={name: _rejected(eq) for name, eq in result.equations.items()},
         latex=result_latex(result),
         command=shlex.join(map(str, command)) if isinstance(command, list) else command,
@@ -117,11 +122,20 @@ def _charts(equation: Equation, by_iteration: bool) -> dict[str, str]:
     return charts
 
 
+def _sensor_charts(result: Result) -> dict[int, str]:
+    """Images by experiment."""
+    experiments = sorted({each.experiment for each in result.sensors})
+    return {i: _image(partial(draw_sensors, result=result, experiment=i)) for i in experiments}
+
+
 def _chart(draw: Callable[[Axes], None]) -> str:
+    return _image(lambda figure: draw(figure.add_subplot()))
+
+
+def _image(draw: Callable[[Figure], None]) -> str:
     # A fixed salt and no date make the same result give the same page.
     with rc_context({"svg.hashsalt": "vsi", "svg.image_inline": True, "font.size": 9}):
-        figure = Figure(figsize=(4.6, 3.0), layout="constrained")
-        draw(figure.add_subplot())
+        draw(figure := Figure(figsize=(4.6, 3.0), layout="constrained"))
         figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
     return data_uri(buffer.getvalue(), "image/svg+xml")
 

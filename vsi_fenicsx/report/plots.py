@@ -23,6 +23,7 @@ from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.function_plots import BLUE, ORANGE, RED, function_charts
 from vsi_fenicsx.report.notation import UNICODE, labels, literal
 from vsi_fenicsx.report.raster import Raster, pictures, raster_for, value_range
+from vsi_fenicsx.report.sensor_plots import draw_sensors
 
 _MAX_PANELS = 200
 
@@ -83,6 +84,21 @@ def plot_functions(result: Result, *, path: PathLike | None = None) -> Figure | 
             axes.set_title(literal(caption), fontsize="medium")
 
     return _figure(draw, path)
+
+
+def plot_sensors(
+    result: Result, *, experiment: int = 0, path: PathLike | None = None
+) -> Figure | None:
+    """Draw each sensor's record with the fitted curve over it, and the residual. Collective.
+
+    Args:
+        experiment: Which of those that were fitted together, counted from 0.
+    """
+    if not result.sensors:
+        raise InputError("This result has no sensors. Draw its data with `plot_fields`.")
+    if experiment not in (known := sorted({each.experiment for each in result.sensors})):
+        raise InputError(f"There is no experiment {experiment}. Choose from 0 to {known[-1]}.")
+    return _figure(lambda figure: draw_sensors(figure, result, experiment), path)
 
 
 def plot_coefficients(

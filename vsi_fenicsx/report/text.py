@@ -8,6 +8,7 @@ from typing import Any
 from vsi_fenicsx.model.diagnostics import COLLINEAR, FORECAST_FAILED
 from vsi_fenicsx.model.result import Equation, Result
 from vsi_fenicsx.report.notation import UNICODE, decimal, printable
+from vsi_fenicsx.report.sensors import sensor_table
 from vsi_fenicsx.report.unknowns import (
     bare_terms,
     function_line,
@@ -40,6 +41,7 @@ def result_text(result: Result) -> str:
         + f"\n{_aligned(function_table(name, each))}"
         for name, each in result.functions.items()
     ]
+    blocks += [_aligned(table) for table in [sensor_table(result)] if table]
     blocks.append(_wrapped(" ".join(result.notes)))
     blocks.append(_wrapped(" ".join(decisions(result))))
     blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
