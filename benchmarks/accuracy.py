@@ -1,4 +1,4 @@
-"""Accuracy of the default method, as the tables of docs/accuracy.md.
+"""Accuracy of the default method.
 
 Trials are kept in --folder, so a run resumes. Empty the folder to measure a change of code.
 """

@@ -1,4 +1,4 @@
-"""Accuracy on what instruments deliver, as the tables of docs/accuracy.md. It makes its own data.
+"""Accuracy on what instruments deliver. It makes its own data.
 
 Trials are kept in --folder, so a run resumes. Empty the folder to measure a change of code.
 """

@@ -7,7 +7,7 @@ once, and kept.
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
@@ -79,6 +79,11 @@ class Cases:
     def reported(self, seed):
         cases = self._listed("reported", seed, import_module("reported").main)
         return (case for case in cases if case.name in REPORTED)
+
+    def sensors(self, seed):
+        write = partial(import_module("studies").write, names=["logged-bar", "logged-fin"])
+        for case in self._listed("sensors", seed, write):
+            yield replace(case, truth={"u": case.truth["terms"]}, tolerance=0.05)
 
     def _system(self, name, seed, level, fault="white"):
         system = self.systems.SYSTEMS[name]
@@ -155,7 +160,7 @@ class Cases:
 
 
 GROUPS = ("views", "measured", "pde_find", "bench", "reported", "reference", "textbook", "wider")
-GROUPS += ("functions", "camera", "paper")
+GROUPS += ("functions", "camera", "paper", "sensors")
 
 
 @cache

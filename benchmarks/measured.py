@@ -3,10 +3,18 @@
 import argparse
 from pathlib import Path
 
+from against_baseline import seconds
 from trials import table
 
 import vsi_fenicsx as vsi
 
+DRIFTS = {"dye_electrophoresis": "D 7.8 to 10.1, v 2.78 to 2.88", "beads": "D 0.42, v 0.58"}
+SENSORS = {
+    "aluminium_10s": "D 70 ± 5",
+    "aluminium_60s": "D 70 ± 5",
+    "soil_deep": "D 350 ± 40",
+    "rc_cable": "D 5.5, k 0.13",
+}
 PHOTOBLEACHING = {"b1": "1.46 ± 0.07", "b2": "1.69 ± 0.11"}
 # D in µm²/h and λ in 1/h for each seeding, from Jin et al. 2016 as jlager/BINNs lists them.
 SCRATCH = {
@@ -25,6 +33,15 @@ def with_interval(estimate):
     return f"{value:g} ({low:g} to {high:g})"
 
 
+def listed(result):
+    terms = result.equations["u"].terms
+    return ", ".join(f"`{term}` {with_interval(value)}" for term, value in terms.items())
+
+
+def codes(result):
+    return ", ".join(f"`{code}`" for code in dict.fromkeys(d.code for d in result.diagnostics))
+
+
 def photobleaching(folder):
     for series, published in PHOTOBLEACHING.items():
         data = vsi.load(folder / f"frap_popc_{series}.npz", fields="u=intensity")
@@ -32,23 +49,25 @@ def photobleaching(folder):
         yield [series, f"`{', '.join(terms)}`", with_interval(terms["lap(u)"]), published]
 
 
-def drift_and_cable(folder):
-    for name, options, known in (
-        ("dye_electrophoresis", {"library": "transport"}, "D 7.8 to 10.1, v 2.78 to 2.88"),
-        ("rc_cable", {}, "D 5.5, k 0.13"),
-        ("rc_cable", {"terms": "lap(u),u", "refine": True}, "D 5.5, k 0.13"),
-    ):
-        terms = vsi.identify(folder / f"{name}.npz", **options).equations["u"].terms
-        found = ", ".join(f"`{term}` {with_interval(value)}" for term, value in terms.items())
-        yield [name, ", ".join(options) or "none", found, known]
+def drift(folder):
+    for name, known in DRIFTS.items():
+        result = vsi.identify(folder / f"{name}.npz")
+        yield [name, listed(result), known, codes(result)]
+
+
+def sensors(folder):
+    """With the processor time of the whole command, over that of `vsi inspect`."""
+    for name, known in SENSORS.items():
+        path = folder / f"{name}.npz"
+        result = vsi.identify(path)
+        reading, fitting = (seconds("-m", "vsi_fenicsx", c, path) for c in ("inspect", "identify"))
+        yield [name, listed(result), known, codes(result), f"{fitting / reading:.1f}"]
 
 
 def beam(folder):
     for options in ({"terms": "bilap(u)"}, {}):
         result = vsi.identify(folder / "beam.npz", time_order=2, **options)
-        terms = result.equations["u"].terms
-        found = ", ".join(f"`{term}` {with_interval(value)}" for term, value in terms.items())
-        yield [", ".join(options) or "none", found, len(result.warnings)]
+        yield [", ".join(options) or "none", listed(result), codes(result)]
 
 
 def tissue(folder):
@@ -104,7 +123,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     public = parser.parse_args().data / "public"
-    table(["Series", "Options", "Terms", "Other fits"], drift_and_cable(public))
+    heading = ["Series", "Terms", "Other fits", "Warnings"]
+    table(heading, drift(public))
+    table([*heading, "Time over `vsi inspect`"], sensors(public))
     table(["Series", "Selected", "D, µm²/s", "Measured"], photobleaching(public))
     heading = ["Seeding", "D, µm²/h", "Published", "λ, 1/h", "Published", "Free selection"]
     table([*heading, "Warnings"], scratch(public))
