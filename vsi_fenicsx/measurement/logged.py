@@ -78,7 +78,7 @@ def _bursts(values: Array, threshold: float) -> Mask:
         length = int(np.argmax(is_back & ~is_large[first + 1 :][: len(away)]))
         # A reading that creeps back was on a true excursion.
         if first > done and length and is_large[first + length]:
-            done = first + length
+            done = int(first + length)
             wild[first:done] = True
     return wild
 

@@ -47,5 +47,5 @@ def draw_sensors(figure: Figure, result: Result, experiment: int) -> None:
 def _broken(series: Array) -> Array:
     """With NaN in each gap of the times, which are the first row, so that no line crosses it."""
     steps = np.diff(series[0])
-    gaps = np.flatnonzero(steps > _GAP * np.median(steps)) if steps.size else []
-    return np.insert(series, np.add(gaps, 1).astype(int), np.nan, axis=1)
+    usual = np.median(steps) if steps.size else 0.0
+    return np.insert(series, np.flatnonzero(steps > _GAP * usual) + 1, np.nan, axis=1)
