@@ -19,7 +19,7 @@ from vsi_fenicsx.core import solvers
 from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.domain import grid_domain, mass_form
 from vsi_fenicsx.refinement import algebra
-from vsi_fenicsx.simulation import newton, nodes
+from vsi_fenicsx.simulation import newton
 
 used, solve, found, algebra._SMALL = set(), newton.StageSolver.solve, {}, 0
 def watched(solver, *arguments):
@@ -37,7 +37,7 @@ for present in (solvers._PARALLEL, ("superlu_dist",), ()):
     solvers._PARALLEL = present
     used.clear()
     data = vsi.simulate("model3", cells=8, size=8, start=0, dt=0.1, steps=1)
-    factors = algebra.Factors(matrix, nodes.Exchange(domain.space))
+    factors = algebra.Factors(matrix, algebra.Algebra(domain.space))
     sums = [WORLD.allreduce(np.sum(factors.solve(loads, transposed=t) ** 2)) for t in (False, True)]
     found[", ".join(used)] = [*data.read("C1", 1).ravel(), *sums]
 vsi.print(json.dumps(found))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -106,6 +106,11 @@ class Constraints:
     def chosen(self, keys: Iterable[Key]) -> list[Key]:
         """Those of `keys` that the trajectories must earn."""
         return [k for k in self.adjustable(keys) if self.prices[k] and k not in self.trusted]
+
+    def after(self, keys: Iterable[Key]) -> Self:
+        """Those for a model with these terms. An equation that lacked one is trusted no longer."""
+        refuted = {name for name, _ in self.chosen(keys)}
+        return replace(self, trusted={key for key in self.trusted if key[0] not in refuted})
 
     def price(self, keys: Sequence[Key]) -> float:
         """−2 log of the prior odds of these terms. A regression has paid for those it trusts."""

@@ -22,7 +22,7 @@ class Continuation:
     """
 
     def __init__(self, constraints: Constraints) -> None:
-        self._constraints, self._progress = constraints, Progress("Fitting trajectories", 1.0)
+        self.constraints, self._progress = constraints, Progress("Fitting trajectories", 1.0)
         self._done, self.aim, self.iterations = 0.0, 0.1, 0
 
     def report(self, work: str) -> None:
@@ -61,4 +61,4 @@ class Continuation:
             self.iterations += 1
             self.report(f"fitting {len(trial.coefficients)} terms")
 
-        return fit(trial, self._constraints, accuracy, report, to_beat)
+        return fit(trial, self.constraints, accuracy, report, to_beat)

@@ -4,7 +4,7 @@ Both are corrections to the smoothed data. They lie in one vector, with a prior 
 only settles what no sample sees. A stronger one would bias the coefficients.
 """
 
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +13,6 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.discretisation import StageEquation
 from vsi_fenicsx.refinement.experiment import Experiment
-
-_SMOOTHING = 0.1  # waves last if they are at most about three times shorter than the pattern's
 
 
 class Regularisation:
@@ -31,29 +29,21 @@ class Regularisation:
         self.density = experiment.observer.counts.max() / volume
         spacings = [np.ptp(axis) / (len(axis) - 1) for axis in seen.axes]
         # A wave as short as the samples can show costs as much as if one frame had seen it.
-        self.roughness = self._stiffness(np.array(spacings) / np.pi)
+        parts = zip(spacings, level.stiffness, strict=True)
+        self._roughness = self.density * sum((h / np.pi) ** 2 * matrix for h, matrix in parts)
+        self.roughness = level.exchange.compact(self._roughness)
         lowest = [np.pi / np.ptp(axis) for axis in seen.axes]
-        self._lengths = 1 / np.maximum(experiment.wavenumbers, lowest)
-        self.wavenumber = float(1 / self._lengths.min())
+        self.wavenumber = float(np.maximum(experiment.wavenumbers, lowest).max())
         self.node_spacing = (volume / level.exchange.total) ** (1 / level.domain.dim)
-        self._factors = cache(self._new_factors)
 
-    def _stiffness(self, lengths: Array) -> sparse.csr_array:
-        parts = zip(lengths, self._experiment.level.stiffness, strict=True)
-        return self.density * sum(length**2 * matrix for length, matrix in parts)
-
-    def _new_factors(self, smoothing: float) -> Factors:
-        experiment, fields = self._experiment, len(self._experiment.names)
+    @cached_property
+    def factors(self) -> Factors:
+        """Those of the misfit's second derivative, if only one frame saw the start."""
+        experiment = self._experiment
         # A frame's own matrix would be singular in a gap that later frames fill.
-        samples = experiment.observer.normal(int(experiment.observer.counts[:, 0].argmax()))
-        matrix = samples[::fields, ::fields] + 0.05 * self.density * experiment.level.mass
-        matrix = matrix + self.roughness + smoothing * self._stiffness(self._lengths)
+        samples = experiment.observer.first_normal(int(experiment.observer.counts[:, 0].argmax()))
+        matrix = samples + 0.05 * self.density * experiment.level.mass + self._roughness
         return Factors(sparse.csr_array(matrix), experiment.level.exchange)
-
-    def precondition(self, gradient: Array, frames: int) -> Array:
-        """As if long waves lasted through all frames, and short ones only through the first."""
-        once, smooth = (self._factors(s).solve(gradient) for s in (0.0, _SMOOTHING))
-        return once - (1 - 1 / frames) * smooth
 
 
 class Controls:
@@ -100,6 +90,8 @@ class Controls:
 
     def precondition(self, gradients: Array) -> Array:
         """Roughly the inverse of the misfit's second derivative, times `gradients`."""
-        start = self._metric.precondition(self.split(gradients)[0], self._shapes[1][0])
+        start = self._metric.factors.solve(self.split(gradients)[0])
         edge = gradients[self._first :] / (self._edge_prior * self._edge_reach)
-        return np.r_[start.reshape(-1, gradients.shape[1]), edge]
+        # A change may show in one frame or in all. The geometric mean errs least.
+        frames = self._shapes[1][0]
+        return np.r_[start.reshape(-1, gradients.shape[1]), edge] / np.sqrt(frames)

@@ -15,11 +15,11 @@ from vsi_fenicsx.library.terms import Term
 from vsi_fenicsx.model.equations import Equations
 from vsi_fenicsx.model.geometry import GEOMETRIES
 from vsi_fenicsx.refinement.affine_terms import AffineTerm, affine_term, is_affine
-from vsi_fenicsx.refinement.algebra import Assembler, Factors
+from vsi_fenicsx.refinement.algebra import Algebra, Assembler, Factors
 from vsi_fenicsx.refinement.columns import Columns
 from vsi_fenicsx.refinement.stage_equation import Coefficients, StageEquation
 from vsi_fenicsx.simulation.nodal_data import NodalData
-from vsi_fenicsx.simulation.nodes import Exchange, block_space
+from vsi_fenicsx.simulation.nodes import block_space
 from vsi_fenicsx.simulation.problem import InitialValueProblem
 
 __all__ = ["Coefficients", "Columns", "Discretisation", "StageEquation"]
@@ -59,7 +59,7 @@ class Discretisation:
         if isinstance(ivp.conditions.known, NodalData):
             self.known.keep_all_frames()
         self.space, self.rows, self.kept = block_space(domain, 1, ivp.conditions.periodic)
-        self.exchange = Exchange(self.space)
+        self.exchange = Algebra(self.space)
         # Exact for linear terms, and ample for the rest.
         self.quadrature = {"quadrature_degree": 2 * domain.degree + 2}
         self.curvature_matrices = cache(self._curvature_matrices)

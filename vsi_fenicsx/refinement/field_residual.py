@@ -14,7 +14,7 @@ from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.controls import Regularisation
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT
+from vsi_fenicsx.refinement.gauss_newton import MISFIT, UNSEEN
 from vsi_fenicsx.refinement.multiple_shooting import SPACE_DOUBT, Segment, calibrated, shoot
 from vsi_fenicsx.refinement.residual import Expansion, Scatter
 from vsi_fenicsx.refinement.shooting_intervals import (
@@ -27,9 +27,9 @@ from vsi_fenicsx.refinement.variable_projection import Linearised
 from vsi_fenicsx.selection import constants
 
 _NOISE_DOUBT = 1.5  # a residual's variance may be so many times the noise's, and still be noise
-# By dimension, the most that a mesh may err, relative to a trajectory's change. Beyond a tenth
-# the defect no longer makes up for it, and in 1-D a finer mesh costs next to nothing.
-_MESH_ERROR = (0.01, 0.1, 0.1)
+# By dimension, the most that a mesh or the steps may err, relative to a trajectory's change. Beyond
+# a tenth the defect no longer makes up for it, and in 1-D more accuracy costs next to nothing.
+_MESH_ERROR, _STEP_ERROR = (0.01, 0.1, 0.1), (STEP_ERROR, 0.1, 0.1)
 _BLOCKS = (8, 4, 3)  # clusters along each axis, by dimension
 _PERIODS = 8
 
@@ -116,17 +116,17 @@ class FieldResidual:
         return self._calibrated() if self._is_stale() else None
 
     def _calibrated(self) -> Self:
-        segments = []
+        segments, tolerance = [], _STEP_ERROR[self.experiment.level.domain.dim - 1]
         for segment in self.segments:
             most = most_steps(self.experiment, len(segment.window.frames))
-            segments.append(calibrated(segment, tolerance=STEP_ERROR, most_steps=most))
+            segments.append(calibrated(segment, tolerance=tolerance, most_steps=most))
         return replace(self, segments=segments)
 
     def _is_stale(self) -> bool:
         """Whether measuring the defects again could move the fit by more than its scatter."""
         scatter, drift = self.scatter, np.sum([s.staleness for s in self.segments], axis=0)
-        allowed = 0.03 * scatter.excess + 0.001 * scatter.doubt
-        return bool(np.sum((drift - allowed) / scatter.variance) > 3)
+        allowed = 0.03 * (scatter.excess + scatter.doubt)
+        return bool(np.sum((drift - allowed) / scatter.variance - UNSEEN * scatter.counts) > 3)
 
     def _sharper(self) -> Experiment | None:
         """The experiment on a finer mesh, if a model that follows the data finds its own coarse."""

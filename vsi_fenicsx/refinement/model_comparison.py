@@ -10,6 +10,7 @@ from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.gauss_newton import Iterate, Quadratic, predicted_gain, price
+from vsi_fenicsx.refinement.residual import Linearisation
 from vsi_fenicsx.refinement.variable_projection import whitening
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.subsets import elimination, search
@@ -42,11 +43,13 @@ class Comparison:
     Attributes:
         trial: Its yardstick's floor covers what terms could explain of the simulation's error.
         others: The most promising first.
+        parts: The derivatives that `quadratic` came from, while they are kept.
     """
 
     trial: Iterate
     quadratic: Quadratic
     others: Sequence[Proposal]
+    parts: Sequence[Linearisation] = ()
 
 
 def weighed(trial: Iterate, constraints: Constraints, suggested: Iterable[Key]) -> Comparison:
@@ -67,7 +70,8 @@ def weighed(trial: Iterate, constraints: Constraints, suggested: Iterable[Key]) 
         ranked = [key for other in others for key in other.coefficients]
         wanted = [key for key in dict.fromkeys(suggested) if key in pool][: _POOL // 2]
         pool = [key for key in dict.fromkeys([*wanted, *ranked]) if key in pool][:_POOL]
-    return compared(Quadratic.of(trial, parts, sorted([*present, *pool]), NEGLIGIBLE), constraints)
+    quadratic = Quadratic.of(trial, parts, sorted([*present, *pool]), NEGLIGIBLE)
+    return replace(compared(quadratic, constraints), parts=parts)
 
 
 def compared(

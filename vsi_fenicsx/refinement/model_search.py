@@ -97,11 +97,15 @@ class ModelSearch:
     def __init__(
         self, constraints: Constraints, rivals: Sequence[Coefficients] = (), explores: bool = False
     ) -> None:
-        self._constraints, self._rivals, self._explores = constraints, rivals, explores
+        self._rivals, self._explores = rivals, explores
         self._continuation = Continuation(constraints)
         self._attempts: list[Attempt] = []
         self._tried: set[tuple[str, frozenset[Key]]] = set()
         self._is_cut_short = False
+
+    @property
+    def _constraints(self) -> Constraints:
+        return self._continuation.constraints
 
     def run(
         self, begin: Callable[[Coefficients], Sequence[Residual]], starts: Iterable[Start]
@@ -116,20 +120,26 @@ class ModelSearch:
             return self._descended(self._started(begin, starts))
 
     def _descended(self, trial: Iterate) -> Fitted:
-        continuation, constraints = self._continuation, self._constraints
+        continuation, selects = self._continuation, self._constraints.selects
         continuation.aim = 0.5
-        trial = continuation.settled(continuation.first(trial), finish=not constraints.selects)
+        trial = continuation.settled(continuation.first(trial), finish=not selects)
         continuation.aim = 0.85
         trial, comparison = self._mended(trial)
         for residual in trial.residuals:
             residual.check_well_posed()
         continuation.aim = 1.0
         continuation.report("the intervals")
-        parts, keys = trial.linearised(), constraints.adjustable(trial.coefficients)
+        constraints = self._constraints
+        keys = constraints.adjustable(trial.coefficients)
         pool = comparison.quadratic.keys if comparison else keys
-        quadratic = Quadratic.of(trial, parts, pool, NEGLIGIBLE)
+        if comparison and comparison.quadratic.trial is trial:
+            parts, quadratic = comparison.parts, comparison.quadratic
+        else:
+            parts = trial.linearised()
+            quadratic = Quadratic.of(trial, parts, pool, NEGLIGIBLE)
+            comparison = comparison and compared(quadratic, constraints)
         false, rows = noise_curvature(quadratic, parts), [*map(pool.index, keys)]
-        own, comparison = quadratic.part(keys), comparison and compared(quadratic, constraints)
+        own = quadratic.part(keys)
         return Fitted(
             own,
             constraints,
@@ -173,6 +183,7 @@ class ModelSearch:
             if better := [each for each in found if each]:
                 self._tried -= {_mark(each, each.coefficients) for each in better}
                 best = min(better, key=lambda each: score(each, self._constraints))
+                self._continuation.constraints = self._constraints.after(best.coefficients)
                 trial = self._continuation.settled(best, finish=not self._constraints.selects)
                 continue
             if trial.finished:
@@ -211,8 +222,8 @@ class ModelSearch:
             # A trade of terms must promise more than chance, as each costs a fit.
             return merit > _EVEN * bool(set(model) - present and present - set(model))
 
-        hopeful = [p.coefficients for p in others if is_hopeful(p.coefficients, p.merit)]
-        groups, guide = [hopeful], comparison.quadratic
+        hopeful = [p for p in others if is_hopeful(p.coefficients, p.merit)]
+        groups, guide = [self._ranked(trial, hopeful)], comparison.quadratic
         if is_far := self._explores and trial.misfits.max() > MISFIT:
             # The linearisation can then miss a good model, and starts fitted to a poor one mislead.
             near = [p for p in others if len(set(p.coefficients) - present) == 1 and p.saved > 0]
@@ -227,6 +238,18 @@ class ModelSearch:
                 if better := self._challenge(model, trial, None if is_far else guide):
                     return better
         return None
+
+    def _ranked(self, trial: Iterate, proposals: Sequence[Proposal]) -> list[Coefficients]:
+        """Their models, by merit at the prices that will hold if the first is taken."""
+        now = self._constraints
+        later = now.after(proposals[0].coefficients) if proposals else now
+
+        def merit(proposal: Proposal) -> float:
+            terms, loss = [*proposal.coefficients], trial.loss - proposal.saved
+            rise = price(trial, later, terms, loss) - price(trial, now, terms, loss)
+            return proposal.merit - rise
+
+        return [proposal.coefficients for proposal in sorted(proposals, key=merit, reverse=True)]
 
     def _challenge(
         self, model: Coefficients, trial: Iterate, guide: Quadratic | None, may_flip: bool = True

@@ -13,6 +13,7 @@ from vsi_fenicsx.refinement.algebra import Factors
 from vsi_fenicsx.refinement.controls import Controls, Regularisation
 from vsi_fenicsx.refinement.discretisation import Coefficients, Discretisation
 from vsi_fenicsx.refinement.experiment import Experiment
+from vsi_fenicsx.refinement.limited_memory import LimitedMemory
 from vsi_fenicsx.refinement.observation_operator import Residuals
 from vsi_fenicsx.refinement.schedule import Schedule, make_schedule, shares
 from vsi_fenicsx.refinement.trajectory import Trajectory, run
@@ -65,6 +66,7 @@ class Segment:
     Attributes:
         controls: One column, as `layout` describes it.
         factored_at: The coefficients that the trajectory's factors were made for.
+        memory: Of the misfit's second derivative by the controls, at weights that sum to 1.
         responses: By coefficient, how the best controls change with it, as last found.
     """
 
@@ -73,6 +75,7 @@ class Segment:
     controls: Array
     trajectory: Trajectory
     factored_at: Coefficients
+    memory: LimitedMemory
     responses: dict[Key, Array] = field(default_factory=dict)
 
     @cached_property
@@ -167,8 +170,11 @@ def shoot(
     model = level.model(tuple(sorted(coefficients)))
     layout = Controls(window.metric, model, len(window.frames))
     responses: Mapping[Key, Array] = {}
-    controls = layout.zeros(1)
+    controls, memory = layout.zeros(1), LimitedMemory(window.experiment.comm)
     if earlier is not None:
+        has_same_edge = not level.driven or earlier.trajectory.model.width == model.width
+        if has_same_edge and earlier.window.frames == window.frames:
+            memory = earlier.memory.copy()
         carried = np.column_stack([earlier.controls, *earlier.responses.values()])
         (old_start, old_edge), new = earlier.layout.split(carried), layout.zeros(carried.shape[1])
         start, edge = layout.split(new)
@@ -179,7 +185,7 @@ def shoot(
                 edge[:frames, :, i] = old_edge[:frames, :, theirs.index(component)]
         controls, responses = new[:, :1], dict(zip(earlier.responses, new[:, 1:].T, strict=True))
     trajectory = _run(window, layout, controls, coefficients, level, window.schedule())
-    return Segment(window, layout, controls, trajectory, coefficients, dict(responses))
+    return Segment(window, layout, controls, trajectory, coefficients, memory, dict(responses))
 
 
 def calibrated(segment: Segment, *, tolerance: float, most_steps: int) -> Segment:
@@ -188,7 +194,8 @@ def calibrated(segment: Segment, *, tolerance: float, most_steps: int) -> Segmen
     The fit then has the accuracy of the better simulation, at the cost of the worse.
     """
     coefficients, experiment = segment.trajectory.coefficients, segment.window.experiment
-    segment = shoot(segment.window, coefficients, segment)
+    if segment.factored_at != coefficients:
+        segment = shoot(segment.window, coefficients, segment)
     halved = segment.finely(experiment.level, 2)
     while (
         segment.distance(segment.simulated, halved) > tolerance

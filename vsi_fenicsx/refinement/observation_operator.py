@@ -9,6 +9,7 @@ from scipy import sparse
 from vsi_fenicsx.core.arrays import Array, Indices, Mask, midpoints
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.measurement.observations import Observations
+from vsi_fenicsx.refinement.algebra import Matrix
 from vsi_fenicsx.refinement.discretisation import Discretisation
 
 type Residuals = list[Array]  # for each frame, a row for each site and a column for each field
@@ -51,7 +52,7 @@ class ObservationOperator:
             self._places[0] = len(order), order[numbers[0] + used]
         self.counts = seen.comm.allreduce(np.array([(v == v).sum(axis=0) for v in self.values]))
         self._sampling = cache(self._new_sampling)
-        self._normals: dict[tuple[int, bytes], sparse.csr_array] = {}
+        self._normals: dict[tuple[int, bytes], Matrix] = {}
 
     def _located(self, frame: int) -> tuple[Array, Indices]:
         """All sites, and this rank's cell of each or −1. On a mesh, a site is its own node."""
@@ -108,15 +109,23 @@ class ObservationOperator:
         parts = [self._sampling(level, self._clouds[frame]).T @ r for frame, r in pairs]
         return np.array([level.exchange.collect(part) for part in parts])
 
-    def normal(self, frame: int) -> sparse.csr_array:
+    def normal(self, frame: int) -> Matrix:
         """The matrix of the sum of squares over a frame's samples, for all fields of each node."""
         present: Mask = ~np.isnan(self.values[frame])
         key = self._clouds[frame], np.packbits(present).tobytes()
         if key not in self._normals:
+            fields = present.shape[1]
             one = self._sampling(self._level, key[0])
-            each = sparse.kron(one, sparse.eye_array(present.shape[1]), "csr")[present.ravel()]
-            self._normals[key] = sparse.csr_array(each.T @ each)
+            each = sparse.kron(one, sparse.eye_array(fields), "csr")[present.ravel()]
+            self._normals[key] = self._level.exchange.compact(
+                sparse.csr_array(each.T @ each), fields
+            )
         return self._normals[key]
+
+    def first_normal(self, frame: int) -> sparse.csr_array:
+        """The same for the first field alone."""
+        seen = self._sampling(self._level, self._clouds[frame])[~np.isnan(self.values[frame][:, 0])]
+        return sparse.csr_array(seen.T @ seen)
 
     def squares(self, residuals: Residuals) -> Array:
         """The sum of squares of each frame and field. Collective."""

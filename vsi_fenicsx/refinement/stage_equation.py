@@ -17,7 +17,7 @@ from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.discovery.unknowns import WEIGHT, reweighted
 from vsi_fenicsx.library.terms import root_field
 from vsi_fenicsx.refinement.affine_terms import AffineTerm
-from vsi_fenicsx.refinement.algebra import Assembler, Factors, Matrix, compact, is_tiny
+from vsi_fenicsx.refinement.algebra import Assembler, Factors, Matrix, combined, scaled_rows
 from vsi_fenicsx.simulation.stepping import State
 from vsi_fenicsx.simulation.symbol import Symbol
 from vsi_fenicsx.simulation.system import System
@@ -57,7 +57,7 @@ class StageEquation:
         self.held = level.held
         self.fixed = level.fixed[:, None] & (np.arange(self.width) < len(level.names))
         self.has_slopes = level.driven and bool(system.auxiliaries)
-        self.mass = compact(level.volume_mass, level.exchange)
+        self.mass = level.exchange.compact(level.volume_mass)
         self._affine: dict[Key, AffineTerm] = {}
         varying = []
         for name in level.names:
@@ -89,7 +89,7 @@ class StageEquation:
 
     def _sum(self, blocks: list[csr_array]) -> Matrix:
         size = self.level.exchange.local * self.width
-        return compact(sum(blocks, csr_array((size, size))), self.level.exchange)
+        return self.level.exchange.compact(sum(blocks, csr_array((size, size))), self.width)
 
     def _placed(self, field: str, term: AffineTerm) -> Matrix:
         index = self.system.components.index
@@ -121,12 +121,13 @@ class StageEquation:
             if field != WEIGHT:
                 constants[field][term].value = value
         self.system.unknowns.set(reweighted(self.level.equations.values, coefficients))
-        self._matrix = self._definitions
+        multiples = []
         self._vector = np.zeros((self.level.exchange.owned, self.width))
         for (field, term), affine in self._affine.items():
             value = float(constants[field][term].value)
-            self._matrix = self._matrix + value * self._matrices[field, term]
+            multiples.append((value, self._matrices[field, term]))
             self._vector[:, self.level.names.index(field)] += value * affine.vector
+        self._matrix = combined(self._definitions, multiples)
 
     def rate(self, values: Array, time: float) -> Array:
         """∫ w · f(values, time), and the definitions of the auxiliary fields."""
@@ -145,15 +146,14 @@ class StageEquation:
         if self._slope is None:
             return self._matrix
         self._place(values, time)
-        dense = is_tiny(self._matrix.shape[0], self.level.exchange)
-        return self._matrix + (self._slope.dense() if dense else self._slope())
+        return self._slope.added_to(self._matrix)
 
     def factors(self, values: Array, time: float, weight: float) -> Factors:
         """Those of the derivative of the whole equation, for a stage of this weight."""
         exchange = self.level.exchange
         weights = np.where(np.arange(self.width) < len(self.level.names), weight, 1.0)
-        rates = self.jacobian(values, time) * np.tile(weights, exchange.local)[:, None]
-        return Factors(self._masses - rates, exchange, self.width, self.fixed)
+        rates = scaled_rows(self.jacobian(values, time), weights)
+        return Factors(combined(self._masses, [(-1.0, rates)]), exchange, self.width, self.fixed)
 
     def _place(self, values: Array, time: float) -> None:
         self.system.put(self.system.state, values)
@@ -171,7 +171,8 @@ class StageEquation:
 
     @cached_property
     def _boundary(self) -> Matrix:
-        return compact(self.system.auxiliary_scale * self.level.boundary_mass, self.level.exchange)
+        matrix = self.system.auxiliary_scale * self.level.boundary_mass
+        return self.level.exchange.compact(matrix)
 
     def check_well_posed(self, values: Array, time: float) -> None:
         """Raise `IllPosedError` if ever shorter waves would grow ever faster from `values`."""

@@ -12,11 +12,14 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import ComputationError
 from vsi_fenicsx.discovery.problem import Key
+from vsi_fenicsx.refinement.limited_memory import Secants
 from vsi_fenicsx.refinement.multiple_shooting import Segment
 from vsi_fenicsx.refinement.observation_operator import Residuals
 from vsi_fenicsx.refinement.trajectory import Derivatives
 
 _MOST_ITERATIONS = 30
+_FORCING = 0.005  # iterations end when they add less than this share to the gain
+_ROUGHEST = 0.2
 DOUBTS = 2
 
 
@@ -122,38 +125,55 @@ class Linearised:
     ) -> None:
         """Block conjugate gradients, in place, on those mixtures of rows that still improve."""
         total, first = self._experiment.comm.allreduce, gram[count, count]
-        earlier: list[tuple[Array, Array]] = []
+        found = Secants(controls[:, :0], controls[:, :0])
         gains = total(gradients.T @ self._precondition(gradients))
         for _ in range(_MOST_ITERATIONS):
-            scales = np.zeros((len(gram), count + 1))
-            scales[:count, :count] = whitening(gram[:count, :count], self._accuracy)
-            scales[count, count] = (goal + 0.005 * (first - gram[count, count])) ** -0.5
+            scales = self._scales(gram, count, goal + _FORCING * (first - gram[count, count]))
             sizes, mixtures = np.linalg.eigh(scales.T @ gains @ scales)
             if not (sizes > 1).any():
                 break
             search = self._precondition(gradients @ (scales @ mixtures[:, sizes > 1]))
-            for old, image in earlier:
-                search -= old @ total(image.T @ search)
+            search -= found.directions @ total(found.images.T @ search)
             image = self._curvature(search)
             basis = whitening(total(search.T @ image))
             search, image = search @ basis, image @ basis
-            earlier.append((search, image))
+            found = Secants(np.hstack([found.directions, search]), np.hstack([found.images, image]))
             steps = total(search.T @ gradients)
             controls -= search @ steps
             gradients -= image @ steps
             gains = steps.T @ steps
             gram -= gains
+        if found.images.shape[1]:
+            root = np.sqrt(self._weights.sum())
+            self.segment.memory.learn(Secants(found.directions * root, found.images / root))
+
+    def _scales(self, gram: Array, count: int, goal: float) -> Array:
+        """Mixtures of the rows, each so large that it is worth improving if it gains over 1.
+
+        As in any inexact Newton method, a step that promises much need only be rough. Noise alone
+        promises 1 for each coefficient.
+        """
+        basis = whitening(gram[:count, :count])
+        promised = np.sum((gram[count, :count] @ basis) ** 2)
+        accuracy = np.clip(self._accuracy * promised / max(count, 1), self._accuracy, _ROUGHEST)
+        scales = np.zeros((len(gram), count + 1))
+        scales[:count, :count] = basis / np.sqrt(accuracy)
+        scales[count, count] = (goal + _FORCING * promised) ** -0.5
+        return scales
 
     def _precondition(self, gradients: Array) -> Array:
-        return self._layout.precondition(gradients) / self._entry_weights
+        return self.segment.memory.solve(gradients, self._guess) / self._weights.sum()
+
+    def _guess(self, gradients: Array) -> Array:
+        return self._layout.precondition(gradients) * (self._weights.sum() / self._entry_weights)
 
 
-def whitening(gram: Array, scale: float = 1.0) -> Array:
-    """A square B with BᵀGB = 1 / scale, except that columns are zero where G is singular."""
+def whitening(gram: Array) -> Array:
+    """A square B with BᵀGB = 1, except that columns are zero where G is singular."""
     sizes = np.sqrt(np.maximum(np.diag(gram), 0))
     sizes = np.where(sizes > 0, sizes, np.inf)
     values, vectors = np.linalg.eigh((gram + gram.T) / 2 / sizes / sizes[:, None])
-    return vectors / sizes[:, None] / np.sqrt(scale * np.where(values > 1e-12, values, np.inf))
+    return vectors / sizes[:, None] / np.sqrt(np.where(values > 1e-12, values, np.inf))
 
 
 def _inner(a: Array, b: Array) -> Array:

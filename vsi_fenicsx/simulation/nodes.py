@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from math import prod
+from typing import Any, Protocol
 
 from mpi4py import MPI  # isort: skip
 import basix.ufl
 import dolfinx
 import numpy as np
-from scipy.sparse import csr_array
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.core.errors import InputError
@@ -106,6 +106,14 @@ def largest(comm: MPI.Comm, values: Array) -> Array:
     return np.max(comm.allgather(mine), axis=0)
 
 
+class Operator(Protocol):
+    """A matrix in any form."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def dot(self, columns: Array, /) -> Any: ...
+
+
 class Exchange:
     """Moves values between nodes and their ghosts. All methods are collective."""
 
@@ -135,13 +143,13 @@ class Exchange:
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array.reshape(parts.shape)[: self.owned].copy()
 
-    def apply(self, matrix: csr_array | Array, values: Array) -> Array:
+    def apply(self, matrix: Operator, values: Array) -> Array:
         """The product with a matrix that acts on nodes, or on all of their components."""
         if self._alone:
             return matrix.dot(values.reshape(matrix.shape[1], -1)).reshape(values.shape)
         local = self.spread(values)
         if local.size:
-            local = (matrix @ local.reshape(matrix.shape[1], -1)).reshape(local.shape)
+            local = matrix.dot(local.reshape(matrix.shape[1], -1)).reshape(local.shape)
         return self.collect(local)
 
     def anywhere(self, flag: bool) -> bool:
