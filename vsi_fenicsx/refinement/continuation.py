@@ -7,7 +7,7 @@ from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.gauss_newton import MISFIT, Accuracy, Iterate, fit
 
 _FIRST = Accuracy(8, 0.3, 0.02)  # before the simulation's own error is known
-_ROUGH = Accuracy(8, 0.3)
+_ROUGH = Accuracy(8, 0.3, 1e-3)
 _RIVAL = Accuracy(6, 0.03)
 _CLOSE = Accuracy(30, 0.003)
 _MOST_IMPROVEMENTS = 10
@@ -38,17 +38,26 @@ class Continuation:
         """Fit, unless the model clearly cannot beat this score."""
         return self._fit(trial, _RIVAL, score)
 
-    def settled(self, trial: Iterate, *, finish: bool = False) -> Iterate:
-        """Fit well enough to see what the model lacks, and finish the fit if it lacks nothing."""
+    def settled(self, trial: Iterate, *, finish: bool = False, eager: bool = True) -> Iterate:
+        """Fit well enough to see what the model lacks, or else `finish` the fit.
+
+        Args:
+            eager: Whether to finish the fit of a model that seems to lack nothing.
+        """
         accuracy = None
         for _ in range(_MOST_IMPROVEMENTS):
-            thoroughly = accuracy is not None and (finish or bool(trial.misfits.max() < MISFIT))
+            seems_whole = eager and bool(trial.misfits.max() < MISFIT)
+            thoroughly = accuracy is not None and (finish or seems_whole)
             self.report("checking the simulation")
             better = [each.improved(thoroughly=thoroughly) for each in trial.residuals]
-            if any(better) or accuracy is None:
+            if any(better):
                 residuals = [new or old for new, old in zip(better, trial.residuals, strict=True)]
                 trial = replace(trial, residuals=residuals)
                 accuracy = _CLOSE if accuracy is _CLOSE else _ROUGH
+            elif accuracy is None:
+                accuracy = _ROUGH
+                if trial.converged and not eager:
+                    continue
             elif thoroughly and accuracy is _ROUGH:
                 accuracy = _CLOSE
             else:

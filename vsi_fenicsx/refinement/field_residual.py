@@ -14,7 +14,7 @@ from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.controls import Regularisation
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT, UNSEEN
+from vsi_fenicsx.refinement.gauss_newton import MISFIT
 from vsi_fenicsx.refinement.multiple_shooting import SPACE_DOUBT, Segment, calibrated, shoot
 from vsi_fenicsx.refinement.residual import Expansion, Scatter
 from vsi_fenicsx.refinement.shooting_intervals import (
@@ -87,6 +87,7 @@ class FieldResidual:
             experiment.inflation,
             float(absorbed.sum()),
             len(self.segments),
+            size=sum(segment.trajectory.size for segment in self.segments),
         )
 
     def linearised(self, weights: Array, is_close: bool) -> "FieldLinearisation":
@@ -107,16 +108,20 @@ class FieldResidual:
 
     def improved(self, *, thoroughly: bool) -> Self | None:
         """A finer mesh, longer segments, or defects that are measured anew."""
+        level = self.experiment.level
+        # Long steps blur the values at an edge from frame to frame, which biases a close fit.
+        tolerance = STEP_ERROR if thoroughly and level.driven else _STEP_ERROR[level.domain.dim - 1]
         if self.segments[0].window.defect is None:
-            return self._calibrated()
+            return self._calibrated(tolerance)
         if thoroughly and (sharper := self._sharper()):
             return self.begin(sharper, self.segments[0].trajectory.coefficients)
         if thoroughly and len(joined := lengthened(self.segments)) < len(self.segments):
-            return replace(self, segments=joined)._calibrated()
-        return self._calibrated() if self._is_stale() else None
+            return replace(self, segments=joined)._calibrated(tolerance)
+        is_loose = any(segment.window.tolerance > tolerance for segment in self.segments)
+        return self._calibrated(tolerance) if is_loose or self._is_stale() else None
 
-    def _calibrated(self) -> Self:
-        segments, tolerance = [], _STEP_ERROR[self.experiment.level.domain.dim - 1]
+    def _calibrated(self, tolerance: float) -> Self:
+        segments = []
         for segment in self.segments:
             most = most_steps(self.experiment, len(segment.window.frames))
             segments.append(calibrated(segment, tolerance=tolerance, most_steps=most))
@@ -125,8 +130,8 @@ class FieldResidual:
     def _is_stale(self) -> bool:
         """Whether measuring the defects again could move the fit by more than its scatter."""
         scatter, drift = self.scatter, np.sum([s.staleness for s in self.segments], axis=0)
-        allowed = 0.03 * (scatter.excess + scatter.doubt)
-        return bool(np.sum((drift - allowed) / scatter.variance - UNSEEN * scatter.counts) > 3)
+        allowed = 0.03 * scatter.excess + 0.001 * scatter.doubt
+        return bool(np.sum((drift - allowed) / scatter.variance) > 3)
 
     def _sharper(self) -> Experiment | None:
         """The experiment on a finer mesh, if a model that follows the data finds its own coarse."""

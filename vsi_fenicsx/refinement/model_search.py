@@ -33,6 +33,9 @@ from vsi_fenicsx.refinement.residual import Residual
 
 _TRIALS = 3  # models of each kind that are fitted in one round
 _MOST_ITERATIONS = 48  # no other model is tried after so many
+# Each term that a model lacks takes about one iteration to find, which solves for every unknown
+# once for each coefficient. This many unknowns take a processor about a minute.
+_MOST_WORK = 8e7
 _EVEN = 9.0  # models whose deviances differ by less than this fit equally well
 
 
@@ -113,16 +116,16 @@ class ModelSearch:
         """The best model that can be reached. `begin` runs one through all the experiments.
 
         Raises:
-            ComputationError: If none of the starts can be simulated.
+            ComputationError: If no start can be simulated, or the search would be too large.
         """
         # A wild candidate may overflow on its way to being caught.
         with np.errstate(over="ignore", invalid="ignore"):
             return self._descended(self._started(begin, starts))
 
     def _descended(self, trial: Iterate) -> Fitted:
-        continuation, selects = self._continuation, self._constraints.selects
+        continuation = self._continuation
         continuation.aim = 0.5
-        trial = continuation.settled(continuation.first(trial), finish=not selects)
+        trial = self._settled(continuation.first(trial))
         continuation.aim = 0.85
         trial, comparison = self._mended(trial)
         for residual in trial.residuals:
@@ -169,9 +172,15 @@ class ModelSearch:
             raise failures[0]
         return min(found, key=lambda trial: (_shots(trial), _variance(trial)))
 
+    def _settled(self, trial: Iterate, *, finish: bool = False) -> Iterate:
+        # Fitted starts hide misfit, so there a model that seems whole may yet change.
+        finish = finish or not self._constraints.selects
+        return self._continuation.settled(trial, finish=finish, eager=not self._explores)
+
     def _mended(self, trial: Iterate) -> tuple[Iterate, Comparison | None]:
         """Change the terms or the variant while that pays. The comparison is the last one."""
         suggested = [key for model in self._rivals for key in model]
+        left = set[tuple[str, frozenset[Key]]]()  # models that lost before any fit was finished
         while True:
             self._is_new(trial, trial.coefficients)
             comparison, found = None, list[Iterate | None]()
@@ -182,13 +191,16 @@ class ModelSearch:
             found.append(self._as_other_variant(comparison.trial if comparison else trial))
             if better := [each for each in found if each]:
                 self._tried -= {_mark(each, each.coefficients) for each in better}
+                if self._explores and not trial.finished:
+                    left.add(_mark(trial, trial.coefficients))
                 best = min(better, key=lambda each: score(each, self._constraints))
                 self._continuation.constraints = self._constraints.after(best.coefficients)
-                trial = self._continuation.settled(best, finish=not self._constraints.selects)
+                trial = self._settled(best)
                 continue
             if trial.finished:
                 return trial, comparison
-            before, trial = trial, self._continuation.settled(trial, finish=True)
+            self._tried -= left
+            before, trial = trial, self._settled(trial, finish=True)
             if (
                 not trial.finished
                 or _shots(before) == _shots(trial)
@@ -223,12 +235,21 @@ class ModelSearch:
             return merit > _EVEN * bool(set(model) - present and present - set(model))
 
         hopeful = [p for p in others if is_hopeful(p.coefficients, p.merit)]
+        if hopeful:
+            _require_within_reach(trial, hopeful[0].coefficients)
         groups, guide = [self._ranked(trial, hopeful)], comparison.quadratic
         if is_far := self._explores and trial.misfits.max() > MISFIT:
             # The linearisation can then miss a good model, and starts fitted to a poor one mislead.
             near = [p for p in others if len(set(p.coefficients) - present) == 1 and p.saved > 0]
             near.sort(key=lambda proposal: -proposal.saved)
-            groups += [[proposal.coefficients for proposal in near], [*self._rivals]]
+            # Dropping terms is cheap for a model that misses anyway, so that is tried last.
+            closer = self._ranked(trial, [proposal for proposal in hopeful if proposal.saved > 0])
+            groups = [
+                closer,
+                [proposal.coefficients for proposal in near],
+                [*self._rivals],
+                *groups,
+            ]
         for models in groups:
             for model in [m for m in models if _mark(trial, m) not in self._tried][:_TRIALS]:
                 if self._continuation.iterations > _MOST_ITERATIONS:
@@ -323,6 +344,18 @@ class ModelSearch:
                 found += [model] if rival.deviance < limit else []
         failed = {frozenset(each.coefficients) for each in self._attempts if each.excess is None}
         return [model for model in found if frozenset(model) not in failed]
+
+
+def _require_within_reach(trial: Iterate, model: Coefficients) -> None:
+    lacking = len(set(model) - set(trial.coefficients))
+    size = sum(residual.scatter.size for residual in trial.residuals)
+    # One term is worth its fit on any mesh.
+    if lacking > 1 and lacking * len(model) * size > _MOST_WORK:
+        raise ComputationError(
+            f"The trajectories call for about {lacking} more terms, which is too many to search "
+            "for in so large a simulation. Name the terms that you expect with --terms or "
+            "--protect, or fit fewer frames with --window."
+        )
 
 
 def _mark(trial: Iterate, model: Coefficients) -> tuple[str, frozenset[Key]]:

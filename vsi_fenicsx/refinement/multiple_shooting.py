@@ -33,6 +33,7 @@ class ShootingInterval:
         defect: What a much better simulation adds to the samples, as last measured.
         doubts: Estimates of that simulation's own errors, in time and in space.
         measured: The trajectory at the sites when they were measured.
+        tolerance: The error that its steps were then allowed.
     """
 
     experiment: Experiment
@@ -42,6 +43,7 @@ class ShootingInterval:
     defect: Residuals | None = None
     doubts: Sequence[Residuals] = ()
     measured: Residuals | None = None
+    tolerance: float = np.inf
 
     @property
     def steps(self) -> int:
@@ -215,9 +217,8 @@ def calibrated(segment: Segment, *, tolerance: float, most_steps: int) -> Segmen
         in_time.append((best - u2 - rate * (u2 - u)) / 2)
         in_space.append(SPACE_DOUBT * (v - u))
     doubts = [experiment.observer.where_seen(window.frames, d) for d in (in_time, in_space)]
-    return replace(
-        segment, window=replace(window, defect=defect, doubts=doubts, measured=segment.simulated)
-    )
+    window = replace(window, defect=defect, doubts=doubts, measured=segment.simulated)
+    return replace(segment, window=replace(window, tolerance=tolerance))
 
 
 def _sharper(segment: Segment) -> Residuals:

@@ -34,6 +34,7 @@ class Scatter:
         absorbed: About how many samples the fitted starts use up.
         shots: How many trajectories there are, each with its own start.
         precision: The share of the change that no term gains by explaining.
+        size: The unknowns that its trajectories solve for, if they are many.
     """
 
     counts: Array
@@ -46,6 +47,7 @@ class Scatter:
     absorbed: float = 0.0
     shots: int = 1
     precision: float = field(default_factory=lambda: constants.PRECISION)
+    size: int = 0
 
 
 @dataclass(frozen=True)

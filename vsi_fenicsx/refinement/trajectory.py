@@ -36,6 +36,11 @@ class Trajectory:
     guesses: Array
     factors: Sequence[Factors]
 
+    @property
+    def size(self) -> int:
+        """The unknowns of all stages, on all ranks."""
+        return self.model.level.exchange.total * self.model.width * len(self.schedule.stages)
+
     def check_well_posed(self) -> None:
         """Raise `IllPosedError` if the equations are ill-posed along the way. Collective."""
         self.model.set(self.coefficients)
