@@ -21,6 +21,7 @@ DEMOS = {
     "camera_faults": ("camera_faults", {"u": {"lap(u)": 0.4, "u": 0.7, "u^2": -0.7}}),
     "free_energy": ("free_energy", {"u": {"div(M(u)*grad(mu(u)-lap(u)))": 1}}),
     "chemotaxis": ("chemotaxis", CHEMOTAXIS),
+    "dose_study": ("dose_study", {"u": {"lap(u)": 100, "u": 0.06, "u^2": -4e-5}}),
     "heated_rod": ("heated_rod", {"u": {"lap(u)": 112}}),
     "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
 }
@@ -34,6 +35,12 @@ def test_demo(demo, run_python, tmp_path):
     run = run_python(demo, ranks=2)
     assert run.returncode == 0, run.stderr
     result = vsi.load_result(tmp_path / "output" / f"{name}.json")
+    if result.conditions:
+        for term, value in truth["u"].items():
+            low, high = result.at(dose=1).equations["u"].terms[term].interval
+            assert low < value < high
+        assert result.differences["u"]["lap(u)"].p < 1e-4
+        return
     assert_equations(result, truth, 0.02)
     assert not result.warnings
     if name == "free_energy":

@@ -1,4 +1,5 @@
 # The public names. They load on first use, so that `vsi --help` never pays for DOLFINx.
+from .api import compare as compare
 from .api import identify as identify
 from .api import refine as refine
 from .api import regression_system as regression_system
@@ -32,10 +33,14 @@ from .library.terms import rate as rate
 from .library.terms import term as term
 from .library.terms import unknown as unknown
 from .measurement.options import Measurement as Measurement
+from .model.comparison import Comparison as Comparison
+from .model.comparison import load_comparison as load_comparison
+from .model.covariance import Covariance as Covariance
 from .model.diagnostics import Diagnostic as Diagnostic
 from .model.functions import Function as Function
 from .model.functions import Parameter as Parameter
 from .model.request import Prior as Prior
+from .model.result import Condition as Condition
 from .model.result import Equation as Equation
 from .model.result import Estimate as Estimate
 from .model.result import Result as Result
@@ -43,10 +48,13 @@ from .model.result_file import load_result as load_result
 from .model.sensors import Sensor as Sensor
 from .report.page import write_report as write_report
 from .report.plots import plot_coefficients as plot_coefficients
+from .report.plots import plot_conditions as plot_conditions
 from .report.plots import plot_fields as plot_fields
+from .report.plots import plot_fit as plot_fit
 from .report.plots import plot_functions as plot_functions
 from .report.plots import plot_loss as plot_loss
 from .report.plots import plot_sensors as plot_sensors
+from .report.tables import write_table as write_table
 from .simulation.benchmark_models import benchmark_model as benchmark_model
 from .simulation.forecasting import forecast as forecast
 from .simulation.run import simulate as simulate

@@ -1,60 +1,29 @@
-"""`identify`, `validate` and `refine`: the only place that joins the stages."""
+"""`identify`, `compare`, `validate` and `refine`."""
 
-import platform
 from collections.abc import Mapping
 from dataclasses import replace
-from importlib import import_module
-from math import inf, prod
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.core.arguments import require_choice
-from vsi_fenicsx.core.errors import ComputationError, InputError
-from vsi_fenicsx.core.parallel import together
-from vsi_fenicsx.core.typed_json import json_value
-from vsi_fenicsx.data.limits import check_memory, within_memory
+from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.discovery.couples import couples_of, diffusion_terms, with_couple_warning
-from vsi_fenicsx.discovery.free_functions import with_free_function_test
-from vsi_fenicsx.discovery.joint_fit import identify_jointly
-from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
-from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.provenance import require_one_scale, with_provenance
-from vsi_fenicsx.discovery.request import (
-    make_problem,
-    make_request,
-    require_varying_fields,
-    screened,
-    shared_ranks,
-)
-from vsi_fenicsx.discovery.sensors import (
-    asks_for_weak_form,
-    has_few_sensors,
-    runnable,
-    with_sensor_warning,
-)
+from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.unknowns import with_values
-from vsi_fenicsx.discovery.widening import Widening
+from vsi_fenicsx.fitting import METHODS, Job, Method, method_of
 from vsi_fenicsx.library.catalogue import resolve
-from vsi_fenicsx.library.loading import (
-    LibraryLike,
-    installed_names,
-    is_text,
-    load_library,
-    text_library,
-)
+from vsi_fenicsx.library.loading import LibraryLike, installed_names, is_text, text_library
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.model.boundaries import Boundaries, either
+from vsi_fenicsx.model.comparison import Comparison
 from vsi_fenicsx.model.request import Names, Prior, Region, Request
 from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.study.design import Design
+from vsi_fenicsx.study.studying import studied
 
 if TYPE_CHECKING:
     from vsi_fenicsx.discovery.paper import RegressionSystem
-
-type Method = WideMethod | PaperMethod
-
-_METHODS = {"wide": WideMethod, "paper": PaperMethod}
-_PAPER_BYTES = 400  # for each sample of a frame: less than its mesh and one term take in 2-D
 
 
 def identify(
@@ -73,12 +42,13 @@ def identify(
     time_order: int | None = None,
     geometry: str = "cartesian",
     boundaries: Boundaries = None,
+    by: Names = (),
 ) -> Result:
     """Find the equation of each field. Collective; every rank gets the same result.
 
     Args:
         data: Snapshots, a path, a DataFrame, an xarray dataset or a `Recorder`, or a list of
-            these experiments, which are fitted together.
+            these experiments. They get the same terms, and count as replicates.
         library: The candidate terms. By default "patterns", and then wider ones if need be.
         method: "wide" or "paper", or one of them with settings.
         terms: Fit exactly these terms, for all equations or by field, with no selection. A
@@ -94,12 +64,46 @@ def identify(
             frames are far apart or noise is high.
         time_order: 1 or 2. By default 1, unless a term or a wider search calls for 2.
         geometry: With "cylindrical" or "spherical", x is the radius.
+        by: The labels that tell the experiments' conditions apart. Each condition gets its own
+            coefficients. A table's group columns are labels.
     """
     options: dict[str, Any] = {"terms": terms, "equations": equations, "inputs": inputs}
     options |= {"prior": prior, "boundary": either(boundary, boundaries), "region": region}
     options |= {"time_order": time_order, "geometry": geometry}
-    result, problem = _regression(data, library, method, refine=refine, window=window, **options)
-    return _refined(result, problem) if refine else with_provenance(result, problem)
+    job = Job.of(library, method, refine=refine, window=window, **options)
+    return studied(Design.of(job, as_snapshots(data), by))
+
+
+def compare(
+    data: Any,
+    models: Mapping[str, Names | Mapping[str, Names]],
+    *,
+    library: LibraryLike | None = None,
+    method: str | WideMethod = "wide",
+    by: Names = (),
+    **options: Any,
+) -> Comparison:
+    """Rank rival models by the one score. Collective; every rank gets the same comparison.
+
+    A model that cannot be fitted is left unranked, with the reason.
+
+    Args:
+        models: Each one's terms by its name, as `identify` takes `terms`.
+        **options: The others of `identify`. With `refine=True` the trajectories are scored. A
+            prior applies to the models that hold its terms.
+    """
+    from vsi_fenicsx.study.comparing import compared
+
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise InputError('Give two models or more, as in --model "fisher=lap(u),u,u^2" --model …')
+    for name in set(options) - (set(signature(identify).parameters) - {"terms"}):
+        raise InputError(f"compare has no option {name!r}. It takes those of identify, but terms.")
+    options["boundary"] = either(options.get("boundary", "auto"), options.pop("boundaries", None))
+    job = Job.of(library, method, **options)
+    if not isinstance(job.method, WideMethod):
+        raise InputError("The published method has no score to rank models by. Use the default.")
+    jobs = {str(name): job.asking(terms=terms) for name, terms in models.items()}
+    return compared(jobs, as_snapshots(data), by)
 
 
 def refine(result: Result, data: Any, **options: Any) -> Result:
@@ -118,9 +122,14 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
             options = {"boundary": dict(result.boundaries), **options}
         options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
     # The regression is cheap beside the refinement, and settles what the instrument did.
-    found, problem = _regression(data, **_repeating(result, {**options, "refine": True}))
+    options = _repeating(result, {**options, "refine": True})
+    if (by := options.pop("by")) or _is_study(result):
+        options["terms"] = options["terms"] or result.settings.get("terms_alone")
+        return identify(data, by=by, **options)
+    fit = Job.of(**options).first(as_snapshots(data))
+    found, problem = fit.result, fit.problem
     if not problem.assumptions:  # no regression ran, as a trajectory was fitted at once
-        return with_provenance(found, problem)
+        return fit.finished(refine=False)
     start = {
         name: replace(own, terms={resolve(problem.names, t): e for t, e in own.terms.items()})
         for name, own in result.equations.items()
@@ -129,7 +138,7 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
     kept = [each for each in found.diagnostics if each.field not in start]
     kept += [each for each in result.diagnostics if each.field in start]
     found = replace(found, equations={**found.equations, **start}).diagnosed(kept)
-    return _refined(found, with_values(problem, result))
+    return replace(fit, result=found, problem=with_values(problem, result)).finished(refine=True)
 
 
 def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapshots | None]:
@@ -144,11 +153,13 @@ def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapsho
     from vsi_fenicsx.discovery.sensor_holdout import validated_by_sensors
 
     experiments, options = as_snapshots(data), _repeating(result, options)
+    by = options.pop("by")
+    if _is_study(result):
+        return _validated_alone(result, Design.of(Job.of(**options), experiments, by))
     if result.sensors:
+        job = Job.of(**options)
         return validated_by_sensors(
-            result,
-            experiments[0],
-            lambda until: _regression(experiments, until=until, **options)[0],
+            result, experiments[0], lambda until: job.first(experiments, until).result
         )
     return validated(result, experiments, identify, options)
 
@@ -166,117 +177,29 @@ def regression_system(
     from vsi_fenicsx.discovery.paper import gather_system
 
     require_choice("basis", basis, ("lagrange", "spline"))
-    problem, _ = _problem(data, library, True, terms=terms, region=region, window=window)
-    return gather_system(problem, basis)
+    job = Job.of(library, "paper", terms=terms, region=region, window=window)
+    return gather_system(job.problem(as_snapshots(data)), basis)
 
 
-@within_memory("Identification")
-def _regression(
-    data: Any,
-    library: LibraryLike | None,
-    method: str | Method,
-    until: float = inf,
-    **options: Any,
-) -> tuple[Result, Problem]:
-    method, experiments = _method(method), as_snapshots(data)
-    offered = "patterns" if library is None else library
-    problem, request = _problem(experiments, offered, isinstance(method, PaperMethod), **options)
-    require_varying_fields(problem)
-    couples = couples_of(problem) if request.refine and isinstance(method, WideMethod) else []
-    if couples and library is None and request.terms is None:
-        terms = diffusion_terms(problem.fields)
-        return _regression(experiments, None, method, until, **options | {"terms": terms})
-    if couples and request.terms is not None:
-        from vsi_fenicsx.refinement.couple_fit import fit_couples
+def _is_study(result: Result) -> bool:
+    """Whether each experiment was fitted alone."""
+    return "terms_alone" in result.settings
 
-        result = fit_couples(problem, couples)
-    elif isinstance(method, PaperMethod):
-        from vsi_fenicsx.discovery.paper import identify_paper
 
-        if problem.has_unknowns or problem.equalities:
-            raise InputError(
-                "The published method takes no unknowns or equalities. Use the default."
-            )
-        samples = max(prod(map(len, each.axes)) for each in experiments) / problem.comm.size
-        with together(problem.comm):
-            check_memory(_PAPER_BYTES * samples * (experiments[0].dim > 1), "The published method")
-        result, problem = identify_paper(problem, method)
-    else:
-        widening = Widening(problem, request) if library is None and request.terms is None else None
-        if has_few_sensors(problem, method):
-            result, problem = _from_sensors(problem, method, widening, until)
-        else:
-            result, problem = _weak_form(problem, method, widening)
-    names = ("vsi_fenicsx", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
-    asked = json_value(
-        options | {"prior": request.prior, "candidates": len(problem.terms) - len(problem.reserve)}
+def _validated_alone(result: Result, design: Design) -> tuple[Result, Snapshots | None]:
+    """A forecast of one experiment needs that one's own coefficients."""
+    sources = [each.source for each in result.replicates]
+    data = next(
+        (each for each in design.experiments if each.source in sources), design.experiments[0]
     )
-    return replace(
-        result,
-        fields=problem.fields,
-        libraries=problem.library.names,
-        settings={**result.settings, "request": asked},
-        versions={"python": platform.python_version()}
-        | {n: import_module(n).__version__ for n in names},
-        request=replace(request, method_options=json_value(method), time_order=problem.time_order),
-        geometry=request.geometry,
-    ), problem
-
-
-def _weak_form(
-    problem: Problem, method: WideMethod, widening: Widening | None
-) -> tuple[Result, Problem]:
-    found = identify_jointly(widening.first if widening else problem, method, widening)
-    found = with_free_function_test(found)
-    return with_couple_warning(found.result, problem), found.problem
-
-
-def _from_sensors(
-    problem: Problem, method: WideMethod, widening: Widening | None, until: float
-) -> tuple[Result, Problem]:
-    """By the trajectory, or else by the weak form, with the reason."""
-    from vsi_fenicsx.refinement.sensor_fit import fit_sensors
-
-    reason = "A setting of the weak form was given."
-    if not asks_for_weak_form(method):
-        try:
-            offered = runnable((widening and widening.wider("transport", 1)) or problem)
-            return fit_sensors(offered, method, until), offered
-        except ComputationError as error:
-            reason = f"No trajectory could be fitted to the sensors. {error}"
-    result, problem = _weak_form(problem, method, widening)
-    return with_sensor_warning(result, reason), problem
-
-
-@within_memory("Refinement")
-def _refined(result: Result, problem: Problem) -> Result:
-    from vsi_fenicsx.refinement.refine import refine_result
-
-    # Where no regression ran, the result is a trajectory's already.
-    return with_provenance(
-        refine_result(result, problem) if problem.assumptions else result, problem
-    )
-
-
-def _method(method: str | Method) -> Method:
-    if isinstance(method, WideMethod | PaperMethod):
-        return method
-    require_choice("method", method, tuple(_METHODS))
-    return _METHODS[method]()
-
-
-def _problem(
-    data: Any, library: LibraryLike, smooth: bool, **options: Any
-) -> tuple[Problem, Request]:
-    experiments = as_snapshots(data)
-    for each in experiments:
-        _ = each.box  # collective the first time, so not among the checks below
-    with together(shared_ranks(experiments)):
-        require_one_scale(experiments)
-        request = make_request(experiments[0].names, **options)
-        region = options.get("region")
-        problem = make_problem(experiments, load_library(library), request, region, smooth)
-    return screened(problem), request
+    job = design.alone(data)
+    if terms := {field: own for field, own in result.settings["terms_alone"].items() if own}:
+        job = job.asking(terms=terms, equations=[*terms])
+    alone = job.first([data]).finished(refine=False)
+    checked, forecast = validate(alone, data, library=job.library, **job.options)
+    doubts = [each for each in checked.diagnostics if each not in alone.diagnostics]
+    result = replace(result, validation=checked.validation)
+    return result.diagnosed([*result.diagnostics, *doubts]), forecast
 
 
 def _repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -292,5 +215,5 @@ def _repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
     installed = [name for name in result.libraries if name in installed_names()]
     typed = [name for name in result.libraries if is_text(name)]
     options["library"] = [*installed, *map(text_library, typed)] or "patterns"
-    options["method"] = _METHODS.get(result.method, WideMethod)(**settings)
-    return options | given | {"method": _method(given.get("method", options["method"]))}
+    options["method"] = METHODS.get(result.method, WideMethod)(**settings)
+    return options | given | {"method": method_of(given.get("method", options["method"]))}

@@ -78,27 +78,28 @@ def test_one_travelling_wave_obeys_many_equations(noise):
 
 
 @pytest.mark.slow
-def test_a_noisier_experiment_that_disagrees_is_named():
+def test_two_experiments_that_differ_twofold_are_no_replicates():
     def pair(diffusivity):
         second = heat_grid(3 * T, 10 * X, seed=1, diffusivity=diffusivity)
         first = vsi.add_noise(heat_grid(3 * T, 10 * X), relative=0.001)
-        return " ".join(
-            vsi.identify([first, vsi.add_noise(second, relative=0.03, seed=1)]).warnings
-        )
+        result = vsi.identify([first, vsi.add_noise(second, relative=0.03, seed=1)])
+        return {each.code for each in result.diagnostics}
 
-    assert "the experiments disagree: alone, number 2" in pair(0.8)
-    assert pair(0.4) == ""
+    assert "experiments-disagree" in pair(0.8)
+    assert not pair(0.4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_equally_good_experiments_that_differ_by_a_tenth(seed):
+def test_the_interval_of_two_experiments_that_differ_by_a_tenth_holds_both(seed):
     def pair(diffusivity):
         runs = [heat_grid(3 * T, 10 * X, diffusivity=d) for d in (0.4, diffusivity)]
         runs = [vsi.add_noise(r, relative=0.01, seed=2 * seed + i) for i, r in enumerate(runs)]
-        return " ".join(vsi.identify(runs).warnings)
+        return vsi.identify(runs)
 
-    assert "the experiments disagree" in pair(0.44) and pair(0.4) == ""
+    low, high = pair(0.44).equations["u"].terms["lap(u)"].interval
+    assert low < 0.4 < 0.44 < high
+    assert not pair(0.4).warnings
 
 
 def test_frames_in_reverse_order_give_an_ill_posed_equation():

@@ -81,6 +81,26 @@ def test_the_version_2_sample_opens_runs_and_loses_nothing_when_written_back(pat
     assert 0 < np.abs(run.read("u", 2) - run.read("u", 0)).max() < 0.2
 
 
+def test_the_version_3_sample_opens_runs_and_loses_nothing_when_written_back(path):
+    sample = SAMPLE.with_name("result_v3.json")
+    result = vsi.load_result(sample)
+    assert [each.values for each in result.conditions] == [{"dose": 1}, {"dose": 2}, {"dose": 4}]
+    assert result.differences["u"]["lap(u)"].p < 0.01
+    result.save(path)
+    assert within(strictly(sample), strictly(path))
+    run = vsi.simulate(result.at(dose=3), cells=(20,), size=10, start=0, steps=2)
+    assert 0 < np.abs(run.read("u", 2) - run.read("u", 0)).max() < 0.2
+
+
+def test_the_comparison_sample_opens_and_loses_nothing_when_written_back(path):
+    sample = SAMPLE.with_name("comparison_v1.json")
+    comparison = vsi.load_comparison(sample)
+    assert [each.name for each in comparison.models] == ["decay", "heat"]
+    assert [*comparison.unranked] == ["typo"]
+    comparison.save(path)
+    assert within(strictly(sample), strictly(path))
+
+
 def test_the_version_1_sample_opens_and_loses_nothing_when_written_back(path):
     result = vsi.load_result(SAMPLE)
     assert result.equations["C1"].terms["lap(C1)"] == Estimate(1.0002, (0.998, 1.003))

@@ -119,7 +119,7 @@ def test_priors_hold(fronts):
     terms = vsi.identify(noisy(fronts[0]), prior=prior, refine=True).equations["u"].terms
     assert set(terms) == {"lap(u)", "u", "u^2", "u^3"}
     assert terms["u"] == vsi.Estimate(1.0, (1.0, 1.0))
-    assert terms["lap(u)"].interval[1] == terms["lap(u)"].coefficient == pytest.approx(0.297)
+    assert terms["lap(u)"].interval[1] == 0.297 == pytest.approx(terms["lap(u)"].coefficient)
 
 
 @pytest.mark.slow

@@ -15,7 +15,15 @@ from vsi_fenicsx.cli.help import add_help
 from vsi_fenicsx.core.environment import require_dolfinx
 from vsi_fenicsx.core.errors import InstallationError, VsiError
 
-_COMMANDS: tuple[str, ...] = ("identify", "simulate", "terms", "inspect", "degrade", "doctor")
+_COMMANDS: tuple[str, ...] = (
+    "identify",
+    "compare",
+    "simulate",
+    "terms",
+    "inspect",
+    "degrade",
+    "doctor",
+)
 _YOUNG_OBJECTS = 100_000
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

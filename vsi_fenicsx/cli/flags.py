@@ -35,6 +35,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "help": "keep a table's rows that meet it, such as dose=10 or 'x>25'; may be repeated",
     },
     "group": {"metavar": "NAMES", "help": "columns that tell experiments apart, or HDF5 groups"},
+    "labels": {
+        "metavar": "NAME=V1,V2,…",
+        "action": "append",
+        "help": "the condition of each file, in their order, such as dose=0,1,3; may be repeated",
+    },
     "average": {"action": "store_true", "help": "average rows that share a time and a place"},
     "sheet": {"metavar": "NAME", "help": "worksheet of an .xlsx file"},
     "encoding": {"metavar": "NAME", "help": "encoding of a text table, such as cp1252"},
@@ -43,13 +48,14 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "facet_tags": {"metavar": "NAME_OR_FILE", "help": "boundary tags of an XDMF mesh"},
     "tag_names": {"metavar": "NAMES", "help": "names for boundary tags, such as inlet=1,outlet=2"},
 }
+_SPELT = {"labels": "label"}
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `read_experiments` understands."""
     group = parser.add_argument_group("reading data", "needed only where a file leaves it open")
     for name, settings in _FLAGS.items():
-        group.add_argument("--" + name.replace("_", "-"), **settings)
+        group.add_argument("--" + _SPELT.get(name, name).replace("_", "-"), dest=name, **settings)
     # Before Python 3.14, argparse takes the value in --positions -5,0,5 for a flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 

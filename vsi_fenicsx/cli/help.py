@@ -17,7 +17,11 @@ _EXAMPLES = {
         vsi identify data.csv
         vsi identify frames/ --spacing 0.5 --frame-interval 2 --mask cell.png
         vsi identify stack.tif --terms "lap(u), u" --json result.json
-        vsi identify run1.nc run2.nc --boundary no-flux --report report.html""",
+        vsi identify run1.nc run2.nc --boundary no-flux --report report.html
+        vsi identify wells.csv --group dose,well --by dose --table table.tex""",
+    "compare": """
+        vsi compare front.csv --model "fisher=lap(u),u,u^2" \\
+            --model "porous=div(u*grad(u)),u,u^2" --report report.html""",
     "inspect": """
         vsi inspect stack.tif
         vsi inspect "frames/*.png" --spacing 0.5 --frame-interval 2
@@ -37,7 +41,9 @@ _EXAMPLES = {
 _READING = "fields time coords axis_order spacing frame_interval mask group positions sensors"
 # A flag that is not listed here shows only in --help-all.
 _EVERYDAY = {
-    "identify": f"{_READING} library terms refine validate json report boundary noise window",
+    "identify": f"{_READING} library terms refine validate json report boundary noise window "
+    "by labels table plot",
+    "compare": f"{_READING} model refine json table report by labels boundary window",
     "inspect": _READING,
     "degrade": "coarsen noise seed out",
     "simulate": "out set cells size dim seed initial boundary start dt steps forecast",
@@ -75,7 +81,9 @@ def _text(parser: argparse.ArgumentParser, command: str, everything: bool) -> st
     usage, _, flags = shown.format_help().partition("\n\n")
     examples = textwrap.indent(textwrap.dedent(_EXAMPLES.get(command, "")), "  ")
     blocks = [textwrap.fill(parser.description or "", 79), examples and f"examples:{examples}"]
-    blocks.append(_formats() if command in ("", "identify", "inspect", "degrade") else "")
+    blocks.append(
+        _formats() if command in ("", "identify", "compare", "inspect", "degrade") else ""
+    )
     blocks += [usage + " [FLAGS]" * bool(command), flags]
     return "\n\n".join(filter(None, blocks))
 

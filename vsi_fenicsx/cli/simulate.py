@@ -8,6 +8,7 @@ from vsi_fenicsx.cli.flags import (
     add_reading_options,
     adder,
     boundary_choice,
+    flag_named,
     numbers_by_name,
     read_experiments,
 )
@@ -45,6 +46,7 @@ def register(commands: Any) -> None:
         "a model's parameter (D1 D2 R10 R11 R13 R20 R21 jn; M1 M2 k1 k2 d s), one inside a "
         "term, or a coefficient as FIELD:TERM=VALUE; may be repeated",
     )
+    add("--condition NAME=VALUE,...", "which of a study's conditions to run, such as dose=3")
     add("--library NAME_OR_FILE…", "holds your own terms")
     add("--time-order", "of the equations (default: as the result says)", type=int, choices=(1, 2))
     add(
@@ -115,14 +117,14 @@ def run(options: argparse.Namespace) -> None:
     shared["parameters"] = numbers_by_name(options.set, "--set")
     shared["boundary"] = boundary_choice(options.boundary)
     own = {key: given[key] for key in _SIMULATION_ONLY if key in given}
-    initial = _initial(options)
+    model, initial = _model(options), _initial(options)
     extra = {key: given[key] for key in _FORECAST_ONLY if key in given}
     if options.forecast is None:
         if extra:
             raise InputError("--history and --max-steps apply only with --forecast.")
         if options.dim:
             own["size"] = _for_each_axis(own.get("size", 40.0), options.dim)
-        data = simulate(options.model, initial=initial, out=options.out, **shared, **own)
+        data = simulate(model, initial=initial, out=options.out, **shared, **own)
     else:
         from vsi_fenicsx.simulation.forecasting import forecast
 
@@ -131,7 +133,7 @@ def run(options: argparse.Namespace) -> None:
         if own:
             raise InputError(f"A forecast follows the data: leave out --{next(iter(own))}.")
         data = forecast(
-            options.model, initial, start_frame=options.forecast, out=options.out, **shared, **extra
+            model, initial, start_frame=options.forecast, out=options.out, **shared, **extra
         )
     for note in data.notes:
         print(note)
@@ -140,6 +142,17 @@ def run(options: argparse.Namespace) -> None:
         f"Wrote {options.out}: {', '.join(data.names)} in {frames} of {data.dim}-D data, from "
         f"t = {data.times[0]:g} to {data.times[-1]:g}."
     )
+
+
+def _model(options: argparse.Namespace) -> Any:
+    if not options.condition:
+        return options.model
+    from vsi_fenicsx.data.options import ReadOptions
+    from vsi_fenicsx.model.result_file import load_result
+
+    entries = ["=".join(flag_named(text, "--condition")) for text in options.condition.split(",")]
+    labels = ReadOptions.parse({"labels": entries}).labels or {}
+    return load_result(options.model).at(**{name: values[0] for name, values in labels.items()})
 
 
 def _for_each_axis(size: float | tuple[float, ...], dim: int) -> tuple[float, ...]:

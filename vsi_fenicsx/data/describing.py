@@ -24,6 +24,10 @@ def _describe(data: Snapshots) -> str:
     rows.append(("boundaries", ", ".join(data.boundaries)))
     if data.units:
         rows.append(("units", _units(data)))
+    rows += [
+        (f"label {name}", f"{value:.12g}" if isinstance(value, float) else str(value))
+        for name, value in data.labels.items()
+    ]
     rows += [(f"field {name}", _values(data, name)) for name in data.names]
     rows += [("note", note) for note in data.notes]
     width = max(len(label) for label, _ in rows)

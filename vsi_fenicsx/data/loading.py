@@ -17,6 +17,7 @@ from vsi_fenicsx.data.arrays import numeric
 from vsi_fenicsx.data.formats import Format, format_of
 from vsi_fenicsx.data.frames import reading
 from vsi_fenicsx.data.in_memory import from_dataframes, from_object, is_a
+from vsi_fenicsx.data.labels import dealt_labels, with_labels
 from vsi_fenicsx.data.masks import finished
 from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.numbering import expanded, families, title
@@ -61,6 +62,8 @@ def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any)
             stack gives each frame its own.
         where: Conditions that a table's rows must meet, such as ["dose=10", "x>25"].
         group: The columns that tell experiments apart, or the HDF5 groups to read.
+        labels: The conditions of separate files, such as {"dose": [0, 1, 3]}: a value for each
+            path, or else for each experiment, or one for all.
         average: Average a table's rows that share a time and a place.
         sheet: The worksheet.
         encoding: A text table's encoding.
@@ -70,7 +73,7 @@ def load_experiments(paths: PathLike | Iterable[PathLike] | Any, **options: Any)
         tag_names: Names for those tags, such as {"inlet": 1}.
     """
     parsed = ReadOptions.parse(options)
-    experiments = _experiments(paths, parsed)
+    experiments = _labelled(paths, parsed) if parsed.labels else _experiments(paths, parsed)
     if parsed.mask is not None or parsed.units:
         with together():
             experiments = [finished(data, parsed) for data in experiments]
@@ -97,6 +100,18 @@ def one_experiment(data: Any) -> Snapshots:
             "--group. In Python, load_experiments reads them all."
         )
     return experiments[0]
+
+
+def _labelled(data: Any, options: ReadOptions) -> list[Snapshots]:
+    """Values for each path follow the paths' order, which need not be that of their numbers."""
+    given = options.labels or {}
+    count = max(map(len, given.values()))
+    if isinstance(data, Sequence) and not _is_path(data) and len(data) == count > 1:
+        parts = [_experiments(item, options) for item in data]
+    else:
+        parts = [[each] for each in _experiments(data, options)]
+    pairs = zip(parts, dealt_labels(given, len(parts)), strict=True)
+    return [with_labels(each, labels) for part, labels in pairs for each in part]
 
 
 def _is_path(item: Any) -> bool:

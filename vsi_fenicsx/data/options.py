@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Self
@@ -43,6 +44,7 @@ class ReadOptions:
     facet_tags: str | None = None
     tag_names: Mapping[str, int] | None = None
     mask: Any = None
+    labels: Mapping[str, tuple[float | str, ...]] | None = None
     in_series: bool = False
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
@@ -69,13 +71,13 @@ class ReadOptions:
     def allow(self, usable: str, source: object) -> None:
         """Refuse options that were set, but are not among the words of `usable`."""
         given = {name for name, value in vars(self).items() if value is not None}
-        if unused := sorted(given - {"mask", *_INTERNAL, *usable.split()}):
+        if unused := sorted(given - {"mask", "labels", *_INTERNAL, *usable.split()}):
             raise InputError(f"{flag(unused[0])} does not apply to {source}. Leave it out.")
 
 
 def flag(name: str) -> str:
     """An option as the command line spells it."""
-    return "--" + name.replace("_", "-")
+    return "--" + name.replace("_", "-").replace("labels", "label")
 
 
 def axis_letters(order: Any) -> str:
@@ -176,6 +178,22 @@ def _conditions(value: Any) -> tuple[str, ...]:
     return (value,) if isinstance(value, str) else tuple(map(str, value))
 
 
+def _labels(value: Any) -> dict[str, tuple[float | str, ...]]:
+    def label(item: Any) -> float | str:
+        with suppress(TypeError, ValueError):
+            if math.isfinite(float(item)):
+                return float(item)
+        return str(item)
+
+    if not isinstance(value, Mapping):
+        parts = (text.partition("=") for text in ([value] if isinstance(value, str) else value))
+        value = {name.strip(): values for name, _, values in parts}
+    labels = {str(name): tuple(map(label, _items(values))) for name, values in value.items()}
+    if not all(name and values for name, values in labels.items()):
+        raise ValueError("write it like dose=0,1,3, with a value for each file")
+    return labels
+
+
 def _decimal(value: Any) -> str:
     if value not in (".", ","):
         raise ValueError("use a point or a comma")
@@ -198,6 +216,7 @@ _PARSERS: dict[str, Any] = {
     "sensors": _sensors,
     "where": _conditions,
     "group": _names,
+    "labels": _labels,
     "average": bool,
     "mask": lambda value: value,
     "tag_names": _tag_names,

@@ -1,6 +1,6 @@
 """Series of samples, as every reader delivers them. Grids, points and meshes share an interface."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, Self
@@ -47,6 +47,8 @@ class Snapshots:
         epoch: The date from which the times count, where the file gives one.
         stored_as: The order of a stored frame's axes, in capitals for those that descend.
         sensor_names: The columns of a table that was read with `positions`, in order of rising x.
+        labels: What tells it from other experiments, such as its dose: a number or text by name.
+        is_local: Whether one rank works on it alone, as on a study's experiments.
     """
 
     times: Array
@@ -59,6 +61,27 @@ class Snapshots:
     epoch: str = ""
     stored_as: str = ""
     sensor_names: tuple[str, ...] = ()
+    labels: Mapping[str, float | str] = field(default_factory=dict)
+    is_local: bool = False
+
+    def __getitem__(self, name: str) -> Array:
+        """A whole field as (t, x[, y[, z]]), or else as (t, point); or a coordinate. Collective."""
+        from vsi_fenicsx.data.exporting import whole_array
+
+        return whole_array(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def to_xarray(self) -> Any:
+        """All the samples as an xarray Dataset, with their units and labels. Collective."""
+        from vsi_fenicsx.data.exporting import to_dataset
+
+        return to_dataset(self)
+
+    def labelled(self, **labels: float | str) -> Self:
+        """The same with further labels, as in `data.labelled(dose=3)`."""
+        return replace(self, labels={**self.labels, **labels})
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,7 +106,7 @@ class Snapshots:
     @property
     def comm(self) -> MPI.Comm:
         """The ranks that hold the data."""
-        return WORLD
+        return MPI.COMM_SELF if self.is_local else WORLD
 
     @property
     def is_scattered(self) -> bool:

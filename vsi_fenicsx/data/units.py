@@ -30,7 +30,7 @@ _SPELLINGS = {
     "km": r"kilomet(er|re)s?",
 }
 _RAISED, _LEVEL = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-"
-_FACTOR = re.compile(r"(/?)\s*([^\W\d]+|°[CF]|%)\^?(-?\d)?(?:\s*[*·.]\s*|\s+|(?=/)|$)")
+_FACTOR = re.compile(r"(/?)\s*([^\W\d]+|°[CF]|%|\[\w+\])\^?(-?\d)?(?:\s*[*·.]\s*|\s+|(?=/)|$)")
 
 
 def tidy(unit: Any) -> str:
@@ -89,6 +89,7 @@ def product(first: Powers, second: Powers, power: float = 1) -> Powers:
 def powers_of(unit: str) -> Powers:
     """The factors of a unit such as cells/mm^2 or "kg m-3". One that is unclear stays whole."""
     text = unit.replace("**", "^").translate(str.maketrans(_RAISED, _LEVEL))
+    text = re.sub(r"/\(([^()/]*)\)$", lambda below: "/" + "/".join(below[1].split()), text)
     parts, found = (
         list(_FACTOR.finditer(text := re.sub(r"^1\s*(?=/)", "", text))),
         dict[str, float](),
@@ -99,7 +100,9 @@ def powers_of(unit: str) -> Powers:
     if "".join(part[0] for part in parts) != text or below != sorted(below) or words:
         return {unit if re.fullmatch(r"\[.*\]|\w+", unit) else f"({unit})": 1}
     for sign, name, power in (part.groups() for part in parts):
-        found = product(found, {tidy(name) or name: int(power or 1)}, -1 if sign else 1)
+        found = product(
+            found, {name if "[" in name else tidy(name) or name: int(power or 1)}, -1 if sign else 1
+        )
     return found
 
 

@@ -18,9 +18,11 @@ from vsi_fenicsx.data.formats.npz import FORMAT_VERSION
 from vsi_fenicsx.data.naming import listing
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 
+_LONGEST_UNIT = 1000
+
 
 def save(data: Snapshots, path: PathLike) -> None:
-    """Write snapshots on a grid to .npz or .h5. Collective; rank 0 reads and writes.
+    """Write snapshots on a grid, with their units, to .npz or .h5. Collective; rank 0 writes.
 
     The file appears whole or not at all, and memory does not grow with the number of frames.
     """
@@ -51,6 +53,18 @@ def _coordinates(data: Snapshots) -> dict[str, Array]:
     return dict(zip(("t", *AXES), (data.times, *data.axes), strict=False))
 
 
+def _unit(data: Snapshots, name: str) -> str:
+    unit = data.units.get(name, "")
+    return f"{unit} since {data.epoch}" if name == "t" and unit and data.epoch else unit
+
+
+def _entry(data: Snapshots, name: str) -> zipfile.ZipInfo:
+    """An array's entry. Its comment holds the unit, where NumPy will not take it for a field."""
+    entry = zipfile.ZipInfo(f"{name}.npy")
+    entry.comment = _unit(data, name).encode()[:_LONGEST_UNIT]
+    return entry
+
+
 def _frames(data: Snapshots, name: str) -> Iterator[Array]:
     progress = Progress(f"Writing {name}", len(data.times))
     for frame in range(len(data.times)):
@@ -65,10 +79,10 @@ def _write_npz(data: Snapshots, path: Path) -> None:
         # Every array but the coordinates is a field, so the version cannot be one.
         archive.comment = b"vsi_fenicsx grid %d" % FORMAT_VERSION
         for name, values in coordinates.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+            with archive.open(_entry(data, name), "w") as member:
                 npy.write_array(member, np.asarray(values), allow_pickle=False)
         for name in data.names:
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            with archive.open(_entry(data, name), "w", force_zip64=True) as member:
                 header = {"descr": "<f8", "fortran_order": False, "shape": shape}
                 npy.write_array_header_1_0(member, header)
                 for values in _frames(data, name):
@@ -99,6 +113,8 @@ def _write_hdf5(data: Snapshots, path: Path) -> None:
                     dim.attach_scale(file[axis])
                 for frame, values in enumerate(_frames(data, name)):
                     stored[frame] = values
+            for name in (name for name in file if name in data.units):
+                file[name].attrs["units"] = _unit(data, name)
     except VsiError:
         raise
     except RuntimeError as error:  # how h5py reports a full disk when it closes a file

@@ -12,7 +12,6 @@ from vsi_fenicsx.discovery.trials import Evidence
 from vsi_fenicsx.library.terms import Variation
 from vsi_fenicsx.model.diagnostics import (
     COLLINEAR,
-    DISAGREEMENT,
     STEADY_STATE,
     Diagnostic,
     coarse_frames,
@@ -111,7 +110,7 @@ def diagnose(findings: Findings) -> Iterator[Diagnostic]:
             f"{findings.hint}",
         )
     else:
-        for check in (_residual, _disagreement, _ill_posed, _precision, _hidden_term, _rivals):
+        for check in (_residual, _ill_posed, _precision, _hidden_term, _rivals):
             yield from check(findings)
 
 
@@ -133,20 +132,6 @@ def _residual(findings: Findings) -> Iterator[Diagnostic]:
     elif weak and ranking.best.headroom > _HEADROOM:
         what = f"a small residual that is not noise, and {joined(weak)} may only imitate it"
         yield diagnostic("small-residual", field, f"{who} {what}. {advice}", weak, share=share)
-
-
-def _disagreement(findings: Findings) -> Iterator[Diagnostic]:
-    if (odd := findings.fit.outlier) is None:
-        return
-    source = findings.problem.experiments[odd.experiment].source
-    terms = findings.names([findings.fit.target.free[odd.column]])
-    sentence = (
-        f"the experiments disagree: alone, number {odd.experiment + 1} ({source}) gives "
-        f"{odd.value:.3g} for {terms[0]}, not {findings.fit.coefficients[odd.column]:.3g}. "
-        "Fit them apart."
-    )
-    figures = {"experiment": odd.experiment, "value": odd.value}
-    yield diagnostic(DISAGREEMENT, findings.field, sentence, terms, **figures)
 
 
 def _ill_posed(findings: Findings) -> Iterator[Diagnostic]:

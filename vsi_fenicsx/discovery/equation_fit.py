@@ -17,19 +17,9 @@ from vsi_fenicsx.selection.estimate import Estimated, Z, estimate
 from vsi_fenicsx.selection.fits import System
 from vsi_fenicsx.selection.rows import Rows
 
-_APART = 2.0  # times a half width, as many pairs and terms are compared
 _RULED_OUT = 25.0  # χ²
 _ROUGH = 0.01  # a share of the time derivative's square
 _EXACT = 1e-12  # as a share of the time derivative's square
-
-
-@dataclass(frozen=True)
-class Outlier:
-    """The experiment that most contradicts another, the term's column, and its value there."""
-
-    experiment: int
-    column: int
-    value: float
 
 
 @dataclass(frozen=True)
@@ -42,6 +32,7 @@ class EquationFit:
         time_error: How far each coefficient moves under a time rule of another order.
         residual: The relative residual around each of `places`, in the first experiment.
         still: Whether the field changes no more than noise or round-off would make it.
+        apart: With several experiments, the estimate from each one's rows alone.
     """
 
     selected: Selected
@@ -53,7 +44,7 @@ class EquationFit:
     places: Array
     residual: Array
     still: bool
-    outlier: Outlier | None
+    apart: Sequence[Estimated]
 
     @property
     def coefficients(self) -> Array:
@@ -122,7 +113,7 @@ def _fitted(trial: Trial, number: int, views: Sequence[View], fluxes: set[int]) 
         own[0].modes.centres,
         _residual_map(own[0], estimated),
         bool(np.all(bands.change <= (1 + 3 * bands.doubt) * bands.change_noise)) and not known,
-        _outlier(views, own, estimated, target, scale),
+        _apart(views, own, estimated, target, scale),
     )
 
 
@@ -159,19 +150,11 @@ def _residual_map(rows: Rows, estimated: Estimated) -> Array:
     return residual / (np.sqrt(np.mean(change**2)) or 1.0)
 
 
-def _outlier(
+def _apart(
     views: Sequence[View], rows: Sequence[Rows], joint: Estimated, target: Target, scale: float
-) -> Outlier | None:
-    """Compare the experiments in pairs, as the joint interval widens to hide their disagreement."""
+) -> list[Estimated]:
     count, start = views[-1].experiment + 1, joint.fit.coefficients
     if count == 1 or not len(start):
-        return None
+        return []
     own = [[r for r, v in zip(rows, views, strict=True) if v.experiment == i] for i in range(count)]
-    alone = [estimate(each, start, target.priors, scale, joint.weighting.debias) for each in own]
-    values = np.array([each.fit.coefficients for each in alone])
-    doubts = np.array([_APART * Z * np.linalg.norm(each.root, axis=1) for each in alone])
-    allowed = np.hypot(doubts[:, None], doubts) + 0.01 * np.abs(start)
-    strain = np.abs(values[:, None] - values) / (allowed + np.finfo(float).tiny)
-    *pair, term = map(int, np.unravel_index(np.argmax(strain), strain.shape))
-    odd = max(pair, key=lambda number: abs(values[number, term] - start[term]))
-    return Outlier(odd, term, float(values[odd, term])) if strain.max() > 1 else None
+    return [estimate(each, start, target.priors, scale, joint.weighting.debias) for each in own]

@@ -10,6 +10,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.problem import Key, Problem, Unknown
 from vsi_fenicsx.discovery.unknowns import WEIGHT, weight_keys
+from vsi_fenicsx.model.covariance import Covariance, combined, from_roots, qualified, renamed
 from vsi_fenicsx.model.diagnostics import diagnostic, joined, too_noisy
 from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.result import Estimate, Result
@@ -150,9 +151,23 @@ def with_posterior(result: Result, problem: Problem, posterior: Posterior) -> Re
         found = [diagnostic("undetermined", None, sentence, posterior.undetermined)]
     decisions = [*dict.fromkeys([*result.settings.get("decisions", ()), *_held_notes(problem)])]
     settings = {**result.settings, "decisions": decisions}
-    return replace(
+    result = replace(
         result, equations=equations, parameters=parameters, functions=functions, settings=settings
-    ).diagnosed([*result.diagnostics, *found])
+    )
+    covariance = _covariance(result, problem, posterior)
+    return replace(result, covariance=covariance).diagnosed([*result.diagnostics, *found])
+
+
+def _covariance(result: Result, problem: Problem, posterior: Posterior) -> Covariance | None:
+    """The posterior's, and the result's own for the equations that it leaves alone."""
+    names = {(u, t): qualified(u, t) for u, own in result.equations.items() for t in own.terms}
+    for name in result.parameters:
+        names |= dict.fromkeys(weight_keys(name, problem.unknowns[name]), name)
+    new = from_roots(
+        {n: posterior.roots[key] for key, n in names.items() if key in posterior.values}
+    )
+    whole = combined([result.covariance, new])
+    return renamed(whole, lambda name: name if name in names.values() else None)
 
 
 def _held_notes(problem: Problem) -> Iterator[str]:

@@ -30,6 +30,7 @@ def with_provenance(result: Result, problem: Problem) -> Result:
     result = replace(result, notes=reading_notes(problem.experiments))
     if not (units := _shared_units(problem.experiments)):
         return result
+    result = replace(result, units=units)
     tags = {name: tag for data in problem.experiments for name, tag in data.tags.items()}
     free = [name for name in problem.fields if name not in units]
     analysis = Dimensions(problem.fields, problem.experiments[0].dim, tags, free)

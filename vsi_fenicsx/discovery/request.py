@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import WORLD
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.unknowns import check_unknowns, split_prior
@@ -181,7 +180,7 @@ def _boundary_kinds(
 
 def shared_ranks(experiments: Sequence[Snapshots]) -> MPI.Comm:
     """The ranks that work on these experiments: those of a mesh, if there is one."""
-    return next((data.comm for data in experiments if data.domain), WORLD)
+    return next((data.comm for data in experiments if data.domain), experiments[0].comm)
 
 
 def window_frames(data: Snapshots, window: tuple[float, float] | None, order: int = 1) -> list[int]:

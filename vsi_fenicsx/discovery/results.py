@@ -15,6 +15,7 @@ from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.trials import Trial
 from vsi_fenicsx.measurement.record import measurement_record
+from vsi_fenicsx.model.covariance import combined, from_roots, qualified
 from vsi_fenicsx.model.diagnostics import TWO_FRAMES, Diagnostic, diagnostic, joined
 from vsi_fenicsx.model.result import Candidate, Equation, ResidualMap, Result
 from vsi_fenicsx.selection.fits import Fit
@@ -86,8 +87,17 @@ def wide_result(
         method="wide",
         noise=plans[0].survey.noise,
         periods=plans[0].survey.periods,
+        covariance=combined(
+            from_roots(dict(zip(coefficient_names(problem, fit), fit.root, strict=True)))
+            for fit in fits
+        ),
     )
     return result.diagnosed(found)
+
+
+def coefficient_names(problem: Problem, fit: EquationFit) -> list[str]:
+    """Those of an equation's free terms, as a covariance has them."""
+    return [qualified(fit.target.field, problem.names[j]) for j in fit.target.free]
 
 
 def _equation(problem: Problem, fit: EquationFit, reserve: Collection[str]) -> Equation:

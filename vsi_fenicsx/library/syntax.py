@@ -62,6 +62,11 @@ def compact(text: str, fields: Collection[str] = ()) -> str:
     return "".join(word for _, word, _ in _words(text, fields))
 
 
+def words_in(text: str) -> set[str]:
+    """The names and whole numbers in any text."""
+    return set(re.findall(r"\w+", text))
+
+
 def _words(text: str, fields: Collection[str]) -> list[tuple[str, str, int]]:
     if len(text) > MAX_LENGTH:
         raise InputError(

@@ -5,7 +5,6 @@ its flux has no normal component.
 """
 
 import math
-import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -14,6 +13,7 @@ from difflib import get_close_matches
 import ufl
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.library.formulas import ARITHMETIC
 from vsi_fenicsx.library.syntax import Node, compact, parse, refuse
 from vsi_fenicsx.library.terms import (
     Expression,
@@ -35,14 +35,6 @@ FUNCTIONS: dict[str, Callable[..., Expression]] = {
 LAPLACIANS = {"lap": 1, "bilap": 2, "trilap": 3}
 _OPERATORS = ("div", "grad", "dt", "flux", *LAPLACIANS)
 _BINARY = ("max", "min", "dot")
-_ARITHMETIC: dict[str, Callable[..., Expression]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "negative": operator.neg,
-}
 _MOST_ORDER = 6
 
 
@@ -165,7 +157,7 @@ class _Writer:
             inner, factor = (first, last) if _needs_parts(first) else (last, first)
             if _order(factor) and not any(_is(part, "flux") for part in inner.walk()):
                 return test * self._scalar(node) * ufl.dx
-            return self.integral(_ARITHMETIC[node.kind](test, self._scalar(factor)), inner)
+            return self.integral(ARITHMETIC[node.kind](test, self._scalar(factor)), inner)
         if node.text == "flux":
             return test * self._v.ds(first.text)
         if node.text in ("lap", "div"):
@@ -204,7 +196,7 @@ class _Writer:
         if node.kind == "^" and first.ufl_shape:
             square = ufl.dot(first, first)
             return square if last == 2 else square ** (last / 2)
-        return _ARITHMETIC[node.kind](*values)
+        return ARITHMETIC[node.kind](*values)
 
     def _named(self, name: str) -> Expression:
         if name in self._v.fields:

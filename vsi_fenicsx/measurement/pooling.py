@@ -40,7 +40,7 @@ def observed(
         sizes = {name: noise.size for name, noise in model.noise.items()}
         needed = max(_FRAMES_AN_INTERVAL * detail_in_time(data, frames, sizes), _LEAST_FRAMES)
         if 2 * needed <= count and needed * np.prod([len(x) for x in data.axes]) <= _MOST_POOLED:
-            with together():
+            with together(data.comm):
                 data, frames = pooled(data, frames, needed), range(needed)
     pooling = count / len(frames)
     return data, frames, {n: _sample_noise(model, n, data.dim, count, pooling) for n in data.names}

@@ -15,11 +15,12 @@ _TABLES = ("values", "lower", "upper", "density")
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number inside a term, with a 95 % interval."""
+    """A number inside a term, with a 95 % interval. `scatter` is as for `Estimate`."""
 
     value: float
     interval: tuple[Bound, Bound] = (math.nan, math.nan)
     unit: str = ""
+    scatter: float | None = None
 
 
 @dataclass(frozen=True)

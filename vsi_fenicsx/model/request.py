@@ -74,6 +74,7 @@ class Request:
         terms: As "TERM" or "FIELD:TERM".
         region: None also for a function, which a result cannot keep. `lost` then names it.
         method_options: Those of `WideMethod` or `PaperMethod`, as JSON values.
+        by: The labels that tell conditions apart.
     """
 
     terms: tuple[str, ...] | None = None
@@ -88,6 +89,7 @@ class Request:
     geometry: str = "cartesian"
     method_options: Mapping[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()
 
 
 def listed(names: Names) -> list[str]:

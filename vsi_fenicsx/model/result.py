@@ -11,6 +11,7 @@ import numpy as np
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.atomic import PathLike
 from vsi_fenicsx.core.typed_json import Bound
+from vsi_fenicsx.model.covariance import Covariance, qualified
 from vsi_fenicsx.model.diagnostics import UNCLASSIFIED, Diagnostic
 from vsi_fenicsx.model.functions import Function, Parameter
 from vsi_fenicsx.model.request import Request
@@ -21,11 +22,17 @@ _EXACT = 1e-5  # an interval's width over its coefficient; no simulation here is
 
 @dataclass(frozen=True)
 class Estimate:
-    """One selected term's strong-form coefficient, in the data's units, with a 95 % interval."""
+    """One selected term's strong-form coefficient, in the data's units, with a 95 % interval.
+
+    Attributes:
+        scatter: With replicates, the standard deviation between them, over the coefficient. The
+            interval is then for the mean of their population.
+    """
 
     coefficient: float
     interval: tuple[Bound, Bound] = (math.nan, math.nan)
     unit: str = ""
+    scatter: float | None = None
 
     @classmethod
     def around(cls, value: float, half_width: float, limits: Sequence[float] | Array) -> Self:
@@ -85,6 +92,38 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Replicate:
+    """One experiment of several, fitted alone with the terms of all.
+
+    Attributes:
+        values: By "FIELD:TERM" for a coefficient, and by name for a parameter.
+    """
+
+    source: str
+    labels: Mapping[str, Any] = field(default_factory=dict)
+    values: Mapping[str, Parameter] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The experiments that share the `values` of some labels, and the mean of their population."""
+
+    values: Mapping[str, Any]
+    replicates: int
+    equations: Mapping[str, Equation]
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    functions: Mapping[str, Function] = field(default_factory=dict)
+    covariance: Covariance | None = None
+
+
+@dataclass(frozen=True)
+class Difference:
+    """`p` tests that a coefficient or an unknown is the same in all conditions."""
+
+    p: float
+
+
+@dataclass(frozen=True)
 class Result:
     """Equations by field, with what is needed to judge, repeat and run them.
 
@@ -105,6 +144,12 @@ class Result:
         parameters: The unknown numbers inside terms, by name. `functions` has the functions.
         notes: How the data was read: its times, its units, and what was assumed.
         sensors: Where the records of a few were fitted: each with its fitted curve and errors.
+        covariance: Of the coefficients and parameters, where the method gives one.
+        replicates: With several experiments, what each gives alone.
+        conditions: With `by`, each one's equations. `equations` then has their mean.
+        differences: By field, and then by term or unknown.
+        variables: The labels that stand in terms. `at` gives them values.
+        units: Those of t, x, y, z, the fields and the labels, where the data has any.
     """
 
     equations: Mapping[str, Equation]
@@ -125,6 +170,12 @@ class Result:
     functions: Mapping[str, Function] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     sensors: tuple[Sensor, ...] = ()
+    covariance: Covariance | None = None
+    replicates: tuple[Replicate, ...] = ()
+    conditions: tuple[Condition, ...] = ()
+    differences: Mapping[str, Mapping[str, Difference]] = field(default_factory=dict)
+    variables: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.
@@ -144,6 +195,33 @@ class Result:
         """Coefficients by field and term, as `simulate` takes them."""
         return {name: equation.coefficients for name, equation in self.equations.items()}
 
+    def at(self, **labels: float | str) -> "Result":
+        """The result for one condition, or for these values of the labels in its terms."""
+        from vsi_fenicsx.model.conditions import result_at
+
+        return result_at(self, labels)
+
+    def derived(self, formula: str, **names: str) -> Parameter:
+        """A function of coefficients and parameters, with its interval by the delta method.
+
+        `result.derived("-r/b", r="u", b="u^2")` is a carrying capacity.
+
+        Args:
+            formula: Text in numbers, parameters, `names` and the functions that terms may hold.
+            **names: The coefficient that each stands for, as "TERM" or "FIELD:TERM".
+        """
+        from vsi_fenicsx.model.derived import derived
+
+        return derived(self, formula, names)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each coefficient and parameter, in each condition."""
+        import pandas
+
+        from vsi_fenicsx.model.tabulation import records
+
+        return pandas.DataFrame(records(self))
+
     def save(self, path: PathLike) -> None:
         """Write the result file. Collective."""
         from vsi_fenicsx.model.result_file import save_result
@@ -152,16 +230,41 @@ class Result:
 
     def latex(self) -> str:
         """The equations as an amsmath `align*` environment, after any warnings as comments."""
-        return _rendered(self, "latex")
+        return rendered(self, "latex")
 
     def __str__(self) -> str:
-        return _rendered(self, "text")
+        return rendered(self, "text")
 
     def _repr_html_(self) -> str:
-        return _rendered(self, "html")
+        return rendered(self, "html")
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+def numbers_of(part: Result | Condition) -> dict[str, Parameter]:
+    """The coefficients and the parameters, named as in `Covariance`."""
+    coefficients = {
+        qualified(name, term): Parameter(e.coefficient, e.interval, e.unit, e.scatter)
+        for name, equation in part.equations.items()
+        for term, e in equation.terms.items()
+    }
+    return coefficients | dict(part.parameters)
+
+
+def with_numbers[T: (Result, Condition)](part: T, numbers: Mapping[str, Parameter]) -> T:
+    """With those of its coefficients and parameters that `numbers` has."""
+
+    def estimate(name: str, old: Estimate) -> Estimate:
+        new = numbers.get(name)
+        return Estimate(new.value, new.interval, new.unit, new.scatter) if new else old
+
+    equations = {
+        u: replace(own, terms={t: estimate(qualified(u, t), e) for t, e in own.terms.items()})
+        for u, own in part.equations.items()
+    }
+    parameters = {name: numbers.get(name, old) for name, old in part.parameters.items()}
+    return replace(part, equations=equations, parameters=parameters)
 
 
 def is_exact(result: Result) -> bool:
@@ -173,7 +276,8 @@ def is_exact(result: Result) -> bool:
     )
 
 
-def _rendered(result: Result, language: str) -> str:
+def rendered(result: Any, language: str) -> str:
+    """As `report.render` gives it."""
     from vsi_fenicsx.report import render  # the one import that runs against the layers
 
     return render(result, language)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,8 @@ from vsi_fenicsx.model.geometry import GEOMETRIES
 from vsi_fenicsx.model.misplaced import refuse_misplaced
 from vsi_fenicsx.model.result import Equation, Result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_PLAIN_VERSION = 2  # has no conditions and no labels in terms, which its readers would misread
 MAX_BYTES = 200 * 2**20
 
 
@@ -31,7 +32,7 @@ class _Validation:
 
 def save_result(result: Result, path: PathLike) -> None:
     """Write `result` to a file, atomically. Collective."""
-    on_root(lambda: write_text(path, _encode(result)))
+    on_root(lambda: write_json(path, result_document(result)))
 
 
 def load_result(path: PathLike) -> Result:
@@ -39,6 +40,13 @@ def load_result(path: PathLike) -> Result:
 
     A term without an interval gets (nan, nan).
     """
+    return read_json(path, result_from, "result", "vsi identify DATA --json FILE")
+
+
+def read_json[T](
+    path: PathLike, decode: Callable[[Any, PathLike], T], kind: str, command: str
+) -> T:
+    """What `decode` makes of a file of this kind, which `command` writes. Rank-local."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -47,7 +55,7 @@ def load_result(path: PathLike) -> Result:
     try:
         if len(content) > MAX_BYTES:
             raise ValueError(f"it is larger than {MAX_BYTES >> 20} MB")
-        return _result(json.loads(content, object_pairs_hook=_unique_keys), path)
+        return decode(json.loads(content, object_pairs_hook=_unique_keys), path)
     except InputError:
         raise
     except json.JSONDecodeError as error:
@@ -57,27 +65,34 @@ def load_result(path: PathLike) -> Result:
     except (ValueError, OverflowError, RecursionError) as error:
         cause = str(error)
     raise InputError(
-        f"{path} is not a result file: {cause}. Correct it, or write one with "
-        "`vsi identify DATA --json FILE`."
+        f"{path} is not a {kind} file: {cause}. Correct it, or write one with `{command}`."
     )
 
 
-def _encode(result: Result) -> str:
-    document = {"format_version": FORMAT_VERSION, **json_value(result)}
-    for equation in document["equations"].values():
-        for name, entry in equation["terms"].items():
+def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
+    """Write strict JSON, atomically. Rank-local."""
+    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def result_document(result: Result) -> dict[str, Any]:
+    """The file's content, in the oldest version that can hold it."""
+    version = FORMAT_VERSION if result.conditions or result.variables else _PLAIN_VERSION
+    document = {"format_version": version, **json_value(result)}
+    for part in (document, *document["conditions"]):
+        terms = [item for each in part["equations"].values() for item in each["terms"].items()]
+        for name, entry in terms:
             if entry["coefficient"] is None:
                 raise ComputationError(
                     f"The coefficient of {name!r} is not finite, so the result was not saved."
                 )
-            if None in entry["interval"]:
-                del entry["interval"]
             if not entry["unit"]:
                 del entry["unit"]
-    for entry in document["parameters"].values():
-        if None in entry["interval"]:
-            del entry["interval"]
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+        for _, entry in (*terms, *part["parameters"].items()):
+            if None in entry["interval"]:
+                del entry["interval"]
+            if entry["scatter"] is None:
+                del entry["scatter"]
+    return document
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -89,10 +104,11 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return members
 
 
-def _result(document: Any, path: PathLike) -> Result:
+def result_from(document: Any, path: PathLike) -> Result:
+    """The result that a file's JSON holds. It raises ValueError if that is faulty."""
     version = checked_json(dict, document, "its content").get("format_version")
     if type(version) is not int or version < 1:
-        raise ValueError(f'it needs "format_version": {FORMAT_VERSION}')
+        raise ValueError(f'it needs "format_version": {_PLAIN_VERSION}')
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this vsi_fenicsx reads up to version "
@@ -107,6 +123,11 @@ def _result(document: Any, path: PathLike) -> Result:
         raise ValueError("fields must name each equation's field, and none twice")
     for name, equation in result.equations.items():
         _check(equation, f"equations.{name}")
+    for i, condition in enumerate(result.conditions):
+        if set(condition.values) != set(result.conditions[0].values) or not condition.values:
+            raise ValueError(f"conditions[{i}].values must name the same labels as the others")
+        for name, equation in condition.equations.items():
+            _check(equation, f"conditions[{i}].equations.{name}")
     for name, parameter in result.parameters.items():
         if math.isnan(parameter.value) or name in result.functions:
             raise ValueError(f"parameters.{name} needs a finite value, and a name of its own")

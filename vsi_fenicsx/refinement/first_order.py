@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from vsi_fenicsx.discovery.problem import Problem, Target
 from vsi_fenicsx.library.terms import rate_name
+from vsi_fenicsx.model.covariance import qualified, renamed
 from vsi_fenicsx.model.result import Equation, Estimate, Result
 from vsi_fenicsx.selection.fits import Priors
 
@@ -42,6 +43,12 @@ def as_second_order(result: Result, problem: Problem) -> Result:
 
 def _renamed(result: Result, new: Callable[[str], str]) -> Result:
     equations = {new(name): equation for name, equation in result.equations.items()}
-    return replace(result, equations=equations).diagnosed(
+    names = {
+        qualified(name, term): qualified(new(name), term)
+        for name, equation in result.equations.items()
+        for term in equation.terms
+    }
+    covariance = renamed(result.covariance, lambda name: names.get(name, name))
+    return replace(result, equations=equations, covariance=covariance).diagnosed(
         each.about(new(each.field)) if each.field else each for each in result.diagnostics
     )

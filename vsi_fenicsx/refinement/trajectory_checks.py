@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.model.diagnostics import COLLINEAR, Diagnostic, diagnostic, joined
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.gauss_newton import MISFIT
@@ -116,8 +117,23 @@ def fit_record(fitted: Fitted) -> dict[str, Any]:
     return {
         "status": "converged" if fitted.settled else "not converged",
         "misfit": misfits_of(fitted),
+        "score": _score_record(fitted),
         "experiments": experiments,
         "compared": compared,
+    }
+
+
+def _score_record(fitted: Fitted) -> dict[str, Any]:
+    """What scores the fit under another's yardstick. A function counts by its freedom."""
+    trial, quadratic = fitted.trial, fitted.quadratic
+    solution = fitted.constraints.solved(quadratic.keys, quadratic.rows(), quadratic.values)
+    shares = sorted(quadratic.shares.values(), reverse=True)
+    return {
+        "squares": [residual.squares.tolist() for residual in trial.residuals],
+        "absorbed": sum(residual.scatter.absorbed for residual in trial.residuals),
+        "penalty": trial.penalty,
+        "shares": shares[: round(solution.found.freedom.sum())],
+        "yardstick": json_value(trial.yardstick),
     }
 
 

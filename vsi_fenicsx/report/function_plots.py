@@ -1,6 +1,6 @@
 """Draw learnt functions with their bands and their data, and a free energy with its spinodal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -12,7 +12,7 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.library.syntax import Node, parse
 from vsi_fenicsx.model.functions import Function
 from vsi_fenicsx.model.result import Result
-from vsi_fenicsx.report.notation import UNICODE, literal
+from vsi_fenicsx.report.notation import UNICODE, literal, with_unit
 
 BLUE, ORANGE, RED = "#1f5fa8", "#d9730d", "#b3261e"
 _UNSEEN = 0.002  # of the greatest density; a map is left blank where there is less
@@ -21,6 +21,18 @@ _VIEW = 0.02  # likewise; the band may leave the picture where there is less
 
 def function_charts(result: Result) -> Iterator[tuple[str, Callable[[Axes], None]]]:
     """A caption, and what draws it, for each picture of a result's functions."""
+    for caption, draw in _charts(result):
+        yield caption, partial(_with_units, draw=draw, units=result.units)
+
+
+def _with_units(axes: Axes, draw: Callable[[Axes], None], units: Mapping[str, str]) -> None:
+    draw(axes)
+    for axis in (axes.xaxis, axes.yaxis):
+        if unit := units.get(axis.get_label_text()):
+            axis.set_label_text(with_unit(axis.get_label_text(), unit))
+
+
+def _charts(result: Result) -> Iterator[tuple[str, Callable[[Axes], None]]]:
     for name, function in result.functions.items():
         head = UNICODE.head(name, function.of)
         if len(function.of) == 1:

@@ -4,10 +4,12 @@ import re
 import unicodedata
 
 from vsi_fenicsx.library.terms import GREEK
-from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.model.result import Condition, Result
+from vsi_fenicsx.model.tabulation import bare_terms
 from vsi_fenicsx.report.notation import UNICODE, Notation, printable
+from vsi_fenicsx.report.studies import titled_parts
 from vsi_fenicsx.report.text import all_warnings
-from vsi_fenicsx.report.unknowns import bare_terms, function_line
+from vsi_fenicsx.report.unknowns import function_line
 
 _LINE = 64  # characters of the same line in Unicode, which is about as wide
 _ESCAPES = {
@@ -75,6 +77,14 @@ LATEX = _Latex()
 def result_latex(result: Result) -> str:
     """An `align*` environment, which needs amsmath. Warnings come first, as comments."""
     rows = []
+    for title, part in titled_parts(result):
+        rows += [rf"&{LATEX.verbatim(title + ':')}"] * bool(title) + _rows(part)
+    comments = "".join(f"% WARNING: {printable(text)}\n" for text in all_warnings(result))
+    return comments + "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}\n"
+
+
+def _rows(result: Result | Condition) -> list[str]:
+    rows = []
     for field, equation in result.equations.items():
         rows.append(LATEX.rate(field, equation.time_order) + " &=")
         width, terms, bare = 0, equation.coefficients, bare_terms(result, equation)
@@ -90,5 +100,4 @@ def result_latex(result: Result) -> str:
             width += len(plain) + 1
     rows += [f"{LATEX.symbol(n)} &= {LATEX.number(p.value)}" for n, p in result.parameters.items()]
     rows += [function_line(n, f, LATEX) for n, f in result.functions.items() if f.formula]
-    comments = "".join(f"% WARNING: {printable(text)}\n" for text in all_warnings(result))
-    return comments + "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}\n"
+    return rows

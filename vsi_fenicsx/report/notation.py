@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from vsi_fenicsx.library.syntax import Node, parse
 from vsi_fenicsx.library.terms import is_unknown_name
@@ -165,6 +166,8 @@ class Notation:
         if node.kind in "+-":
             sign = self.plus if node.kind == "+" else self.minus
             return f"{self._within(first, _SUM)} {sign} {self._within(last, _PRODUCT)}", _SUM
+        if node.kind == "/" and first.kind == "negative":
+            return self.minus + self._written(replace(node, parts=(first.parts[0], last)))[0], _SUM
         if node.kind == "/":
             return self.fraction(
                 self._within(first, _PRODUCT), self._within(last, _POWER)

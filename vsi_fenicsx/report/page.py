@@ -22,16 +22,20 @@ from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots
+from vsi_fenicsx.model.comparison import Comparison
 from vsi_fenicsx.model.result import Equation, ResidualMap, Result
-from vsi_fenicsx.report import text, unknowns
+from vsi_fenicsx.model.tabulation import bare_terms, has_own_answer
+from vsi_fenicsx.report import studies, text, unknowns
+from vsi_fenicsx.report.field_plots import draw_image
 from vsi_fenicsx.report.film import Film, data_uri, make_film
 from vsi_fenicsx.report.function_plots import BLUE, function_charts
 from vsi_fenicsx.report.latex import result_latex
-from vsi_fenicsx.report.notation import UNICODE, digits_for, labels, printable
-from vsi_fenicsx.report.plots import draw_image, draw_loss
+from vsi_fenicsx.report.notation import UNICODE, digits_for, labels, printable, with_unit
+from vsi_fenicsx.report.plots import draw_loss
 from vsi_fenicsx.report.raster import from_points, raster_for
 from vsi_fenicsx.report.sensor_plots import draw_sensors
 from vsi_fenicsx.report.sensors import sensor_table
+from vsi_fenicsx.report.study_plots import condition_charts, draw_divergence
 
 _MAX_ITEMS, _MAX_CHARACTERS = 40, 2000  # of one setting
 
@@ -43,14 +47,23 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.globals.update(
-    notation=UNICODE, digits_for=digits_for, isnan=math.isnan, unknowns=unknowns
+    notation=UNICODE,
+    digits_for=digits_for,
+    isnan=math.isnan,
+    unknowns=unknowns,
+    bare_terms=bare_terms,
+)
+_TEMPLATES.globals.update(
+    studies=studies, has_own_answer=has_own_answer, all_warnings=text.all_warnings
 )
 _TEMPLATES.filters.update(
     number=UNICODE.number, percent=text.percent, printable=printable, labels=labels
 )
 
 
-def write_report(result: Result, path: PathLike, *, data: Any = None, forecast: Any = None) -> None:
+def write_report(
+    result: Result | Comparison, path: PathLike, *, data: Any = None, forecast: Any = None
+) -> None:
     """Write one HTML page that needs no other file and no network. Collective.
 
     Args:
@@ -60,9 +73,11 @@ def write_report(result: Result, path: PathLike, *, data: Any = None, forecast: 
     if data is None and forecast is not None:
         raise InputError("A forecast is shown beside its data: give `data` too.")
     on_root(lambda: check_writable(path))
+    if isinstance(result, Comparison):
+        return on_root(lambda: write_text(path, _comparison_page(result)))
     data, forecast = (part if part is None else one_experiment(part) for part in (data, forecast))
     film = None if data is None else make_film(data, forecast, list(result.equations))
-    on_root(lambda: write_text(path, _page(result, film)))
+    return on_root(lambda: write_text(path, _page(result, film)))
 
 
 def summary_html(result: Result) -> str:
@@ -80,18 +95,41 @@ def _summary(result: Result) -> dict[str, Any]:
     }
 
 
+def _comparison_page(comparison: Comparison) -> str:
+    gap, units, charts = comparison.divergence, comparison.models[0].result.units, {}
+    if gap and len(comparison.models) > 1:
+        label = with_unit(f"difference in {gap.field}", units.get(gap.field, ""))
+        charts["The largest difference at each time"] = _chart(
+            partial(draw_divergence, gap=gap, units=units)
+        )
+        charts[f"The difference at t = {gap.time:.4g}"] = _chart(
+            partial(_draw_map, chart=gap.profile, label=label, units=units)
+        )
+    return _TEMPLATES.get_template("comparison.html").render(
+        comparison=comparison, charts=charts, script=""
+    )
+
+
 def _page(result: Result, film: Film | None) -> str:
     script = _TEMPLATES.get_template("slider.js").render()
     settings = json_value(result.settings)
-    settings.pop("decisions", None)
+    for key in ("decisions", "law_curves"):
+        settings.pop(key, None)
     command = settings.pop("command", None)
     context = {key: getattr(result, key) for key in ("fields", "libraries", "boundaries")}
     by_iteration = result.method == "paper"
     return _TEMPLATES.get_template("report.html").render(
         _summary(result),
         film=film,
-        charts={name: _charts(eq, by_iteration) for name, eq in result.equations.items()},
+        charts={
+            name: _charts(eq, by_iteration, result.units) for name, eq in result.equations.items()
+        },
         function_charts={caption: _chart(draw) for caption, draw in function_charts(result)},
+        condition_charts={
+            c: _chart(draw)
+            for c, draw in condition_charts(result)
+            if result.conditions or result.variables
+        },
         sensor_charts=_sensor_charts(result),
         rejected={name: _rejected(eq) for name, eq in result.equations.items()},
         latex=result_latex(result),
@@ -108,7 +146,7 @@ def _rejected(equation: Equation) -> list[tuple[str, float]]:
     return sorted(shares, key=lambda item: -item[1])
 
 
-def _charts(equation: Equation, by_iteration: bool) -> dict[str, str]:
+def _charts(equation: Equation, by_iteration: bool, units: Mapping[str, str]) -> dict[str, str]:
     """Images by their captions."""
     charts = {}
     if equation.path:
@@ -118,7 +156,9 @@ def _charts(equation: Equation, by_iteration: bool) -> dict[str, str]:
     if residuals and np.isfinite(residuals.values).any():
         caption = "Residual, relative to the time derivative"
         caption += "; the largest along z" if len(residuals.points[0]) == 3 else ""
-        charts[caption] = _chart(lambda axes: _draw_residuals(axes, residuals))
+        charts[caption] = _chart(
+            lambda axes: _draw_map(axes, residuals, "relative residual", units)
+        )
     return charts
 
 
@@ -140,18 +180,18 @@ def _image(draw: Callable[[Figure], None]) -> str:
     return data_uri(buffer.getvalue(), "image/svg+xml")
 
 
-def _draw_residuals(axes: Axes, residuals: ResidualMap) -> None:
-    points, column = np.unique(np.array(residuals.points)[:, :2], axis=0, return_inverse=True)
+def _draw_map(axes: Axes, chart: ResidualMap, label: str, units: Mapping[str, str]) -> None:
+    points, column = np.unique(np.array(chart.points)[:, :2], axis=0, return_inverse=True)
     values = np.full(len(points), np.nan)
-    np.fmax.at(values, column.ravel(), residuals.values)
+    np.fmax.at(values, column.ravel(), chart.values)
     raster = raster_for(PointSnapshots(times=np.zeros(1), fields={}, points=[points]), 120)
     picture = from_points(points, values, raster)
     if picture.ndim == 1:
         axes.plot(raster.axes[0], picture, color=BLUE)
-        axes.set(xlabel="x", ylabel="relative residual", ylim=(0, None))
+        axes.set(xlabel=with_unit("x", units.get("x", "")), ylabel=label, ylim=(0, None))
         axes.grid(alpha=0.25)
     else:
-        image = draw_image(axes, raster, picture, cmap="magma", vmin=0, interpolation="none")
+        image = draw_image(axes, raster, picture, units, cmap="magma", vmin=0, interpolation="none")
         axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.05, 1)))
 
 

@@ -3,27 +3,34 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from vsi_fenicsx.core.arrays import Array, evenly
+from vsi_fenicsx.core.arrays import evenly
 from vsi_fenicsx.core.atomic import PathLike, replacing
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import WORLD, together
 from vsi_fenicsx.data.loading import one_experiment
+from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.catalogue import resolve
-from vsi_fenicsx.model.result import Equation, Result
+from vsi_fenicsx.library.loading import LibraryLike
+from vsi_fenicsx.model.conditions import for_labels
+from vsi_fenicsx.model.result import Equation, Result, numbers_of
+from vsi_fenicsx.model.tabulation import has_own_answer
+from vsi_fenicsx.report.field_plots import Pictures, draw_images, draw_lines
 from vsi_fenicsx.report.function_plots import BLUE, ORANGE, RED, function_charts
 from vsi_fenicsx.report.notation import UNICODE, labels, literal
-from vsi_fenicsx.report.raster import Raster, pictures, raster_for, value_range
+from vsi_fenicsx.report.raster import pictures, raster_for
 from vsi_fenicsx.report.sensor_plots import draw_sensors
+from vsi_fenicsx.report.study_plots import condition_charts, draw_intervals
 
 _MAX_PANELS = 200
 
@@ -43,19 +50,46 @@ def plot_fields(
         path: A file to save to, such as a .png, .pdf or .svg. Without it, the figure is pyplot's.
     """
     data = one_experiment(data)
-    raster = raster_for(data, 400)
-    names = [fields] if isinstance(fields, str) else list(fields or data.names)
-    if unknown := [name for name in names if name not in data.names]:
-        raise InputError(f"There is no field {unknown[0]!r}. Choose from {', '.join(data.names)}.")
-    frames = evenly(len(data.times), 4)
-    if times is not None:
-        frames = [int(np.abs(data.times - time).argmin()) for time in np.atleast_1d(times)]
-    if not 0 < len(names) * len(frames) <= _MAX_PANELS:
-        raise InputError(f"Choose fields and times that make 1 to {_MAX_PANELS} pictures.")
-    stacks = {name: pictures(data, raster, name, frames) for name in names}
-    titles = [f"t = {label}" for label in labels(data.times[frames])]
-    draw = _draw_lines if data.dim == 1 else _draw_images
-    return _figure(lambda figure: draw(figure, raster, stacks, titles), path)
+    return _plot_pictures(_pictures(data, fields or data.names, times), path)
+
+
+def plot_fit(
+    result: Result,
+    data: Any,
+    *,
+    times: Sequence[float] | None = None,
+    library: LibraryLike | None = None,
+    path: PathLike | None = None,
+) -> Figure | None:
+    """Draw the model's forecast from the first frame that was fitted, over the data. Collective.
+
+    A study's model is that of the experiment's condition.
+
+    Args:
+        times: As for `plot_fields`.
+        library: Holds your own terms.
+    """
+    from vsi_fenicsx.discovery.request import window_frames
+    from vsi_fenicsx.simulation.forecasting import forecast
+
+    check_plot_name(path)
+    data = one_experiment(data)
+    frames = window_frames(data, result.request.window if result.request else None)
+    result = for_labels(result, data.labels)
+    data = replace(data, times=data.times[: frames[-1] + 1])
+    model = forecast(result, data, start_frame=frames[0], library=library)
+    times = model.times[evenly(len(model.times), 4)].tolist() if times is None else times
+    shown = _pictures(data, [name for name in result.equations if name in data.names], times)
+    later = _nearest_frames(model, times)
+    models = {name: pictures(model, shown.raster, name, later) for name in shown.stacks}
+    return _plot_pictures(replace(shown, models=models), path)
+
+
+def plot_conditions(result: Result, *, path: PathLike | None = None) -> Figure | None:
+    """Draw each coefficient against the condition, with the replicates and any law. Collective."""
+    if not ((result.conditions or result.variables) and (charts := [*condition_charts(result)])):
+        raise InputError('This result has no conditions. Fit some, as with by="dose".')
+    return _figure(partial(_draw_charts, charts=charts), path)
 
 
 def plot_loss(result: Result, *, path: PathLike | None = None) -> Figure | None:
@@ -77,13 +111,7 @@ def plot_functions(result: Result, *, path: PathLike | None = None) -> Figure | 
     charts = [*function_charts(result)]
     if not charts:
         raise InputError('This result has no function. Fit one, as with terms="lap(u), f(u)".')
-
-    def draw(figure: Figure) -> None:
-        for axes, (caption, chart) in zip(_row(figure, len(charts)), charts, strict=True):
-            chart(axes)
-            axes.set_title(literal(caption), fontsize="medium")
-
-    return _figure(draw, path)
+    return _figure(partial(_draw_charts, charts=charts), path)
 
 
 def plot_sensors(
@@ -103,15 +131,22 @@ def plot_sensors(
 
 def plot_coefficients(
     result: Result,
-    known: Mapping[str, Mapping[str, float]] | Result,
+    known: Mapping[str, Mapping[str, float]] | Result | None = None,
     *,
     path: PathLike | None = None,
 ) -> Figure | None:
-    """Draw each coefficient's relative error, and mark missing and extra terms. Collective.
+    """Draw each coefficient with its interval. Collective.
 
     Args:
-        known: True coefficients by field and term.
+        known: True coefficients by field and term. The relative errors are then drawn instead, and
+            missing and extra terms are marked.
     """
+    if known is None and not has_own_answer(result):
+        return plot_conditions(result, path=path)
+    if known is None:
+        if not numbers_of(result):
+            raise InputError("This result has no terms, and so no coefficients to draw.")
+        return _figure(partial(draw_intervals, result=result), path)
     truth = known.coefficients if isinstance(known, Result) else known
     fields = [field for field in result.equations if isinstance(truth.get(field), Mapping)]
     if not fields:
@@ -162,20 +197,44 @@ def draw_loss(axes: Axes, equation: Equation, by_iteration: bool) -> None:
     axes.grid(alpha=0.25)
 
 
-def draw_image(axes: Axes, raster: Raster, values: Array, **style: Any) -> Any:
-    """Draw one picture with x across and y up. Gaps are grey."""
-    halves = [np.ptp(a) / max(2 * len(a) - 2, 1) or 0.5 for a in raster.axes]
-    extent: Any = [
-        end for a, h in zip(raster.axes, halves, strict=True) for end in (a[0] - h, a[-1] + h)
-    ]
-    axes.set(facecolor="0.7", box_aspect=raster.aspect, xlabel="x", ylabel="y")
-    return axes.imshow(values.T, origin="lower", extent=extent, aspect="auto", **style)
-
-
-def _figure(draw: Callable[[Figure], None], path: PathLike | None) -> Figure | None:
+def check_plot_name(path: PathLike | None) -> None:
+    """Refuse a name that says no format."""
     formats = set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"}
     if path is not None and Path(path).suffix[1:].lower() not in formats:
         raise InputError(f"Cannot save a plot as {path}. End its name in .png, .pdf or .svg.")
+
+
+def _nearest_frames(data: Snapshots, times: Sequence[float]) -> list[int]:
+    return [int(np.abs(data.times - time).argmin()) for time in np.atleast_1d(times)]
+
+
+def _pictures(data: Snapshots, fields: Sequence[str], times: Sequence[float] | None) -> Pictures:
+    raster, names = raster_for(data, 400), [fields] if isinstance(fields, str) else list(fields)
+    if unknown := [name for name in names if name not in data.names]:
+        raise InputError(f"There is no field {unknown[0]!r}. Choose from {', '.join(data.names)}.")
+    frames = evenly(len(data.times), 4) if times is None else _nearest_frames(data, times)
+    if not 0 < len(names) * len(frames) <= _MAX_PANELS:
+        raise InputError(f"Choose fields and times that make 1 to {_MAX_PANELS} pictures.")
+    stacks = {name: pictures(data, raster, name, frames) for name in names}
+    unit = data.units.get("t", "")
+    titles = [literal(f"t = {label} {unit}".strip()) for label in labels(data.times[frames])]
+    return Pictures(raster, titles, data.units, stacks, {})
+
+
+def _plot_pictures(shown: Pictures, path: PathLike | None) -> Figure | None:
+    if len(shown.raster.axes) == 1:
+        return _figure(lambda figure: draw_lines(_row(figure, len(shown.stacks)), shown), path)
+    return _figure(lambda figure: draw_images(figure, shown), path)
+
+
+def _draw_charts(figure: Figure, charts: Sequence[tuple[str, Callable[[Axes], None]]]) -> None:
+    for axes, (caption, chart) in zip(_row(figure, len(charts)), charts, strict=True):
+        chart(axes)
+        axes.set_title(literal(caption), fontsize="medium")
+
+
+def _figure(draw: Callable[[Figure], None], path: PathLike | None) -> Figure | None:
+    check_plot_name(path)
     figure = None
     with together():
         if WORLD.rank == 0 and path is None:
@@ -194,33 +253,6 @@ def _row(figure: Figure, count: int) -> Sequence[Axes]:
     rows, columns = math.ceil(count / 3), min(count, 3)
     figure.set_size_inches(4.6 * columns, 3.4 * rows)
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def _draw_lines(
-    figure: Figure, raster: Raster, stacks: Mapping[str, Array], titles: Sequence[str]
-) -> None:
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(titles)))
-    for axes, (name, stack) in zip(_row(figure, len(stacks)), stacks.items(), strict=True):
-        for values, label, colour in zip(stack, titles, colours, strict=True):
-            axes.plot(raster.axes[0], values, label=label, color=colour)
-        axes.set(xlabel="x", ylabel=literal(name))
-    figure.legend(handles=axes.get_lines(), loc="outside right upper", frameon=False)
-    figure.set_figwidth(figure.get_figwidth() + 1.3)
-
-
-def _draw_images(
-    figure: Figure, raster: Raster, stacks: Mapping[str, Array], titles: Sequence[str]
-) -> None:
-    panels = figure.subplots(len(stacks), len(titles), sharex=True, sharey=True, squeeze=False)
-    figure.set_size_inches(2.5 * len(titles) + 1.5, (2.4 * raster.aspect + 0.2) * len(stacks) + 0.7)
-    for row, (name, stack) in zip(panels, stacks.items(), strict=True):
-        low, high = value_range(stack)
-        for axes, values in zip(row, stack, strict=True):
-            image = draw_image(axes, raster, values, vmin=low, vmax=high)
-            axes.label_outer()
-        figure.colorbar(image, cax=row[-1].inset_axes((1.06, 0, 0.06, 1)), label=literal(name))
-    for axes, label in zip(panels[0], titles, strict=True):
-        axes.set_title(label if raster.cut is None else f"{label}, z = {raster.cut:.4g}")
 
 
 def _draw_errors(axes: Axes, equation: Equation, known: Mapping[str, float]) -> int:

@@ -5,17 +5,20 @@ import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from vsi_fenicsx.model.comparison import Comparison
 from vsi_fenicsx.model.diagnostics import COLLINEAR, FORECAST_FAILED
 from vsi_fenicsx.model.result import Equation, Result
+from vsi_fenicsx.model.tabulation import bare_terms, has_own_answer
+from vsi_fenicsx.report import studies
 from vsi_fenicsx.report.notation import UNICODE, decimal, printable
 from vsi_fenicsx.report.sensors import sensor_table
 from vsi_fenicsx.report.unknowns import (
-    bare_terms,
     function_line,
     function_range,
     function_table,
     number_cells,
     parameter_table,
+    scatter_cell,
 )
 
 _WIDTH = 100
@@ -29,24 +32,55 @@ _OUTCOMES = {
 
 def result_text(result: Result) -> str:
     """Equations, tables and decisions. Warnings come last, where they stay in view."""
-    warnings = all_warnings(result)
-    blocks = []
-    if warnings:
-        count = "1 WARNING" if len(warnings) == 1 else f"{len(warnings)} WARNINGS"
-        blocks.append(f"!! {count} below: read before you use these equations.")
-    blocks += [_equation(result, field) for field in result.equations]
-    blocks += [_aligned(table) for table in [parameter_table(result)] if table]
+    blocks = _answer(result)
+    # A study has sensors for each experiment. The report lists them.
     blocks += [
-        _wrapped(f"{function_line(name, each)}, {function_range(each)}:")
-        + f"\n{_aligned(function_table(name, each))}"
-        for name, each in result.functions.items()
+        _aligned(table) for table in [sensor_table(result)] if table and not result.replicates
     ]
-    blocks += [_aligned(table) for table in [sensor_table(result)] if table]
     blocks.append(_wrapped(" ".join(result.notes)))
     blocks.append(_wrapped(" ".join(decisions(result))))
     blocks.append("\n".join(_wrapped(line) for line in validation_lines(result.validation)))
-    blocks.append("\n".join(_wrapped(f"!! WARNING: {text}", "!!   ") for text in warnings))
-    return "\n\n".join(filter(None, blocks))
+    return _between_warnings(blocks, all_warnings(result), "these equations")
+
+
+def comparison_text(comparison: Comparison) -> str:
+    """The ranking, each model's equations, and what to measure next."""
+    blocks = [_aligned(studies.ranking_table(comparison))]
+    for each in comparison.models:
+        blocks.append(f"{printable(each.name)}:\n" + "\n\n".join(_answer(each.result)))
+    blocks.append(_wrapped(" ".join(comparison.notes)))
+    blocks.append(_wrapped(studies.divergence_sentence(comparison)))
+    return _between_warnings(blocks, comparison.warnings, "this ranking")
+
+
+def _between_warnings(blocks: Sequence[str], warnings: Sequence[str], subject: str) -> str:
+    count = "1 WARNING" if len(warnings) == 1 else f"{len(warnings)} WARNINGS"
+    first = f"!! {count} below: read before you use {subject}." * bool(warnings)
+    last = "\n".join(_wrapped(f"!! WARNING: {text}", "!!   ") for text in warnings)
+    return "\n\n".join(filter(None, [first, *blocks, last]))
+
+
+def _answer(result: Result) -> list[str]:
+    """The equations with their tables: the result's own, and those of its conditions."""
+    if has_own_answer(result):
+        blocks = [_equation(result, field) for field in result.equations]
+        blocks += [_aligned(table) for table in [parameter_table(result)] if table]
+        blocks += [
+            _wrapped(f"{function_line(name, each)}, {function_range(each)}:")
+            + f"\n{_aligned(function_table(name, each))}"
+            for name, each in result.functions.items()
+        ]
+    else:
+        parts = studies.titled_parts(result)
+        width = max(len(title) for title, _ in parts) + 1
+        lines = [
+            f"{title + ':':{width}} "
+            + UNICODE.equation(u, e.coefficients, e.time_order, bare_terms(part, e), e.digits)
+            for title, part in parts
+            for u, e in part.equations.items()
+        ]
+        blocks = ["\n".join(lines)]
+    return blocks + [_aligned(table) for table in [studies.condition_table(result)] if table]
 
 
 def _equation(result: Result, field: str) -> str:
@@ -101,10 +135,10 @@ def term_table(equation: Equation, bare: Collection[str] = ()) -> list[list[str]
         share = "given" if name in equation.forced else share
         if name not in bare:
             value, interval = number_cells(estimate.coefficient, estimate.interval, equation.digits)
-            rows.append([printable(name), value, printable(estimate.unit), interval, share])
-    heading = ["term", "coefficient", "unit", "95 % interval", "selected"]
-    filled = [j for j in range(len(heading)) if any(row[j] for row in rows)]
-    return [[row[j] for j in filled] for row in (heading, *rows)] if rows else []
+            cells = [printable(name), value, printable(estimate.unit), interval]
+            rows.append([*cells, scatter_cell(estimate.scatter), share])
+    heading = ["term", "coefficient", "unit", "95 % interval", "scatter", "selected"]
+    return studies.without_empty_columns(heading, rows)
 
 
 def percent(share: float) -> str:

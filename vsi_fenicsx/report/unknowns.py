@@ -7,21 +7,10 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.model.functions import Function
-from vsi_fenicsx.model.result import Equation, Result
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.report.notation import UNICODE, Notation, decimal, digits_for, printable
 
 _QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
-
-
-def bare_terms(result: Result, equation: Equation) -> list[str]:
-    """The terms whose unknowns take the place of a coefficient."""
-    if not (result.functions or result.parameters):
-        return []
-    return [
-        name
-        for name, each in equation.terms.items()
-        if each.coefficient == 1 and not each.interval[0] < each.interval[1]
-    ]
 
 
 def number_cells(value: float, interval: tuple[float, float], least: int = 4) -> list[str]:
@@ -31,13 +20,25 @@ def number_cells(value: float, interval: tuple[float, float], least: int = 4) ->
     return [decimal(value, digits), "" if any(map(math.isnan, interval)) else f"[{ends}]"]
 
 
+def scatter_cell(scatter: float | None) -> str:
+    """The scatter between replicates, in per cent."""
+    return "" if scatter is None else f"{100 * scatter:.{int(scatter < 0.1)}f} %"
+
+
 def parameter_table(result: Result) -> list[list[str]]:
     """A heading and a row for each parameter, or nothing."""
+    has_scatter = any(each.scatter is not None for each in result.parameters.values())
     rows = [
-        [printable(n + f" ({p.unit})" * bool(p.unit)), *number_cells(p.value, p.interval)]
-        for n, p in result.parameters.items()
+        [
+            printable(name + f" ({each.unit})" * bool(each.unit)),
+            *number_cells(each.value, each.interval),
+            *[scatter_cell(each.scatter)] * has_scatter,
+        ]
+        for name, each in result.parameters.items()
     ]
-    return [["parameter", "value", "95 % interval"], *rows] if rows else []
+    return (
+        [["parameter", "value", "95 % interval", *["scatter"] * has_scatter], *rows] if rows else []
+    )
 
 
 def function_line(name: str, function: Function, notation: Notation = UNICODE) -> str:

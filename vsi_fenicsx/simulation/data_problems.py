@@ -10,7 +10,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, Mask, along_axes, grid_points, midpoints
 from vsi_fenicsx.core.errors import InputError
-from vsi_fenicsx.core.parallel import WORLD, together
+from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.domain import RIM, Domain, grid_domain
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.library.terms import is_rate
@@ -70,7 +70,7 @@ class DataConditions:
         # A recorded period that does not fit this grid belongs to other data.
         if period and -0.01 < (period - extent) / spacing < 2:
             return extent if period - extent < 0.01 * spacing else period
-        with together():
+        with together(data.comm):
             values = data.read(next(iter(self.equations.coefficients)), self.frame)
         first, second, before, last = (values.take(i, axis) for i in (0, 1, -2, -1))
         steps = np.nansum((second - first) ** 2 + (last - before) ** 2) / 2
@@ -107,7 +107,7 @@ class DataConditions:
             raise InputError(
                 "The data's gaps leave no whole cell. Start from a frame with fewer gaps."
             )
-        domain = grid_domain(edges, degree, WORLD, covered)
+        domain = grid_domain(edges, degree, self.data.comm, covered)
         return self._problem(domain, Lattice(domain, edges), raw)
 
     def on_mesh(self, degree: int | None, raw: Sequence[str]) -> InitialValueProblem:

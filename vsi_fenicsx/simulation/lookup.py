@@ -18,6 +18,7 @@ from vsi_fenicsx.library.catalogue import Library, resolve
 from vsi_fenicsx.library.facts import facts_of
 from vsi_fenicsx.library.loading import LibraryLike, installed_names, is_text, load_library
 from vsi_fenicsx.library.splines import Spline
+from vsi_fenicsx.model.conditions import title
 from vsi_fenicsx.model.equations import Coefficients, Equations
 from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.model.result_file import load_result
@@ -47,6 +48,7 @@ def as_equations(
     if isinstance(model, str | PathLike):
         model = _read(model)
     if isinstance(model, Result):
+        _require_one_condition(model)
         installed = installed_names()
         equations = Equations(
             _checked(model.coefficients),
@@ -85,6 +87,17 @@ def as_equations(
         second = [*coefficients] if time_order == 2 else []
     equations = equations.first_order(second)
     return equations if data is None else _with_inputs(equations, data)
+
+
+def _require_one_condition(result: Result) -> None:
+    labels = dict.fromkeys(result.variables, "VALUE")
+    labels |= result.conditions[0].values if result.conditions else {}
+    if labels:
+        example = title(labels).replace(", ", ",")
+        raise InputError(
+            f"These equations depend on {', '.join(labels)}. Choose with --condition {example}, or "
+            "in Python with result.at(...)."
+        )
 
 
 def _values(result: Result) -> dict[str, Spline]:

@@ -41,7 +41,10 @@ def read(path: Path, options: ReadOptions) -> list[Snapshots]:
         if stamp := re.fullmatch(rb"vsi_fenicsx grid (\d+)", archive.comment):
             check_version(int(stamp[1]), path)
         variables = {
-            info.filename.removesuffix(".npy"): Variable(_Member(path, archive, info))
+            info.filename.removesuffix(".npy"): Variable(
+                _Member(path, archive, info),
+                unit=info.comment.decode(errors="replace") if stamp else "",
+            )
             for info in archive.infolist()
             if info.filename.endswith(".npy")
         }

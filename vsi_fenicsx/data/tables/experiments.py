@@ -9,6 +9,7 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.data.labels import with_labels
 from vsi_fenicsx.data.limits import check_size
 from vsi_fenicsx.data.naming import choose_fields, find, listing, split_unit
 from vsi_fenicsx.data.options import ReadOptions, flag
@@ -100,7 +101,8 @@ def _from_long(table: Table, options: ReadOptions) -> list[Snapshots]:
     align_lengths(places, units, notes)
     values = {name: _field(table, key, decimal, options) for name, key in chosen.items()}
     found = []
-    for title, rows in split(table, groups, decimal).items():
+    for group in split(table, groups, decimal):
+        rows = group.rows
         samples = Samples(
             {axis: column[rows] for axis, column in places.items()},
             {name: column[rows] for name, column in values.items()},
@@ -109,7 +111,8 @@ def _from_long(table: Table, options: ReadOptions) -> list[Snapshots]:
             refuse_unplaced(table, stored)
         if not options.average:
             _refuse_mixture(table, rows, samples, others, spare, groups, list(stored.values())[1:])
-        found.append(samples.snapshots(f"{source} [{title}]" if groups else source, notes, units))
+        data = samples.snapshots(f"{source} [{group.title}]" if groups else source, notes, units)
+        found.append(with_labels(data, group.labels))
     return found
 
 

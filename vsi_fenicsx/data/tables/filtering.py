@@ -57,11 +57,24 @@ def filtered(table: Table, where: Iterable[str], decimal: str) -> tuple[Table, s
     return table, named
 
 
-def split(table: Table, groups: list[str], decimal: str) -> Mapping[str, Any]:
-    """The rows of each group by its title, in an order that does not depend on theirs."""
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """The rows of one experiment, and what they hold in each group column."""
+
+    labels: Mapping[str, float | str]
+    rows: Any
+
+    @property
+    def title(self) -> str:
+        """As dose=1, well=2."""
+        return ", ".join(f"{name}={text(value)}" for name, value in self.labels.items())
+
+
+def split(table: Table, groups: list[str], decimal: str) -> list[Group]:
+    """The groups, in an order that does not depend on that of the rows."""
     if not groups:
-        return {"": slice(None)}
-    ranks, titles = [], []
+        return [Group({}, slice(None))]
+    ranks, values = [], []
     for name in groups:
         cells, index = distinct(table.columns[name])
         empty, garbled = np.transpose([(not text(c), "\ufffd" in text(c)) for c in cells])
@@ -73,13 +86,14 @@ def split(table: Table, groups: list[str], decimal: str) -> Mapping[str, Any]:
         ranks.append(
             np.array([places[each] for each in labels], np.min_scalar_type(len(places)))[index]
         )
-        titles.append([f"{name}={text(value)}" for value in ordered])
+        values.append(ordered)
     order = np.lexsort(ranks[::-1])
     cuts = np.flatnonzero(np.any([np.diff(rank[order]) for rank in ranks], axis=0)) + 1
-    return {
-        ", ".join(each[rank[rows[0]]] for each, rank in zip(titles, ranks, strict=True)): rows
+    columns = list(zip(groups, values, ranks, strict=True))
+    return [
+        Group({name: each[rank[rows[0]]] for name, each, rank in columns}, rows)
         for rows in np.split(order, cuts)
-    }
+    ]
 
 
 def label(cell: str | float, decimal: str) -> float | str:

@@ -72,7 +72,7 @@ def lengthened_log(table: Table, options: ReadOptions, usual_decimal: str | None
     table, _ = filtered(table, early, decimal)
     readings = np.column_stack([_readings(table, name) for name in sensors])
     moments = table.columns[times.column].copy()
-    for rows in () if options.average else split(table, groups, decimal).values():
+    for rows in () if options.average else (each.rows for each in split(table, groups, decimal)):
         moments[rows] = row_times(table.rows(rows), moments[rows], readings[rows], table.notes)
 
     labels = [name for name in table.columns if name in groups or named(LABEL, name)]

@@ -1,0 +1,1 @@
+"""Several experiments or several models: replicates, conditions, laws across them, and rivals."""
