@@ -10,7 +10,7 @@ from equations import HEAT, arrays, assert_equations, heat, heat_grid
 from ufl import dx, ln, sin
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx import api
+from vsi_fenicsx.fitting import Fit, Job
 from vsi_fenicsx.model.diagnostics import coarse_frames
 from vsi_fenicsx.model.result import Candidate
 
@@ -40,15 +40,16 @@ def regression_gives(monkeypatch):
     """Make the regression answer with these coefficients, and these rivals."""
 
     def arrange(terms, rivals=(), doubts=(DOUBT,)):
-        real = api._regression
+        real = Job.first
         estimates = {name: vsi.Estimate(c, (c - 1, c + 1)) for name, c in terms.items()}
         equation = vsi.Equation(estimates, rivals=tuple(Candidate(r, 0.1) for r in rivals))
 
         def answer(*given, **options):
-            result, problem = real(*given, **options)
-            return replace(result, equations={"u": equation}).diagnosed(doubts), problem
+            fit = real(*given, **options)
+            result = replace(fit.result, equations={"u": equation}).diagnosed(doubts)
+            return replace(fit, result=result)
 
-        monkeypatch.setattr(api, "_regression", answer)
+        monkeypatch.setattr(Job, "first", answer)
 
     return arrange
 
@@ -240,12 +241,13 @@ def test_a_users_terms_and_a_known_input():
 
 def test_a_candidate_with_no_value_on_the_trajectory_is_left_out():
     data = noisy(heat_grid(T, X))
-    found, plain = api._regression(data, "patterns", "wide")
+    plain = Job.of("patterns", "wide").first([data])
     library = vsi.load_library("patterns") + vsi.Library(
         [vsi.term("ln(u)")(lambda w, u: ln(u) * w * dx)]
     )
-    problem = replace(api._problem(data, library, False)[0], assumptions=plain.assumptions)
-    assert_refined(api._refined(found, problem), HEAT, 0.02)
+    problem = Job.of(library, "wide").problem([data])
+    problem = replace(problem, assumptions=plain.problem.assumptions)
+    assert_refined(Fit(plain.result, problem).finished(refine=True), HEAT, 0.02)
 
 
 @pytest.mark.slow
@@ -286,10 +288,10 @@ cases = {
     "crop": (line, {"boundary": "unknown", "terms": "lap(u),u"}),
     "mesh": (recorder.snapshots(), {"boundary": "natural", "terms": "lap(u),u"}),
 }
-algebra._SMALL = 200  # so that the mesh takes the distributed solver
 found = {}
 for case in sys.argv[1:]:
     data, options = cases[case]
+    algebra._SMALL = 0 if case == "mesh" else 1000  # the mesh takes the distributed solver
     result = vsi.identify(vsi.add_noise(data, relative=0.02), refine=True, **options)
     assert result.settings["refinement"]["refined"] == ["u"], result
     terms = result.equations["u"].terms

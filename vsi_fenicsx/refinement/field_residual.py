@@ -14,7 +14,7 @@ from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.refinement.controls import Regularisation
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.refinement.experiment import Experiment
-from vsi_fenicsx.refinement.gauss_newton import MISFIT
+from vsi_fenicsx.refinement.gauss_newton import MISFIT, UNSEEN
 from vsi_fenicsx.refinement.multiple_shooting import SPACE_DOUBT, Segment, calibrated, shoot
 from vsi_fenicsx.refinement.residual import Expansion, Scatter
 from vsi_fenicsx.refinement.shooting_intervals import (
@@ -118,7 +118,7 @@ class FieldResidual:
         if thoroughly and len(joined := lengthened(self.segments)) < len(self.segments):
             return replace(self, segments=joined)._calibrated(tolerance)
         is_loose = any(segment.window.tolerance > tolerance for segment in self.segments)
-        return self._calibrated(tolerance) if is_loose or self._is_stale() else None
+        return self._calibrated(tolerance) if is_loose or self._is_stale(thoroughly) else None
 
     def _calibrated(self, tolerance: float) -> Self:
         segments = []
@@ -127,10 +127,12 @@ class FieldResidual:
             segments.append(calibrated(segment, tolerance=tolerance, most_steps=most))
         return replace(self, segments=segments)
 
-    def _is_stale(self) -> bool:
+    def _is_stale(self, thoroughly: bool) -> bool:
         """Whether measuring the defects again could move the fit by more than its scatter."""
         scatter, drift = self.scatter, np.sum([s.staleness for s in self.segments], axis=0)
         allowed = 0.03 * scatter.excess + 0.001 * scatter.doubt
+        if not thoroughly:  # it need only stay far too small to pay for a term
+            allowed += 0.03 * scatter.doubt + UNSEEN * scatter.counts * scatter.variance
         return bool(np.sum((drift - allowed) / scatter.variance) > 3)
 
     def _sharper(self) -> Experiment | None:

@@ -17,6 +17,7 @@ from vsi_fenicsx.refinement.yardstick import Yardstick
 from vsi_fenicsx.selection.triangular import gram_root
 
 MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
+UNSEEN = 2e-5  # a fit does not work for this share of the noise's sum of squares
 _LEAP = 2.0
 
 
@@ -168,7 +169,7 @@ class Accuracy:
 
     iterations: int
     of_misfit: float
-    of_noise: float = 2e-5
+    of_noise: float = UNSEEN
 
     def enough(self, trial: Iterate) -> float:
         """That gain, in units of the score."""

@@ -52,13 +52,29 @@ class Comparison:
     parts: Sequence[Linearisation] = ()
 
 
-def weighed(trial: Iterate, constraints: Constraints, suggested: Iterable[Key]) -> Comparison:
+def weighed(
+    trial: Iterate, constraints: Constraints, suggested: Iterable[Key], pool: Sequence[Key] = ()
+) -> Comparison:
     """The trial beside all that the constraints allow. Collective.
 
     Args:
         suggested: Terms to weigh in full, whatever the screening says of them.
+        pool: All the terms to weigh, if a screening has chosen them already.
     """
-    parts, present = trial.linearised(), constraints.adjustable(trial.coefficients)
+    parts = trial.linearised()
+    keys = pool or _screened(trial, parts, constraints, suggested)
+    quadratic = Quadratic.of(trial, parts, keys, NEGLIGIBLE)
+    return replace(compared(quadratic, constraints), parts=parts)
+
+
+def _screened(
+    trial: Iterate,
+    parts: Sequence[Linearisation],
+    constraints: Constraints,
+    suggested: Iterable[Key],
+) -> list[Key]:
+    """The present terms, and the most promising of the absent ones."""
+    present = constraints.adjustable(trial.coefficients)
     # The gradient for an absent term is exact already; only its curvature is rough.
     rough = Quadratic.of(trial, parts, sorted(constraints.prices), None)
     # A term may have no value on this trajectory, as log(u) where u < 0.
@@ -70,8 +86,7 @@ def weighed(trial: Iterate, constraints: Constraints, suggested: Iterable[Key]) 
         ranked = [key for other in others for key in other.coefficients]
         wanted = [key for key in dict.fromkeys(suggested) if key in pool][: _POOL // 2]
         pool = [key for key in dict.fromkeys([*wanted, *ranked]) if key in pool][:_POOL]
-    quadratic = Quadratic.of(trial, parts, sorted([*present, *pool]), NEGLIGIBLE)
-    return replace(compared(quadratic, constraints), parts=parts)
+    return sorted([*present, *pool])
 
 
 def compared(

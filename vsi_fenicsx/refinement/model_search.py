@@ -181,12 +181,13 @@ class ModelSearch:
         """Change the terms or the variant while that pays. The comparison is the last one."""
         suggested = [key for model in self._rivals for key in model]
         left = set[tuple[str, frozenset[Key]]]()  # models that lost before any fit was finished
+        pool: Sequence[Key] = ()
         while True:
             self._is_new(trial, trial.coefficients)
             comparison, found = None, list[Iterate | None]()
             if self._constraints.selects:
                 self._continuation.report("weighing other terms")
-                comparison = weighed(trial, self._constraints, suggested)
+                comparison = weighed(trial, self._constraints, suggested, pool)
                 found.append(self._with_other_terms(comparison))
             found.append(self._as_other_variant(comparison.trial if comparison else trial))
             if better := [each for each in found if each]:
@@ -195,7 +196,7 @@ class ModelSearch:
                     left.add(_mark(trial, trial.coefficients))
                 best = min(better, key=lambda each: score(each, self._constraints))
                 self._continuation.constraints = self._constraints.after(best.coefficients)
-                trial = self._settled(best)
+                trial, pool = self._settled(best), ()
                 continue
             if trial.finished:
                 return trial, comparison
@@ -207,6 +208,10 @@ class ModelSearch:
                 and before.misfits.max() > MISFIT
             ):
                 return trial, comparison  # nothing has changed that could alter the choice
+            is_same = (
+                self._explores and _size(before) == _size(trial) and _shots(before) == _shots(trial)
+            )
+            pool = comparison.quadratic.keys if comparison and is_same else ()
 
     def _is_new(self, trial: Iterate, model: Coefficients) -> bool:
         """Whether these terms are yet to be tried under the trial's variant. They now have been."""
@@ -348,9 +353,8 @@ class ModelSearch:
 
 def _require_within_reach(trial: Iterate, model: Coefficients) -> None:
     lacking = len(set(model) - set(trial.coefficients))
-    size = sum(residual.scatter.size for residual in trial.residuals)
     # One term is worth its fit on any mesh.
-    if lacking > 1 and lacking * len(model) * size > _MOST_WORK:
+    if lacking > 1 and lacking * len(model) * _size(trial) > _MOST_WORK:
         raise ComputationError(
             f"The trajectories call for about {lacking} more terms, which is too many to search "
             "for in so large a simulation. Name the terms that you expect with --terms or "
@@ -360,6 +364,10 @@ def _require_within_reach(trial: Iterate, model: Coefficients) -> None:
 
 def _mark(trial: Iterate, model: Coefficients) -> tuple[str, frozenset[Key]]:
     return trial.residuals[0].variant, frozenset(model)
+
+
+def _size(trial: Iterate) -> int:
+    return sum(residual.scatter.size for residual in trial.residuals)
 
 
 def _shots(trial: Iterate) -> int:
