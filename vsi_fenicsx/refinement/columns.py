@@ -1,6 +1,7 @@
 """The derivative of the equations by each coefficient, and by each weight of an unknown."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from vsi_fenicsx.assembly.fused import FusedForm
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.discovery.unknowns import weight_key
+from vsi_fenicsx.library.splines import Spline
 from vsi_fenicsx.library.terms import Term, Variation
 from vsi_fenicsx.refinement.stage_equation import Coefficients, StageEquation
 from vsi_fenicsx.simulation.system import Component
@@ -58,7 +60,20 @@ class Columns:
 
     def __call__(self, model: StageEquation, values: Array, time: float, *, every: bool) -> Array:
         """The columns at the model's `values`. Unless `every`, only the model's own are right."""
-        return self._columns(model, values[None], [time], range(len(self._terms)), every)[0]
+        wanted = range(len(self._terms))
+        return self._columns(_Source.of(model), values[None], [time], wanted, every)[0]
+
+    def of_fields(
+        self,
+        fields: Mapping[str, Array],
+        splines: Mapping[str, Spline],
+        times: Sequence[float],
+        wanted: Sequence[int] | None = None,
+    ) -> Array:
+        """Shaped (times, nodes, terms), from each field's values shaped (times, nodes)."""
+        values = np.stack([*fields.values()], axis=-1)
+        places = range(len(self._terms)) if wanted is None else wanted
+        return self._columns(_Source([*fields], splines), values, times, places, every=True)
 
     def forcings(
         self,
@@ -72,17 +87,17 @@ class Columns:
         model.set(coefficients)
         mixing = self.mixing(keys, coefficients).toarray()
         wanted = np.flatnonzero(mixing.any(axis=1))
-        every = any(key not in coefficients for key in keys)
+        every, source = any(key not in coefficients for key in keys), _Source.of(model)
         shape = self._level.exchange.owned, len(self._level.names), len(keys)
         batch = max(_BATCH // (self._level.exchange.total * mixing.shape[1]), 1)
         for first in range(0, len(values), batch):
             part = slice(first, first + batch)
-            columns = self._columns(model, values[part], times[part], wanted.tolist(), every)
+            columns = self._columns(source, values[part], times[part], wanted.tolist(), every)
             yield from _mixed(columns, mixing[wanted]).reshape(len(columns), *shape)
 
     def _columns(
         self,
-        model: StageEquation,
+        source: "_Source",
         values: Array,
         times: Sequence[float],
         wanted: Sequence[int],
@@ -90,7 +105,7 @@ class Columns:
     ) -> Array:
         """Shaped (stages, nodes, wanted terms), from values shaped (stages, nodes, components)."""
         level = self._level
-        known: dict[Component, Array] = dict(zip(model.system.components, values.T, strict=True))
+        known: dict[Component, Array] = dict(zip(source.components, values.T, strict=True))
 
         def component(key: Component) -> Array:
             if key not in known:
@@ -109,20 +124,20 @@ class Columns:
                 columns[:, :, place] += level.exchange.apply(matrix, component(key)).T
         if varying:
             chosen = np.array([self._varying.index(wanted[place]) for place in varying])
-            parts = [self._assembled(model, *at, every) for at in zip(values, times, strict=True)]
+            parts = [self._assembled(source, *at, every) for at in zip(values, times, strict=True)]
             stacked = np.stack(parts, axis=1)[:, :, chosen]
             merged = self._merge @ stacked.reshape(len(stacked), len(values) * len(chosen))
             whole = level.exchange.collect(merged.reshape(len(merged), *stacked.shape[1:]))
             columns[:, :, varying] = whole.swapaxes(0, 1)
         return columns
 
-    def _assembled(self, model: StageEquation, values: Array, time: float, every: bool) -> Array:
+    def _assembled(self, source: "_Source", values: Array, time: float, every: bool) -> Array:
         """What this rank's cells give to the columns that are not affine."""
         level, form = self._level, self._form
-        nodal = dict(zip(model.system.components, level.nodal(values).T, strict=True))
+        nodal = dict(zip(source.components, level.nodal(values).T, strict=True))
         form.time.value = time
         for name, unknown in form.unknowns.items():
-            unknown.spline = model.system.unknowns.splines[name]
+            unknown.spline = source.splines[name]
         for name, function in form.fields.items():
             function.x.array[:] = nodal[name] if name in nodal else level.given(name, time)
         for key, function in form.auxiliaries.items():
@@ -132,6 +147,18 @@ class Columns:
                 field = form.source_of(key).x.array[level.kept, None]
                 function.x.array[:] = level.nodal(level.curvature(field, key[1]))[:, 0]
         return form.assemble()
+
+
+@dataclass(frozen=True)
+class _Source:
+    """What the last axis of some values holds, and the unknowns that go with them."""
+
+    components: Sequence[Component]
+    splines: Mapping[str, Spline]
+
+    @classmethod
+    def of(cls, model: StageEquation) -> "_Source":
+        return cls(model.system.components, model.system.unknowns.splines)
 
 
 def _mixed(columns: Array, mixing: Array) -> Array:
