@@ -7,10 +7,10 @@ import pytest
 import ufl
 
 import vsi_fenicsx as vsi
-from vsi_fenicsx import api
 from vsi_fenicsx.assembly.stacks import AllAtOnce, OneByOne
 from vsi_fenicsx.discovery import assembling
 from vsi_fenicsx.discovery.regression import make_plans
+from vsi_fenicsx.fitting import Job
 
 T, X = np.linspace(0, 1, 11), np.linspace(1, 2, 24) ** 2
 
@@ -25,7 +25,7 @@ def heater(w, t):
 def test_a_stack_gives_the_same_rows(nodal, geometry):
     data = vsi.from_arrays(t=T, x=X, fields={"u": 2 + np.sin(X - T[:, None])})
     library = vsi.load_library("patterns") + vsi.Library([heater])
-    problem, _ = api._problem(data, library, False, geometry=geometry)
+    problem = Job.of(library, "wide", geometry=geometry).problem([data])
     plan = replace(make_plans(problem, vsi.WideMethod())[0], nodal=nodal)
     parts = assembling.tested(problem, plan)
     own = parts.source, parts.form(problem), parts.restriction
