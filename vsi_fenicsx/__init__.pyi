@@ -60,3 +60,4 @@ from .simulation.forecasting import forecast as forecast
 from .simulation.run import simulate as simulate
 
 __version__: str
+from .reconstruction import reconstruct as reconstruct

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +12,14 @@ from vsi_fenicsx.data.loading import as_snapshots
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.unknowns import with_values
-from vsi_fenicsx.fitting import METHODS, Job, Method, method_of
+from vsi_fenicsx.fitting import Job, Method, repeating
 from vsi_fenicsx.library.catalogue import resolve
-from vsi_fenicsx.library.loading import LibraryLike, installed_names, is_text, text_library
-from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.boundaries import Boundaries, either
 from vsi_fenicsx.model.comparison import Comparison
-from vsi_fenicsx.model.request import Names, Prior, Region, Request
+from vsi_fenicsx.model.request import Names, Prior, Region
 from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.reconstruction import completed
 from vsi_fenicsx.study.design import Design
 from vsi_fenicsx.study.studying import studied
 
@@ -43,6 +44,8 @@ def identify(
     geometry: str = "cartesian",
     boundaries: Boundaries = None,
     by: Names = (),
+    hidden: Names = (),
+    observe: Names = (),
 ) -> Result:
     """Find the equation of each field. Collective; every rank gets the same result.
 
@@ -52,7 +55,8 @@ def identify(
         library: The candidate terms. By default "patterns", and then wider ones if need be.
         method: "wide" or "paper", or one of them with settings.
         terms: Fit exactly these terms, for all equations or by field, with no selection. A
-            term may be any text, and may hold parameters and unknown functions.
+            term may be any text, and may hold parameters and unknown functions. "diffusion",
+            "immobile" and "binding" are whole models of photobleaching.
         equations: The fields that get an equation. By default, all but `inputs`.
         inputs: Known fields, which enter terms but get no equation.
         boundary: "natural", "periodic", "dirichlet" or "unknown", for all boundaries or by name
@@ -66,12 +70,21 @@ def identify(
         geometry: With "cylindrical" or "spherical", x is the radius.
         by: The labels that tell the experiments' conditions apart. Each condition gets its own
             coefficients. A table's group columns are labels.
+        hidden: Fields that the data lacks. They get equations like any other.
+        observe: What the data's fields show, as "s=f+b". The fields in a formula are hidden,
+            unless the data has them.
     """
     options: dict[str, Any] = {"terms": terms, "equations": equations, "inputs": inputs}
     options |= {"prior": prior, "boundary": either(boundary, boundaries), "region": region}
-    options |= {"time_order": time_order, "geometry": geometry}
+    options |= {
+        "time_order": time_order,
+        "geometry": geometry,
+        "hidden": hidden,
+        "observe": observe,
+    }
     job = Job.of(library, method, refine=refine, window=window, **options)
-    return studied(Design.of(job, as_snapshots(data), by))
+    experiments = as_snapshots(data)
+    return studied(Design.of(job.spelt_out(experiments[0]), experiments, by))
 
 
 def compare(
@@ -102,8 +115,9 @@ def compare(
     job = Job.of(library, method, **options)
     if not isinstance(job.method, WideMethod):
         raise InputError("The published method has no score to rank models by. Use the default.")
-    jobs = {str(name): job.asking(terms=terms) for name, terms in models.items()}
-    return compared(jobs, as_snapshots(data), by)
+    experiments = as_snapshots(data)
+    jobs = {str(n): job.asking(terms=own).spelt_out(experiments[0]) for n, own in models.items()}
+    return compared(jobs, experiments, by)
 
 
 def refine(result: Result, data: Any, **options: Any) -> Result:
@@ -122,7 +136,7 @@ def refine(result: Result, data: Any, **options: Any) -> Result:
             options = {"boundary": dict(result.boundaries), **options}
         options = {"terms": {u: list(e.terms) for u, e in result.equations.items()}, **options}
     # The regression is cheap beside the refinement, and settles what the instrument did.
-    options = _repeating(result, {**options, "refine": True})
+    options = repeating(result, {**options, "refine": True})
     if (by := options.pop("by")) or _is_study(result):
         options["terms"] = options["terms"] or result.settings.get("terms_alone")
         return identify(data, by=by, **options)
@@ -152,7 +166,7 @@ def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapsho
     from vsi_fenicsx.discovery.holdout import validated
     from vsi_fenicsx.discovery.sensor_holdout import validated_by_sensors
 
-    experiments, options = as_snapshots(data), _repeating(result, options)
+    experiments, options = as_snapshots(data), repeating(result, options)
     by = options.pop("by")
     if _is_study(result):
         return _validated_alone(result, Design.of(Job.of(**options), experiments, by))
@@ -161,7 +175,8 @@ def validate(result: Result, data: Any, **options: Any) -> tuple[Result, Snapsho
         return validated_by_sensors(
             result, experiments[0], lambda until: job.first(experiments, until).result
         )
-    return validated(result, experiments, identify, options)
+    complete = partial(completed, library=options["library"])
+    return validated(result, experiments, identify, options, complete)
 
 
 def regression_system(
@@ -200,20 +215,3 @@ def _validated_alone(result: Result, design: Design) -> tuple[Result, Snapshots 
     doubts = [each for each in checked.diagnostics if each not in alone.diagnostics]
     result = replace(result, validation=checked.validation)
     return result.diagnosed([*result.diagnostics, *doubts]), forecast
-
-
-def _repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of `identify` that gave a result, but for those that are `given`."""
-    options, given = dict(vars(result.request or Request())), dict(given)
-    for name in set(options.pop("lost")) - set(given):
-        raise InputError(f"A result cannot keep a {name} that is a function. Give {name}= again.")
-    settings = dict(options.pop("method_options"))
-    if "measurement" in settings:
-        settings["measurement"] = Measurement(**settings["measurement"])
-    if {"boundary", "boundaries"} & set(given):
-        given["boundary"] = either(given.get("boundary"), given.pop("boundaries", None))
-    installed = [name for name in result.libraries if name in installed_names()]
-    typed = [name for name in result.libraries if is_text(name)]
-    options["library"] = [*installed, *map(text_library, typed)] or "patterns"
-    options["method"] = METHODS.get(result.method, WideMethod)(**settings)
-    return options | given | {"method": method_of(given.get("method", options["method"]))}

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from math import inf, prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.core.arguments import require_choice
 from vsi_fenicsx.core.errors import ComputationError, InputError
@@ -34,9 +34,21 @@ from vsi_fenicsx.discovery.sensors import (
     with_sensor_warning,
 )
 from vsi_fenicsx.discovery.widening import Widening
-from vsi_fenicsx.library.loading import LibraryLike, load_library
+from vsi_fenicsx.hidden.named_models import spelt_out
+from vsi_fenicsx.library.loading import (
+    LibraryLike,
+    installed_names,
+    is_text,
+    load_library,
+    text_library,
+)
+from vsi_fenicsx.measurement.options import Measurement
+from vsi_fenicsx.model.boundaries import either
 from vsi_fenicsx.model.request import Request
 from vsi_fenicsx.model.result import Result
+
+if TYPE_CHECKING:
+    from vsi_fenicsx.hidden.partial_view import PartialView
 
 type Method = WideMethod | PaperMethod
 
@@ -65,11 +77,17 @@ class Fit:
 
 @dataclass(frozen=True)
 class Job:
-    """What is asked of some experiments. `options` are those of `make_request`."""
+    """What is asked of some experiments.
+
+    Attributes:
+        options: Those of `make_request`.
+        is_driven: Whether to fit as with hidden fields even if there are none, as their rival must.
+    """
 
     library: LibraryLike | None
     method: Method
     options: Mapping[str, Any]
+    is_driven: bool = False
 
     @classmethod
     def of(cls, library: LibraryLike | None, method: str | Method, **options: Any) -> "Job":
@@ -80,9 +98,30 @@ class Job:
         """The same but for these options."""
         return replace(self, options={**self.options, **options})
 
+    def spelt_out(self, data: Snapshots) -> "Job":
+        """With a named model in place of its name. Collective."""
+        with together(shared_ranks([data])):
+            return replace(self, options=spelt_out(self.options, data, self.library))
+
     def problem(self, experiments: Sequence[Snapshots]) -> Problem:
         """The checked request. Collective."""
-        return self._checked(experiments)[0]
+        return self.view(experiments).problem if self.is_partial else self._checked(experiments)[0]
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the data does not show every field."""
+        return self.is_driven or bool(self.options.get("hidden") or self.options.get("observe"))
+
+    def view(self, experiments: Sequence[Snapshots]) -> "PartialView":
+        """The checked request, where that is so. Collective."""
+        from vsi_fenicsx.hidden.partial_view import PartialView
+
+        with together(shared_ranks(experiments)):
+            require_one_scale(experiments)
+            request = make_request(experiments[0].names, **self.options)
+            library = load_library("patterns" if self.library is None else self.library)
+        view = PartialView.of(experiments, library, request, self.options.get("region"))
+        return view.with_parameters(request.prior)
 
     def _checked(self, experiments: Sequence[Snapshots]) -> tuple[Problem, Request]:
         for each in experiments:
@@ -102,6 +141,8 @@ class Job:
         Args:
             until: With a few sensors, the first experiment's later readings are not fitted.
         """
+        if self.is_partial:
+            return self._with_hidden_fields(experiments)
         method, (problem, request) = self.method, self._checked(experiments)
         require_varying_fields(problem)
         is_open = self.library is None and request.terms is None
@@ -120,6 +161,16 @@ class Job:
                 fit = _from_sensors(problem, method, widening, until)
             else:
                 fit = _weak_form(problem, method, widening)
+        return replace(fit, result=self._recorded(fit, request))
+
+    def _with_hidden_fields(self, experiments: Sequence[Snapshots]) -> Fit:
+        from vsi_fenicsx.hidden.hidden_fit import fit_hidden
+
+        if not isinstance(self.method, WideMethod):
+            raise InputError("The published method knows no hidden fields. Use the default.")
+        view = self.view(experiments)
+        fit = Fit(fit_hidden(view, self.method), view.problem)
+        request = make_request(experiments[0].names, **self.options)
         return replace(fit, result=self._recorded(fit, request))
 
     def _recorded(self, fit: Fit, request: Request) -> Result:
@@ -147,6 +198,23 @@ def method_of(method: str | Method) -> Method:
         return method
     require_choice("method", method, tuple(METHODS))
     return METHODS[method]()
+
+
+def repeating(result: Result, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of `identify` that gave a result, but for those that are `given`."""
+    options, given = dict(vars(result.request or Request())), dict(given)
+    for name in set(options.pop("lost")) - set(given):
+        raise InputError(f"A result cannot keep a {name} that is a function. Give {name}= again.")
+    settings = dict(options.pop("method_options"))
+    if "measurement" in settings:
+        settings["measurement"] = Measurement(**settings["measurement"])
+    if {"boundary", "boundaries"} & set(given):
+        given["boundary"] = either(given.get("boundary"), given.pop("boundaries", None))
+    installed = [name for name in result.libraries if name in installed_names()]
+    typed = [name for name in result.libraries if is_text(name)]
+    options["library"] = [*installed, *map(text_library, typed)] or "patterns"
+    options["method"] = METHODS.get(result.method, WideMethod)(**settings)
+    return options | given | {"method": method_of(given.get("method", options["method"]))}
 
 
 def _by_the_paper(problem: Problem, method: PaperMethod) -> Fit:

@@ -20,7 +20,10 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run, method="wide")
     add_data(parser)
     add = adder(parser)
-    add("--model NAME=TERMS…", 'a rival, such as "fisher=lap(u),u,u^2"; give two or more')
+    add(
+        "--model NAME=TERMS…",
+        'a rival, such as "fisher=lap(u),u,u^2", or diffusion, immobile or binding; two or more',
+    )
     add("--library NAME_OR_FILE…", "holds your own terms")
     add("--refine", "score the models' trajectories, not their weak forms")
     add("--json FILE", "write the comparison file")
@@ -54,9 +57,12 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _models(entries: list[str]) -> dict[str, str]:
+    from vsi_fenicsx.hidden.named_models import MODELS
+
     models = dict[str, str]()
     for entry in entries:
         name, _, terms = (part.strip() for part in entry.rpartition("="))
+        name = name or terms * (terms in MODELS)
         if not (name and terms):
             raise InputError(f'--model takes NAME=TERMS, such as "heat=lap(u)", not {entry!r}.')
         if name in models:

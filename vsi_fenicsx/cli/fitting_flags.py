@@ -66,6 +66,8 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, selects: bool) -> No
 
     note = "FIELD:TERM names a term in one equation only, and ? stands for any text."
     add = adder(parser.add_argument_group("what you know", note))
+    add("--hidden FIELDS", "fields that were not measured, but get equations", default="")
+    add("--observe NAME=FORMULA…", 'what a field of the data shows, such as "s=f+b"')
     add("--equations FIELDS", "find only these fields' equations")
     add("--inputs FIELDS", "known fields, which get no equation", default="")
     parser.set_defaults(protect=[], exclude=[], conserved="")
@@ -76,7 +78,7 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, selects: bool) -> No
     add("--bound NAME=LOW:HIGH…", 'of a coefficient or an unknown, such as "lap(u)=0:" or "D=0:"')
     add("--fix NAME=VALUE…", "a known coefficient or parameter")
     add("--equal A=B…", 'coefficients that are one, such as "u:u*v=-v:u*v"')
-    add("--guess NAME=VALUE…", "where to start a parameter inside a term")
+    add("--guess NAME=VALUE…", "where to start a parameter, or with hidden fields a coefficient")
     add(
         "--boundary --boundaries [NAME=]KIND…",
         "natural (also neumann, no-flux), periodic, dirichlet or unknown, for all boundaries, "
@@ -118,7 +120,8 @@ def check_outputs(options: argparse.Namespace) -> None:
     from vsi_fenicsx.core.atomic import check_writable
     from vsi_fenicsx.core.parallel import on_root
 
-    given = {key: vars(options).get(key) for key in ("json", "latex", "report", "table", "plot")}
+    outputs = "json", "latex", "report", "table", "plot", "save_fields"
+    given = {key: vars(options).get(key) for key in outputs}
     taken = [Path(path).resolve() for path in (*options.data, *options.library)]
     for path in map(Path, filter(None, given.values())):
         if path.resolve() in taken:
@@ -153,6 +156,8 @@ def _request(options: argparse.Namespace) -> dict[str, Any]:
     return {
         "library": options.library or None,
         "by": options.by,
+        "hidden": options.hidden,
+        "observe": options.observe,
         "equations": options.equations,
         "inputs": options.inputs,
         "prior": _prior(options),

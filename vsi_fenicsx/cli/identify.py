@@ -41,6 +41,7 @@ def register(commands: Any) -> None:
     add("--report FILE.html", "write a page with the result and its validation")
     add("--table FILE.csv|.tex", "write the coefficients, intervals and units")
     add("--plot FILE.pdf", "draw the coefficients by condition, or else the model over the data")
+    add("--save-fields FILE", "write the data with its hidden fields: .npz, .h5, .xdmf or .csv")
     add_fitting_options(parser, selects=True)
 
     add = adder(parser.add_argument_group("--method paper"))
@@ -60,6 +61,10 @@ def run(options: argparse.Namespace) -> None:
 
     check_outputs(options)
     experiments, request = fitting_input(options)
+    if options.save_fields:
+        from vsi_fenicsx.simulation.output import check_output
+
+        check_output(options.save_fields, experiments[0])
     from vsi_fenicsx.api import identify, validate  # only now, so that a bad file fails sooner
 
     result = identify(experiments, terms=options.terms, **request)
@@ -79,6 +84,16 @@ def run(options: argparse.Namespace) -> None:
         write_table(result, options.table)
     sources = [each.source for each in result.replicates]
     first = next((each for each in experiments if each.source in sources), experiments[0])
+    if result.hidden and (options.save_fields or options.report or options.plot):
+        from vsi_fenicsx.reconstruction import completed
+
+        first = completed(result, first, options.library)
+    if options.save_fields:
+        from mpi4py import MPI
+
+        from vsi_fenicsx.simulation.output import write_output
+
+        write_output(first, options.save_fields, MPI.COMM_WORLD)
     if options.report:
         from vsi_fenicsx.report.page import write_report
 

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vsi_fenicsx.cli.flags import (
@@ -126,12 +127,19 @@ def run(options: argparse.Namespace) -> None:
             own["size"] = _for_each_axis(own.get("size", 40.0), options.dim)
         data = simulate(model, initial=initial, out=options.out, **shared, **own)
     else:
+        from vsi_fenicsx.model.result_file import load_result
+        from vsi_fenicsx.reconstruction import completed
+        from vsi_fenicsx.simulation.benchmark_models import PARAMETERS
         from vsi_fenicsx.simulation.forecasting import forecast
 
         if initial is None:
             raise InputError("--forecast needs the data: give it with --initial.")
         if own:
             raise InputError(f"A forecast follows the data: leave out --{next(iter(own))}.")
+        if isinstance(model, str) and model not in PARAMETERS and Path(model).is_file():
+            model = load_result(model)
+        if not isinstance(model, str):
+            initial = [completed(model, each, options.library) for each in initial]
         data = forecast(
             model, initial, start_frame=options.forecast, out=options.out, **shared, **extra
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.errors import ComputationError, InputError
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.request import usable_frames, window_frames
@@ -24,8 +24,13 @@ def validated(
     experiments: Sequence[Any],
     identify: Callable[..., Result],
     options: Mapping[str, Any],
+    completed: Callable[[Result, Snapshots], Snapshots],
 ) -> tuple[Result, Snapshots | None]:
-    """`result` with the errors of a forecast from the early frames, and that forecast."""
+    """`result` with the errors of a forecast from the early frames, and that forecast.
+
+    Args:
+        completed: Adds a result's hidden fields to data.
+    """
     window = options.get("window")
     frames = window_frames(experiments[0], window)
     data = replace(experiments[0], times=experiments[0].times[: frames[-1] + 1])
@@ -45,8 +50,10 @@ def validated(
         early = identify(
             [replace(readings, times=data.times[: last + 1]), *experiments[1:]], **options
         )
-        report, forecast = validate(early, data, start_frame=last, library=options.get("library"))
-    except InputError as error:
+        whole = completed(early, data)
+        start = int(np.searchsorted(whole.times, data.times[last]))
+        report, forecast = validate(early, whole, start_frame=start, library=options.get("library"))
+    except (InputError, ComputationError) as error:
         report |= {"status": "failed", "message": str(error)}
     else:
         report["equations"] = early.coefficients

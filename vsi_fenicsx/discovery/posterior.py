@@ -124,7 +124,10 @@ def with_posterior(result: Result, problem: Problem, posterior: Posterior) -> Re
             for u, e in equations.items()
             if any(name in problem.facts[t].unknowns for t in e.terms)
         )
-        sizes[next(holders)][name] = each.mean_size(values), each.mean_size(half)
+        sizes[next(holders, problem.equations[0])][name] = (
+            each.mean_size(values),
+            each.mean_size(half),
+        )
         tables = np.clip([values, values - half, values + half], *each.limits)
         if not each.use.of:
             value, low, high = tables[:, 0].tolist()

@@ -15,6 +15,7 @@ from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.unknowns import check_unknowns, split_prior
 from vsi_fenicsx.library.catalogue import Library, found_among, matching
 from vsi_fenicsx.library.facts import Facts, facts_of
+from vsi_fenicsx.library.syntax import words_in
 from vsi_fenicsx.library.terms import Layout, Term, rate_name
 from vsi_fenicsx.measurement.coverage import present_counts
 from vsi_fenicsx.measurement.survey import pilot_frames
@@ -35,6 +36,8 @@ def make_request(
     prior: Prior | None = None,
     boundary: str | Mapping[str, str] = "auto",
     region: Region | None = None,
+    hidden: Names = (),
+    observe: Names = (),
     **plain: Any,
 ) -> Request:
     """The options of `identify`, each in one spelling."""
@@ -43,8 +46,9 @@ def make_request(
     keys = "protect", "exclude", "conserved", "equal"
     lists: Any = {key: tuple(listed(getattr(prior, key))) for key in keys}
     owners = terms if isinstance(terms, Mapping) else {}
+    unseen = {*listed(hidden), *words_in(" ".join(listed(observe)))}
     for name in [*listed(equations or ()), *listed(inputs), *lists["conserved"], *owners]:
-        if name not in fields:
+        if name not in (*fields, *unseen):
             raise InputError(f"There is no field {name!r}. The data has {', '.join(fields)}.")
     if isinstance(terms, Mapping):
         terms = [f"{field}:{name}" for field, group in terms.items() for name in listed(group)]
@@ -55,6 +59,8 @@ def make_request(
         prior=replace(prior, **lists),
         boundary=by_name(boundary),
         region=None if callable(region) else region,
+        hidden=tuple(listed(hidden)),
+        observe=tuple(listed(observe)),
         lost=("region",) * callable(region),
         **plain,
     )

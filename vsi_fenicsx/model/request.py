@@ -75,6 +75,7 @@ class Request:
         region: None also for a function, which a result cannot keep. `lost` then names it.
         method_options: Those of `WideMethod` or `PaperMethod`, as JSON values.
         by: The labels that tell conditions apart.
+        observe: As "NAME=FORMULA".
     """
 
     terms: tuple[str, ...] | None = None
@@ -90,6 +91,8 @@ class Request:
     method_options: Mapping[str, Any] = field(default_factory=dict)
     lost: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
+    hidden: tuple[str, ...] = ()
+    observe: tuple[str, ...] = ()
 
 
 def listed(names: Names) -> list[str]:

@@ -150,6 +150,8 @@ class Result:
         differences: By field, and then by term or unknown.
         variables: The labels that stand in terms. `at` gives them values.
         units: Those of t, x, y, z, the fields and the labels, where the data has any.
+        hidden: The fields that the data lacks. `reconstruct` gives their values.
+        observed: For each of the data's fields that is no field of the model, its formula.
     """
 
     equations: Mapping[str, Equation]
@@ -176,6 +178,8 @@ class Result:
     differences: Mapping[str, Mapping[str, Difference]] = field(default_factory=dict)
     variables: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    hidden: tuple[str, ...] = ()
+    observed: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Version 1 had only warnings and settings, in its files and in programs that made results.

@@ -70,16 +70,19 @@ def plot_fit(
         library: Holds your own terms.
     """
     from vsi_fenicsx.discovery.request import window_frames
+    from vsi_fenicsx.reconstruction import as_observed, completed
     from vsi_fenicsx.simulation.forecasting import forecast
 
     check_plot_name(path)
     data = one_experiment(data)
+    data, result = completed(result, data, library), for_labels(result, data.labels)
     frames = window_frames(data, result.request.window if result.request else None)
-    result = for_labels(result, data.labels)
     data = replace(data, times=data.times[: frames[-1] + 1])
-    model = forecast(result, data, start_frame=frames[0], library=library)
+    model = as_observed(result, forecast(result, data, start_frame=frames[0], library=library))
     times = model.times[evenly(len(model.times), 4)].tolist() if times is None else times
-    shown = _pictures(data, [name for name in result.equations if name in data.names], times)
+    shown = _pictures(
+        data, [n for n in (*result.observed, *result.equations) if n in data.names], times
+    )
     later = _nearest_frames(model, times)
     models = {name: pictures(model, shown.raster, name, later) for name in shown.stacks}
     return _plot_pictures(replace(shown, models=models), path)

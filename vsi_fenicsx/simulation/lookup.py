@@ -49,6 +49,11 @@ def as_equations(
         model = _read(model)
     if isinstance(model, Result):
         _require_one_condition(model)
+        for name in (name for name in model.hidden if data is not None and name not in data.names):
+            raise InputError(
+                f"{name} is hidden, and the data lacks it. Add it with vsi.reconstruct, or with "
+                "vsi identify --save-fields."
+            )
         installed = installed_names()
         equations = Equations(
             _checked(model.coefficients),

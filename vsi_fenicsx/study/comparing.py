@@ -39,6 +39,8 @@ class _Scored:
 
 def compared(jobs: Mapping[str, Job], experiments: Sequence[Snapshots], by: Names) -> Comparison:
     """Each job names its terms. Collective."""
+    if any(job.is_partial for job in jobs.values()):
+        jobs = {name: replace(job, is_driven=True) for name, job in jobs.items()}
     checked = {name: attempt(partial(_design, job, experiments, by)) for name, job in jobs.items()}
     unranked = {name: each for name, each in checked.items() if isinstance(each, VsiError)}
     designs = {name: each for name, each in checked.items() if isinstance(each, Design)}
@@ -91,9 +93,9 @@ def compared(jobs: Mapping[str, Job], experiments: Sequence[Snapshots], by: Name
     )
 
 
-def own_prior(prior: Prior, entries: Sequence[str]) -> Prior:
+def own_prior(prior: Prior, entries: Sequence[str], formulas: Sequence[str] = ()) -> Prior:
     """What a prior says of one model. A belief about another's term would add it to this one."""
-    text = "".join(",".join(entries).split())
+    text = "".join(",".join([*entries, *formulas]).split())
     terms = {"".join(entry.split(":")[-1].split()) for entry in entries}
 
     def is_own(entry: str) -> bool:
@@ -115,15 +117,17 @@ def own_prior(prior: Prior, entries: Sequence[str]) -> Prior:
 
 def _design(job: Job, experiments: Sequence[Snapshots], by: Names) -> Design:
     design = Design.of(job, experiments, by)
-    prior = own_prior(design.request.prior, design.request.terms or ())
-    design = Design.of(job.asking(prior=prior), experiments, by)
+    prior = own_prior(design.request.prior, design.request.terms or (), design.request.observe)
+    used = words_in(" ".join([*(design.request.terms or ()), *design.request.observe]))
+    hidden = [name for name in design.request.hidden if name in used]
+    design = Design.of(job.asking(prior=prior, hidden=hidden), experiments, by)
     design.laws.means(design.problem)
     return design
 
 
 def _of_other_fields(designs: Mapping[str, Design]) -> dict[str, VsiError]:
     """Scores are comparable only if they are of the same fields."""
-    fields = {name: design.problem.equations for name, design in designs.items()}
+    fields = {name: _explained(design) for name, design in designs.items()}
     usual = max(
         Counter(fields.values()).items(), key=lambda item: (item[1], len(item[0])), default=((), 0)
     )[0]
@@ -132,6 +136,13 @@ def _of_other_fields(designs: Mapping[str, Design]) -> dict[str, VsiError]:
         for name, own in fields.items()
         if own != usual
     }
+
+
+def _explained(design: Design) -> tuple[str, ...]:
+    """The data's fields that have an equation, or that a formula shows."""
+    problem = design.problem
+    names = design.experiments[0].names
+    return tuple(name for name in names if name in problem.equations or name not in problem.fields)
 
 
 def _scored(designs: Mapping[str, Design], data: Snapshots) -> dict[str, _Scored | VsiError]:

@@ -12,6 +12,7 @@ from vsi_fenicsx.discovery.request import usable_frames, window_frames
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.comparison import Divergence
 from vsi_fenicsx.model.result import ResidualMap, Result
+from vsi_fenicsx.reconstruction import as_observed, completed
 from vsi_fenicsx.simulation.forecasting import forecast
 
 _LATER_FRAMES = 12
@@ -46,7 +47,9 @@ def divergence(
     if one.sensors and other.sensors:
         found = [*_at_sensors(one, other)]
     else:
-        found = [*_in_forecasts(one, other, _horizon(data, frames[-1], one), frames[0], library)]
+        ours, theirs = (_forecast(each, one, data, frames, library) for each in (one, other))
+        names = [name for name in (*one.equations, *one.observed) if name in data.names]
+        found = [_between(ours, theirs, name) for name in names]
     gaps = max(
         found, key=lambda each: each.largest.max() / (one.noise.get(each.field) or each.spread)
     )
@@ -78,31 +81,31 @@ def _horizon(data: Snapshots, last: int, result: Result) -> Snapshots:
     return replace(data, times=np.r_[times, later]).computed(readers)
 
 
-def _in_forecasts(
-    one: Result, other: Result, data: Snapshots, first: int, library: LibraryLike | None
-) -> Iterator[_Gaps]:
+def _forecast(
+    result: Result,
+    leader: Result,
+    data: Snapshots,
+    frames: Sequence[int],
+    library: LibraryLike | None,
+) -> Snapshots:
+    whole = completed(result, data, library)
+    first, last = np.searchsorted(whole.times, data.times[[frames[0], frames[-1]]]).tolist()
     # The start is denoised by the model, and the boundaries must not tell the two apart.
-    ours, theirs = (
-        forecast(replace(each, boundaries=one.boundaries), data, start_frame=first, library=library)
-        for each in (one, other)
-    )
+    model = replace(result, boundaries=leader.boundaries)
+    later = forecast(model, _horizon(whole, last, leader), start_frame=first, library=library)
+    return as_observed(result, later)
+
+
+def _between(ours: Snapshots, theirs: Snapshots, name: str) -> _Gaps:
     frames = range(len(ours.times))
     sites = [
         np.column_stack([*map(ours.whole, ours.sites(i).T)])
-        for i in (frames if data.is_scattered else [0])
+        for i in (frames if ours.is_scattered else [0])
     ]
-    for name in (name for name in one.equations if name in data.names):
-        sizes = [
-            np.abs(ours.whole(ours.read(name, i) - theirs.read(name, i))).ravel() for i in frames
-        ]
-        spread = float(np.nanstd(ours.whole(ours.read(name, 0)))) or 1.0
-        yield _Gaps(
-            name,
-            ours.times,
-            sites * (len(sizes) // len(sites)),
-            [*map(np.nan_to_num, sizes)],
-            spread,
-        )
+    sizes = [np.abs(ours.whole(ours.read(name, i) - theirs.read(name, i))).ravel() for i in frames]
+    spread = float(np.nanstd(ours.whole(ours.read(name, 0)))) or 1.0
+    sites *= len(sizes) // len(sites)
+    return _Gaps(name, ours.times, sites, [*map(np.nan_to_num, sizes)], spread)
 
 
 def _at_sensors(one: Result, other: Result) -> Iterator[_Gaps]:

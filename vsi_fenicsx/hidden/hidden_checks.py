@@ -1,0 +1,72 @@
+"""Reasons not to trust a fit with hidden fields. They come last, and steer nothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vsi_fenicsx.discovery.problem import Key
+from vsi_fenicsx.discovery.unknowns import WEIGHT
+from vsi_fenicsx.hidden.driven_residual import DrivenResidual
+from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic, joined
+from vsi_fenicsx.refinement.model_search import Fitted
+from vsi_fenicsx.refinement.trajectory_checks import field_checks, rival_check
+
+_CAUSES = (
+    "A term may be missing, a hidden field may cross an open boundary, or the fit may have found "
+    "only a local best: try a --guess."
+)
+_LOOSE = 0.1  # a share of a number
+
+
+def hidden_checks(fitted: Fitted, residual: DrivenResidual) -> Iterator[Diagnostic]:
+    """All of them."""
+    model = fitted.trial.coefficients
+    for name in residual.names:
+        yield from field_checks(fitted, name, _CAUSES)
+        growth = residual.symbols.of(model, name, name)
+        if growth[-1] > max(growth[: len(growth) // 2].max(), 0) + residual.course.stage.rate:
+            sentence = "the equation is ill-posed: it makes ever shorter waves grow ever faster."
+            yield diagnostic("ill-posed", name, sentence)
+    for name in fitted.constraints.problem.equations:
+        yield from rival_check(name, model, fitted.collinear)
+    yield from _undetermined(fitted)
+
+
+def _undetermined(fitted: Fitted) -> Iterator[Diagnostic]:
+    """Each direction along which the numbers may move by more than their own size."""
+    posterior = fitted.posterior
+    keys = [
+        k
+        for k, root in posterior.roots.items()
+        if posterior.values[k] and not _is_weight(fitted, k)
+    ]
+    if len(keys) < 2:
+        return
+    relative = np.array([posterior.roots[key] / posterior.values[key] for key in keys])
+    # A number that is about zero has a huge relative error, and must not hide the others.
+    errors = np.linalg.norm(relative, axis=1)
+    loose = np.flatnonzero(errors > 1)
+    if len(loose) < 2:
+        return
+    directions, sizes, _ = np.linalg.svd(relative[loose] / errors[loose, None], full_matrices=False)
+    for direction in directions.T[sizes**2 > 2 - _LOOSE]:
+        members = loose[np.abs(direction) > 0.5 * np.abs(direction).max()]
+        moves = (errors[loose] * direction)[np.isin(loose, members)] * [
+            posterior.values[keys[i]] for i in members
+        ]
+        names = [_name(keys[i]) for i in members]
+        ratio = " : ".join(f"{move:+.2g}" for move in moves / moves[0])
+        sentence = (
+            f"The data cannot fix {joined(names)} apart: changing them together in the ratio "
+            f"{ratio} hardly changes the fit. Give one of them with --fix."
+        )
+        yield diagnostic("undetermined", None, sentence, names)
+
+
+def _is_weight(fitted: Fitted, key: Key) -> bool:
+    """Whether it is one of a function's many."""
+    return key[0] == WEIGHT and bool(fitted.constraints.problem.unknowns[_name(key)].use.of)
+
+
+def _name(key: Key) -> str:
+    return key[1].partition("#")[0] if key[0] == WEIGHT else ":".join(key)
