@@ -11,6 +11,10 @@ CHEMOTAXIS = {
     "n": {"lap(n)": 0.3, "div(n/(1+c)^2*grad(c))": -5, "n": 0.2, "n^2": -0.2},
     "c": {"lap(c)": 1, "n": 1, "c": -1},
 }
+BINDING = {
+    "free": {"lap(free)": 2, "free": -0.5, "bound": 0.2},
+    "bound": {"free": 0.5, "bound": -0.2},
+}
 DEMOS = {
     "model1_turing": ("model1", vsi.benchmark_model("model1")),
     "model2_flux": ("model2", vsi.benchmark_model("model2", jn=0.15)),
@@ -23,6 +27,7 @@ DEMOS = {
     "chemotaxis": ("chemotaxis", CHEMOTAXIS),
     "dose_study": ("dose_study", {"u": {"lap(u)": 100, "u": 0.06, "u^2": -4e-5}}),
     "heated_rod": ("heated_rod", {"u": {"lap(u)": 112}}),
+    "photobleaching": ("photobleaching", BINDING),
     "own_time_loop": ("own_time_loop", {"u": {"lap(u)": 0.3, "u": 0.8, "u^2": -0.8}}),
 }
 SCRIPTS = sorted([*ROOT.glob("demos/*.py"), *ROOT.glob("tests/samples/demos/*.py")])

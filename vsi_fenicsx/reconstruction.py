@@ -18,6 +18,8 @@ from vsi_fenicsx.library.syntax import parse
 from vsi_fenicsx.model.conditions import for_labels
 from vsi_fenicsx.model.result import Result
 
+_TOLERANCE = 3e-3
+
 
 def reconstruct(result: Result, data: Any, **options: Any) -> Snapshots:
     """One experiment with the values of a result's hidden fields. Collective.
@@ -55,8 +57,18 @@ def completed(result: Result, data: Snapshots, library: LibraryLike | None = Non
     return reconstruct(result, data, **({"library": library} if library else {}))
 
 
-def as_observed(result: Result, fields: Snapshots) -> Snapshots:
-    """The model's fields, with what the result's formulas make of them."""
+def shown_forecast(
+    result: Result, data: Snapshots, start_frame: int, library: LibraryLike | None
+) -> Snapshots:
+    """A forecast from completed data, with what the result's formulas make of it. Collective."""
+    from vsi_fenicsx.simulation.forecasting import forecast
+
+    record = result.settings.get("refinement", {}).get("experiments", [{}])[0]
+    options: dict[str, Any] = {"start_frame": start_frame, "library": library}
+    if nodes := record.get("nodes_by_axis"):
+        # No finer than the fit itself, or it would follow the noise at the boundaries.
+        options |= {"cells": [3 * n // 4 for n in nodes], "tolerance": _TOLERANCE}
+    fields = forecast(result, data, **options)
     parameters = {name: each.value for name, each in result.parameters.items()}
 
     def shown(text: str, frame: int) -> Array:

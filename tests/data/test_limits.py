@@ -39,7 +39,7 @@ def test_identification_that_outgrows_the_memory_says_so(monkeypatch):
     monkeypatch.setattr(limits, "free_memory", lambda: 2**20)
     with pytest.raises(vsi.InputError, match="published method needs about 0.03 GiB"):
         vsi.identify(data, method="paper")
-    monkeypatch.setattr("vsi_fenicsx.api.require_varying_fields", lambda _: np.empty(2**50))
+    monkeypatch.setattr("vsi_fenicsx.fitting.require_varying_fields", lambda _: np.empty(2**50))
     with pytest.raises(vsi.InputError, match="needs more memory .* a further 8.00 PiB"):
         vsi.identify(data)
 

@@ -152,7 +152,7 @@ def with_term(entry):
         (b"[" * 100_000, "not a result file"),
         (b"[]", "must be an object"),
         (b'{"equations": {}}', "format_version"),
-        (b'{"format_version": 3}', "newer vsi_fenicsx"),
+        (b'{"format_version": 4}', "newer vsi_fenicsx"),
         (b'{"format_version": 1, "equations": {}}', "no equations"),
         (with_term(b"1.5"), "equations.u.terms.u must be an object"),
         (with_term(b'{"coefficient": "1"}'), "coefficient must be a finite number"),

@@ -66,7 +66,7 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, selects: bool) -> No
 
     note = "FIELD:TERM names a term in one equation only, and ? stands for any text."
     add = adder(parser.add_argument_group("what you know", note))
-    add("--hidden FIELDS", "fields that were not measured, but get equations", default="")
+    add("--hidden FIELDS", "fields that were not measured", default="")
     add("--observe NAME=FORMULA…", 'what a field of the data shows, such as "s=f+b"')
     add("--equations FIELDS", "find only these fields' equations")
     add("--inputs FIELDS", "known fields, which get no equation", default="")

@@ -17,11 +17,10 @@ _EXAMPLES = {
         vsi identify data.csv
         vsi identify frames/ --spacing 0.5 --frame-interval 2 --mask cell.png
         vsi identify stack.tif --terms "lap(u), u" --json result.json
-        vsi identify run1.nc run2.nc --boundary no-flux --report report.html
         vsi identify wells.csv --group dose,well --by dose --table table.tex""",
     "compare": """
-        vsi compare front.csv --model "fisher=lap(u),u,u^2" \\
-            --model "porous=div(u*grad(u)),u,u^2" --report report.html""",
+        vsi compare front.csv --model "heat=lap(u)" --model "fisher=lap(u),u,u^2"
+        vsi compare bleach.tif --model diffusion --model binding --report page.html""",
     "inspect": """
         vsi inspect stack.tif
         vsi inspect "frames/*.png" --spacing 0.5 --frame-interval 2
@@ -38,13 +37,13 @@ _EXAMPLES = {
         vsi terms --library general --fields u --dim 1
         vsi terms data.csv --library my_terms.py""",
 }
-_READING = "fields time coords axis_order spacing frame_interval mask group positions sensors"
+_READING = "fields time coords axis_order spacing frame_interval mask group positions"
 # A flag that is not listed here shows only in --help-all.
 _EVERYDAY = {
     "identify": f"{_READING} library terms refine validate json report boundary noise window "
-    "by labels table plot",
+    "by table hidden",
     "compare": f"{_READING} model refine json table report by labels boundary window",
-    "inspect": _READING,
+    "inspect": f"{_READING} sensors",
     "degrade": "coarsen noise seed out",
     "simulate": "out set cells size dim seed initial boundary start dt steps forecast",
     "terms": "library dim fields only exclude",

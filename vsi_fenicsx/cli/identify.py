@@ -29,8 +29,8 @@ def register(commands: Any) -> None:
     add_data(parser)
     add(
         "--library NAME_OR_FILE…",
-        "patterns, transport, general, a file or terms as text; repeat it to add several (default: "
-        "patterns, then wider if need be)",
+        "patterns, transport, general, a file or terms as text; may be repeated (default: as wide "
+        "as needed)",
     )
     add("--method", "paper is the published algorithm", choices=tuple(METHOD_FLAGS), default="wide")
     add("--terms NAMES", 'fit exactly these, such as "lap(u), u/(K+u)" or "div(D(u)*grad(u))"')

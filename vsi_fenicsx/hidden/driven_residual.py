@@ -292,12 +292,13 @@ class DrivenResidual:
         return replace(new._with_noise()._with_tilt(), doubts=(4 / 3 * steps, rule / 2))
 
     @property
-    def _noisier(self) -> Self:
+    def noisier(self) -> Self:
+        """The same with a draw of noise added to the data."""
         return replace(self, course=self.course.noisier, earlier=None)
 
     def _with_noise(self) -> Self:
         try:
-            drawn = self._noisier.errors - self.errors
+            drawn = self.noisier.errors - self.errors
         except ComputationError:  # a formula may have no inverse for the noisier data
             return replace(self, noise=self._white_noise)
         return replace(self, noise=np.sum(drawn**2, axis=(1, 2)), earlier=self.outcome)
@@ -310,7 +311,7 @@ class DrivenResidual:
         keys, weights = [*self.coefficients], np.ones(len(self.names))
         try:
             own, other = (
-                each.linearised(weights, True).table(keys) for each in (self, self._noisier)
+                each.linearised(weights, True).table(keys) for each in (self, self.noisier)
             )
         except ComputationError:
             return self
@@ -338,6 +339,7 @@ class DrivenResidual:
         stage = self.course.stage
         return {
             "nodes": len(stage.window),
+            "nodes_by_axis": [*map(len, stage.lattice.axes)],
             "waves": stage.clear,
             "at_rest": self.is_at_rest,
             "start_times": [float(stage.times[0])],

@@ -1,8 +1,8 @@
-"""Find a hidden field's free scale and offset, and settle each by a convention."""
+"""Find a hidden field's free scale, offset and share of other fields, and settle each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -15,18 +15,32 @@ from vsi_fenicsx.refinement.constraints import Constraints
 from vsi_fenicsx.refinement.discretisation import Coefficients
 from vsi_fenicsx.selection.triangular import column_sizes
 
-OFFSET, SCALE = "offset", "scale"
+OFFSET, SCALE, MIXTURE = "offset", "scale", "mixture"
 _NUDGE, _EXACT = 1e-4, 1e-5
 
 
 @dataclass(frozen=True)
-class Convention:
-    """The number that is held to settle a field's offset or scale; None if none depends on it."""
+class Change:
+    """Of a hidden field: its offset, its scale, or the share of the field `added` in it."""
 
     field: str
     kind: str
+    added: str = ""
+
+
+@dataclass(frozen=True)
+class Convention:
+    """The number that is held to settle a change that no data can see.
+
+    Attributes:
+        key: None if no number depends on the change.
+        moved: All that do.
+    """
+
+    change: Change
     key: Key | None
     value: float = 0.0
+    moved: Sequence[Key] = ()
 
 
 def conventions(driver: Driver, constraints: Constraints) -> list[Convention]:
@@ -36,36 +50,44 @@ def conventions(driver: Driver, constraints: Constraints) -> list[Convention]:
     equations and formulas, at arbitrary values of both.
     """
     keys, trial = constraints.adjustable(constraints.kept), _Trial(driver, constraints)
-    changes = [(name, kind) for kind in (OFFSET, SCALE) for name in driver.roles.observing.hidden]
-    columns = {key: trial.by_number(key) for key in keys} | {c: trial.by_field(*c) for c in changes}
+    hidden, moving = driver.roles.observing.hidden, constraints.problem.equations
+    changes = [Change(name, kind) for kind in (OFFSET, SCALE) for name in hidden]
+    changes += [Change(v, MIXTURE, u) for v, u in permutations(moving, 2) if v in hidden]
+    columns: dict[Key | Change, Array] = {key: trial.by_number(key) for key in keys}
+    columns |= {change: trial.by_change(change) for change in changes}
     sizes = dict(zip(columns, column_sizes(np.transpose([*columns.values()])), strict=True))
-    found = list[Convention]()
-    for i, change in enumerate(changes):
-        column = columns[change]
-        if np.linalg.norm(column) < _EXACT * trial.size:
-            found.append(Convention(*change, None))
+    found, bound = list[Convention](), list[Change]()
+    for change in changes:
+        if np.linalg.norm(columns[change]) < _EXACT:
+            found.append(Convention(change, None))
             continue
-        others = [*keys, *(c for c in changes[:i] if all((f.field, f.kind) != c for f in found))]
+        column = columns[change] / sizes[change]
+        others: list[Key | Change] = [*keys, *bound]
         matrix = np.column_stack([0 * column, *(columns[each] / sizes[each] for each in others)])
-        shares = np.linalg.lstsq(matrix, column / sizes[change], rcond=_EXACT)[0]
-        if np.linalg.norm(matrix @ shares - column / sizes[change]) > _EXACT:
+        shares = np.linalg.lstsq(matrix, column, rcond=_EXACT)[0]
+        if np.linalg.norm(matrix @ shares - column) > _EXACT:
+            bound.append(change)
             continue
-        moved = [
-            key for key, share in zip(keys, shares[1:], strict=False) if abs(share) > 100 * _EXACT
-        ]
-        key = min(moved, key=lambda key: _rank(driver, key, *change), default=None)
-        value = weights_of(constraints.problem).get(key or ("", ""), float(change[1] == SCALE))
-        found.append(Convention(*change, key, value))
+        pairs = zip(keys, shares[1:], strict=False)
+        moved = [key for key, share in pairs if abs(share) > 100 * _EXACT]
+        key = min(moved, key=lambda key: _rank(driver, key, change), default=None)
+        value = weights_of(constraints.problem).get(key or ("", ""), float(change.kind == SCALE))
+        found.append(Convention(change, key, value, moved))
         keys = [each for each in keys if each != key]
     return found
 
 
-def _rank(driver: Driver, key: Key, field: str, kind: str) -> tuple[bool, bool, float]:
-    """An offset is best settled by a measured field's constant, and a scale by its coupling."""
+def _rank(driver: Driver, key: Key, change: Change) -> tuple[bool, bool, float]:
+    """An offset is best settled by a measured field's constant, and a scale by its coupling.
+
+    A mixture is settled by leaving the most complex source out of the hidden field's equation.
+    """
     if key[0] == WEIGHT:
         return True, False, 0.0
     facts = driver.stage.problem.facts[key[1]]
-    is_apt = not facts.fields if kind == OFFSET else field in facts.fields
+    if change.kind == MIXTURE:
+        return change.field in facts.fields, key[0] != change.field, -facts.complexity
+    is_apt = not facts.fields if change.kind == OFFSET else change.field in facts.fields
     return not is_apt, key[0] not in driver.roles.watched, facts.complexity
 
 
@@ -95,10 +117,8 @@ class _Trial:
             )
             for key, value in self._model.items()
         }
-        self._sizes = [
-            np.linalg.norm(part) or 1.0 for part in self._parts(self._model, self._fields, "", 1.0)
-        ]
-        self.size = 1.0
+        parts = self._parts(self._model, self._fields)
+        self._sizes = {name: float(np.linalg.norm(part)) or 1.0 for name, part in parts.items()}
 
     def _is_tied(self, key: Key) -> bool:
         return any(key == each for sides in self._problem.equalities for _, each in sides)
@@ -108,46 +128,44 @@ class _Trial:
         own = self._driver.loads(key[1], self._model, self._fields, stage.times[:1].tolist())
         return float(np.linalg.norm(own) / np.linalg.norm(stage.loads(self._fields[key[0]]))) or 1.0
 
-    def _parts(
-        self, model: Coefficients, fields: Nodal, name: str, factor: float
-    ) -> Iterator[Array]:
-        driver, times = self._driver, self._driver.stage.times[:1].tolist()
+    def _parts(self, model: Coefficients, fields: Nodal) -> dict[str, Array]:
+        """Each equation's right-hand side and each formula's values, by the field's name."""
+        driver, times, parts = self._driver, self._driver.stage.times[:1].tolist(), {}
         for field in self._problem.equations:
-            loads = [
-                c * driver.loads(t, model, fields, times)[0]
-                for (u, t), c in model.items()
-                if u == field
-            ]
-            yield np.nan_to_num(sum(loads, 0 * driver.stage.window)) / (
-                factor if field == name else 1.0
-            )
+            own = {term: c for (u, term), c in model.items() if u == field}
+            loads = [c * driver.loads(term, model, fields, times)[0] for term, c in own.items()]
+            parts[field] = np.nan_to_num(sum(loads, 0 * driver.stage.window))
         values = {n: spline.weights.ravel()[0] for n, spline in driver.splines(model).items()}
-        for formula in driver.roles.observing.formulas.values():
-            yield np.nan_to_num(value_of(formula, {**values, **fields})[0])
+        for name, formula in driver.roles.observing.formulas.items():
+            parts[name] = np.nan_to_num(value_of(formula, {**values, **fields})[0])
+        return parts
 
-    def _misses(
-        self, model: Coefficients, fields: Nodal, name: str = "", factor: float = 1.0
-    ) -> Array:
-        parts = zip(self._parts(model, fields, name, factor), self._sizes, strict=True)
+    def _misses(self, model: Coefficients, parts: Mapping[str, Array]) -> Array:
         pairs = (pair for sides in self._problem.equalities for pair in pairwise(sides))
         ties = [
             (a * model[one] - b * model[other]) / abs(a * self._model[one] or 1.0)
             for (a, one), (b, other) in pairs
         ]
-        return np.concatenate([*(part / size for part, size in parts), ties])
+        return np.concatenate([*(part / self._sizes[name] for name, part in parts.items()), ties])
 
     def by_number(self, key: Key) -> Array:
         """The derivative by a number's logarithm."""
-        high, low = ({**self._model, key: self._model[key] * (1 + s)} for s in (_NUDGE, -_NUDGE))
-        return (self._misses(high, self._fields) - self._misses(low, self._fields)) / (2 * _NUDGE)
+        models = ({**self._model, key: self._model[key] * (1 + s)} for s in (_NUDGE, -_NUDGE))
+        high, low = (self._misses(each, self._parts(each, self._fields)) for each in models)
+        return (high - low) / (2 * _NUDGE)
 
-    def by_field(self, name: str, kind: str) -> Array:
-        """The derivative by a field's offset or scale."""
+    def by_change(self, change: Change) -> Array:
+        """The derivative by a change of a field, whose equation changes with it."""
+        name, source = change.field, change.added or change.field
 
         def misses(step: float) -> Array:
-            factor = 1 + step * (kind == SCALE)
-            fields = self._fields | {name: factor * self._fields[name] + step * (kind == OFFSET)}
-            return self._misses(self._model, fields, name, factor)
+            move = 1.0 if change.kind == OFFSET else self._fields[source]
+            parts = self._parts(
+                self._model, self._fields | {name: self._fields[name] + step * move}
+            )
+            if change.kind != OFFSET and name in parts:
+                parts[name] = parts[name] - step * parts[source]
+            return self._misses(self._model, parts)
 
         return (misses(_NUDGE) - misses(-_NUDGE)) / (2 * _NUDGE)
 

@@ -1,12 +1,13 @@
 """Reasons not to trust a fit with hidden fields. They come last, and steer nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.discovery.unknowns import WEIGHT
 from vsi_fenicsx.hidden.driven_residual import DrivenResidual
+from vsi_fenicsx.hidden.gauge import MIXTURE, Convention
 from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic, joined
 from vsi_fenicsx.refinement.model_search import Fitted
 from vsi_fenicsx.refinement.trajectory_checks import field_checks, rival_check
@@ -18,7 +19,9 @@ _CAUSES = (
 _LOOSE = 0.1  # a share of a number
 
 
-def hidden_checks(fitted: Fitted, residual: DrivenResidual) -> Iterator[Diagnostic]:
+def hidden_checks(
+    fitted: Fitted, residual: DrivenResidual, conventions: Sequence[Convention]
+) -> Iterator[Diagnostic]:
     """All of them."""
     model = fitted.trial.coefficients
     for name in residual.names:
@@ -30,6 +33,15 @@ def hidden_checks(fitted: Fitted, residual: DrivenResidual) -> Iterator[Diagnost
     for name in fitted.constraints.problem.equations:
         yield from rival_check(name, model, fitted.collinear)
     yield from _undetermined(fitted)
+    for each in conventions:
+        if each.change.kind == MIXTURE and each.key:
+            v, names = each.change.field, [*map(name_of, each.moved)]
+            sentence = (
+                f"No data can tell {v} from {v} plus a multiple of {each.change.added}, which "
+                f"changes {joined(names)} together. So {name_of(each.key)} is set to "
+                f"{each.value:g}. Give one of them with --fix, or leave one out."
+            )
+            yield diagnostic("undetermined", None, sentence, names)
 
 
 def _undetermined(fitted: Fitted) -> Iterator[Diagnostic]:
@@ -54,7 +66,7 @@ def _undetermined(fitted: Fitted) -> Iterator[Diagnostic]:
         moves = (errors[loose] * direction)[np.isin(loose, members)] * [
             posterior.values[keys[i]] for i in members
         ]
-        names = [_name(keys[i]) for i in members]
+        names = [name_of(keys[i]) for i in members]
         ratio = " : ".join(f"{move:+.2g}" for move in moves / moves[0])
         sentence = (
             f"The data cannot fix {joined(names)} apart: changing them together in the ratio "
@@ -65,8 +77,9 @@ def _undetermined(fitted: Fitted) -> Iterator[Diagnostic]:
 
 def _is_weight(fitted: Fitted, key: Key) -> bool:
     """Whether it is one of a function's many."""
-    return key[0] == WEIGHT and bool(fitted.constraints.problem.unknowns[_name(key)].use.of)
+    return key[0] == WEIGHT and bool(fitted.constraints.problem.unknowns[name_of(key)].use.of)
 
 
-def _name(key: Key) -> str:
+def name_of(key: Key) -> str:
+    """As flags spell it."""
     return key[1].partition("#")[0] if key[0] == WEIGHT else ":".join(key)

@@ -10,13 +10,13 @@ from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.core.typed_json import json_value
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
-from vsi_fenicsx.discovery.unknowns import WEIGHT, weights_of
+from vsi_fenicsx.discovery.unknowns import weights_of
 from vsi_fenicsx.hidden import gauge, search
 from vsi_fenicsx.hidden.course import Course
 from vsi_fenicsx.hidden.driven_residual import DrivenResidual
 from vsi_fenicsx.hidden.driving import Driver
 from vsi_fenicsx.hidden.first_model import damping_terms, first_model
-from vsi_fenicsx.hidden.hidden_checks import hidden_checks
+from vsi_fenicsx.hidden.hidden_checks import hidden_checks, name_of
 from vsi_fenicsx.hidden.partial_view import PartialView
 from vsi_fenicsx.hidden.roles import Roles
 from vsi_fenicsx.hidden.stage import Stage
@@ -94,9 +94,9 @@ def _result(view: PartialView, fitted: Fitted, conventions: Sequence[gauge.Conve
         fitted,
         fitted.constraints.problem,
         boundaries=stage.boundaries,
-        noise=stage.plan.survey.noise,
+        noise={**stage.plan.survey.noise, **_hidden_noise(residual)},
         decisions=[*_decisions(residual, conventions), *_share_notes(shares)],
-        diagnostics=hidden_checks(fitted, residual),
+        diagnostics=hidden_checks(fitted, residual, conventions),
     )
     with_equations = (u for u in observing.fields if u in (*result.equations, *observing.hidden))
     return replace(
@@ -107,6 +107,18 @@ def _result(view: PartialView, fitted: Fitted, conventions: Sequence[gauge.Conve
         hidden=observing.hidden,
         observed={name: text_of(formula) for name, formula in observing.formulas.items()},
     )
+
+
+def _hidden_noise(residual: DrivenResidual) -> dict[str, float]:
+    """What the data's noise becomes in each hidden field, so that a forecast can smooth it."""
+    stage, hidden = residual.course.stage, residual.course.roles.observing.hidden
+    try:
+        own, other = residual.outcome.fields, residual.noisier.outcome.fields
+    except ComputationError:
+        return {}
+    first = stage.data.names[0]
+    scale = stage.plan.survey.noise[first] / (float(stage.noise[first].std()) or np.inf)
+    return {name: scale * float(np.std(other[name] - own[name])) for name in hidden}
 
 
 def _share_notes(shares: Mapping[str, Estimate]) -> Iterator[str]:
@@ -126,13 +138,12 @@ def _decisions(residual: DrivenResidual, conventions: Sequence[gauge.Convention]
         yield f"Hidden, and simulated with the data driving: {joined(roles.free)}."
     if residual.is_at_rest:
         yield f"The start of {joined(roles.free)} is taken to be at rest, which scores best."
-    for each in conventions:
-        free = f"No data can fix the {each.kind} of {each.field}"
+    for each in (each for each in conventions if each.change.kind != gauge.MIXTURE):
+        free = f"No data can fix the {each.change.kind} of {each.change.field}"
         if each.key is None:
             yield f"{free}, and no coefficient depends on it."
         else:
-            field, term = each.key
-            name = term.partition("#")[0] if field == WEIGHT else f"{field}:{term}"
+            name = name_of(each.key)
             yield f"{free}, so {name} is set to {each.value:g}. Choose otherwise with --fix."
     spreads = damping_terms(residual, [*residual.coefficients], roles.free)[1]
     if spreads and (

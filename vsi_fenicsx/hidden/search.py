@@ -74,9 +74,11 @@ def first_family(
         has_scale = any(
             u == hidden or hidden in problem.facts[t].fields for u, t in constraints.fixed
         )
-        conventions = [gauge.Convention(hidden, gauge.SCALE, coupling, 1.0)] * (not has_scale)
+        conventions = [gauge.Convention(gauge.Change(hidden, gauge.SCALE), coupling, 1.0)] * (
+            not has_scale
+        )
         conventions += [
-            gauge.Convention(hidden, gauge.OFFSET, key)
+            gauge.Convention(gauge.Change(hidden, gauge.OFFSET), key)
             for key in barred
             if constraints.prices.get(key)
         ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,8 @@ from vsi_fenicsx.selection.triangular import gram_root
 MISFIT = 0.03  # a trajectory fits if it misses less than this share of a field's change
 UNSEEN = 2e-5  # a fit does not work for this share of the noise's sum of squares
 _LEAP = 2.0
+_CREEPING = 0.1  # the share of its promise that a step must keep
+_DAMPINGS = 1e-6, 1e-5, 1e-4, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +209,11 @@ def fit(
             promised = trial.deviance - moved.deviance
         else:
             moved = _line_search(quadratic, solution)
+            if promised > enough and _gain(trial, moved) < _CREEPING * solution.promised:
+                damped = [_damped(quadratic, constraints, each) for each in _DAMPINGS]
+                promised += damped[0].promised - solution.promised
+                steps = [moved, *(_line_search(quadratic, each, 1) for each in damped)]
+                moved = max(steps, key=partial(_gain, trial))
         trial = replace(moved or before, shares={**before.shares, **quadratic.shares})
         report()
         if promised < enough:
@@ -258,6 +265,17 @@ def _leap(
         return None
     bolder = Quadratic(trial, keys, [part.expansion(keys, 0.0, boost) for part in parts])
     return _line_search(bolder, constraints.solved(keys, bolder.rows(), bolder.values), 2)
+
+
+def _gain(trial: Iterate, moved: Iterate | None) -> float:
+    return -np.inf if moved is None else trial.deviance - moved.deviance
+
+
+def _damped(quadratic: Quadratic, constraints: Constraints, damping: float) -> Solution:
+    """Levenberg and Marquardt's step. A plain one strays along what the data hardly fixes."""
+    rows, values = quadratic.rows(), quadratic.values
+    pull = np.diag(np.sqrt(damping) * np.linalg.norm(rows[:, :-1], axis=0))
+    return constraints.solved(quadratic.keys, np.vstack([rows, np.c_[pull, pull @ values]]), values)
 
 
 def _line_search(quadratic: Quadratic, solution: Solution, tries: int = 6) -> Iterate | None:

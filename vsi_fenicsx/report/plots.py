@@ -70,15 +70,14 @@ def plot_fit(
         library: Holds your own terms.
     """
     from vsi_fenicsx.discovery.request import window_frames
-    from vsi_fenicsx.reconstruction import as_observed, completed
-    from vsi_fenicsx.simulation.forecasting import forecast
+    from vsi_fenicsx.reconstruction import completed, shown_forecast
 
     check_plot_name(path)
     data = one_experiment(data)
     data, result = completed(result, data, library), for_labels(result, data.labels)
     frames = window_frames(data, result.request.window if result.request else None)
     data = replace(data, times=data.times[: frames[-1] + 1])
-    model = as_observed(result, forecast(result, data, start_frame=frames[0], library=library))
+    model = shown_forecast(result, data, frames[0], library)
     times = model.times[evenly(len(model.times), 4)].tolist() if times is None else times
     shown = _pictures(
         data, [n for n in (*result.observed, *result.equations) if n in data.names], times

@@ -88,7 +88,8 @@ def _equation(result: Result, field: str) -> str:
     equation = result.equations[field]
     bare, order = bare_terms(result, equation), equation.time_order
     lines = [UNICODE.equation(field, equation.coefficients, order, bare, equation.digits)]
-    if len(bare) < len(equation.terms) or not bare:
+    is_still = field in result.hidden and not equation.terms
+    if (len(bare) < len(equation.terms) or not bare) and not is_still:
         lines.append(_aligned(term_table(equation, bare)))
     limit = _CLOSE * (equation.loss or 0.0)
     doubts = [each for each in result.diagnostics if (each.code, each.field) == (COLLINEAR, field)]

@@ -12,8 +12,7 @@ from vsi_fenicsx.discovery.request import usable_frames, window_frames
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.comparison import Divergence
 from vsi_fenicsx.model.result import ResidualMap, Result
-from vsi_fenicsx.reconstruction import as_observed, completed
-from vsi_fenicsx.simulation.forecasting import forecast
+from vsi_fenicsx.reconstruction import completed, shown_forecast
 
 _LATER_FRAMES = 12
 _PROFILE_POINTS = 2500
@@ -92,8 +91,7 @@ def _forecast(
     first, last = np.searchsorted(whole.times, data.times[[frames[0], frames[-1]]]).tolist()
     # The start is denoised by the model, and the boundaries must not tell the two apart.
     model = replace(result, boundaries=leader.boundaries)
-    later = forecast(model, _horizon(whole, last, leader), start_frame=first, library=library)
-    return as_observed(result, later)
+    return shown_forecast(model, _horizon(whole, last, leader), first, library)
 
 
 def _between(ours: Snapshots, theirs: Snapshots, name: str) -> _Gaps:
