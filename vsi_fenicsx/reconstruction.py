@@ -1,20 +1,14 @@
 """Complete data with a result's hidden fields, so that it can be saved, drawn and forecast from."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.fitting import Job, repeating
-from vsi_fenicsx.library.formulas import value_of
 from vsi_fenicsx.library.loading import LibraryLike
-from vsi_fenicsx.library.syntax import parse
 from vsi_fenicsx.model.conditions import for_labels
 from vsi_fenicsx.model.result import Result
 
@@ -60,7 +54,7 @@ def completed(result: Result, data: Snapshots, library: LibraryLike | None = Non
 def shown_forecast(
     result: Result, data: Snapshots, start_frame: int, library: LibraryLike | None
 ) -> Snapshots:
-    """A forecast from completed data, with what the result's formulas make of it. Collective."""
+    """A forecast from completed data, fine enough to be shown. Collective."""
     from vsi_fenicsx.simulation.forecasting import forecast
 
     record = result.settings.get("refinement", {}).get("experiments", [{}])[0]
@@ -68,11 +62,4 @@ def shown_forecast(
     if nodes := record.get("nodes_by_axis"):
         # No finer than the fit itself, or it would follow the noise at the boundaries.
         options |= {"cells": [3 * n // 4 for n in nodes], "tolerance": _TOLERANCE}
-    fields = forecast(result, data, **options)
-    parameters = {name: each.value for name, each in result.parameters.items()}
-
-    def shown(text: str, frame: int) -> Array:
-        values = {name: fields.read(name, frame) for name in fields.names}
-        return np.asarray(value_of(parse(text, fields.names), {**parameters, **values}))
-
-    return fields.computed({name: partial(shown, text) for name, text in result.observed.items()})
+    return forecast(result, data, **options)

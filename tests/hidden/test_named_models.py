@@ -1,5 +1,7 @@
 """The named models of photobleaching, against exact solutions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -39,7 +41,16 @@ def test_the_immobile_share_has_an_interval():
     low, high = result.settings["shares"]["immobile"]["interval"]
     assert 0.19 < low < 0.2 < high < 0.21
     assert result.coefficients["mobile"]["lap(mobile)"] == pytest.approx(2, rel=0.02)
+    whole, truth = vsi.reconstruct(result, film("immobile")), bleached(still=0.2)[2]
+    assert np.std(whole["immobile"] - truth) < 0.1 * truth.std()
     assert "selected." not in str(result)
+
+
+@pytest.mark.parametrize("units", [{}, {"u": "counts"}])
+def test_the_rates_of_binding_are_per_time(units):
+    data = replace(film("binding"), units={"t": "s", "x": "µm", **units})
+    terms = vsi.identify(data, terms="binding").equations["free"].terms
+    assert [each.unit for each in terms.values()] == ["µm²/s", "1/s", "1/s"]
 
 
 def test_a_term_of_that_name_keeps_its_meaning():

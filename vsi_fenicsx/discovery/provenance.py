@@ -30,6 +30,9 @@ def with_provenance(result: Result, problem: Problem) -> Result:
     result = replace(result, notes=reading_notes(problem.experiments))
     if not (units := _shared_units(problem.experiments)):
         return result
+    # The parts of a sum have its unit, whether or not that is known.
+    sums = {part: name for name, text in result.observed.items() for part in _summands(text)}
+    units |= {part: units[name] for part, name in sums.items() if name in units}
     result = replace(result, units=units)
     tags = {name: tag for data in problem.experiments for name, tag in data.tags.items()}
     free = [name for name in problem.fields if name not in units]
@@ -50,7 +53,7 @@ def with_provenance(result: Result, problem: Problem) -> Result:
             if key.startswith("unknown "):
                 return ""
             name = key.removeprefix("field ")
-            whole = product(whole, powers_of(units.get(name, f"[{name}]")), power)
+            whole = product(whole, powers_of(units.get(name, f"[{sums.get(name, name)}]")), power)
         return spelt(whole)
 
     equations = {
@@ -64,6 +67,12 @@ def with_provenance(result: Result, problem: Problem) -> Result:
         for name, own in result.parameters.items()
     }
     return replace(result, equations=equations, parameters=parameters)
+
+
+def _summands(formula: str) -> list[str]:
+    """The names that are added up, if the formula does nothing else."""
+    parts = formula.replace("-", "+").split("+")
+    return parts if all(part.isidentifier() for part in parts) else []
 
 
 def _shared_units(experiments: Sequence[Snapshots]) -> dict[str, str]:

@@ -4,7 +4,7 @@ The hidden fields are simulated, the other equations are held against the data, 
 is turned into the error of a trajectory. docs/hidden.md states it.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -64,7 +64,7 @@ class DrivenResidual:
 
     Attributes:
         controls: The amplitudes of the free fields' starts. What they still lack is projected out.
-        pace: Stages in a usual interval between frames.
+        pace: How many times more stages are taken than the fewest that are stable.
         noise: For each field, the squares that noise causes, once they are measured.
         doubts: The errors of the steps and of the rule between frames, likewise.
         is_rough: Whether the trajectory is damped alike for all models, as a first guess needs.
@@ -219,14 +219,18 @@ class DrivenResidual:
 
     @cached_property
     def restarted(self) -> Self:
-        """From the starts that its errors point to, as far as that pays.
+        """From better starts, if that lessens the errors that no start explains."""
+        return self.restarted_by(lambda each: each.squares)
+
+    def restarted_by(self, loss: Callable[[Self], Array]) -> Self:
+        """From the starts that its errors point to, as far as that lessens each field's loss.
 
         In a strong pattern a wave's mean response is a poor guide, and a whole step may overshoot.
         """
         for share in (1.0, 0.3) if self._unknown_starts and not self.is_rough else ():
             other = replace(self, controls=self.controls + share * self._own[1], earlier=None)
             with suppress(ComputationError):
-                if np.sum(other.squares / self.squares) < len(self.squares):
+                if np.mean(loss(other) / loss(self)) < 1:
                     return other
         return self
 
@@ -336,14 +340,15 @@ class DrivenResidual:
                 raise ComputationError(f"The equation of {name} is ill-posed.")
 
     def record(self) -> Mapping[str, Any]:
-        stage = self.course.stage
+        stage, driver = self.course.stage, self.course.driver
+        pace = self.pace * driver.stable_pace(self.coefficients, self.symbols)
         return {
             "nodes": len(stage.window),
             "nodes_by_axis": [*map(len, stage.lattice.axes)],
             "waves": stage.clear,
             "at_rest": self.is_at_rest,
             "start_times": [float(stage.times[0])],
-            "steps": len(self.course.driver.schedule(self.pace).stages),
+            "steps": len(driver.schedule(pace).stages),
         }
 
     def step(self, key: Key) -> float:

@@ -25,6 +25,7 @@ type Nodal = dict[str, Array]  # by field, with the nodes on the last axis
 _PROBED_FRAMES = 3
 _NUDGE = 1e-6
 _RESTING_STEPS = 4
+_STABLE_REACH, _MOST_STABLE_PACE = 0.2, 8  # a decay's mean over one stage, and the most stages
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,13 @@ class Driver:
     def _mass(self, values: Array) -> Array:
         return self.stage.tested(self.stage.loads(values))[:, : self.stage.clear]
 
+    def stable_pace(self, model: Coefficients, symbols: Symbols) -> int:
+        """Stages in an interval, for a decay that varies in space, as only its mean is implicit."""
+        varying = {key: c for key, c in model.items() if key[1] not in self.diagonal}
+        rates = [abs(symbols.of(varying, name, name)[0]) for name in self.roles.free]
+        reach = max(rates, default=0.0) * np.median(np.diff(self.stage.times))
+        return int(np.clip(np.ceil(np.nan_to_num(reach) / _STABLE_REACH), 1, _MOST_STABLE_PACE))
+
     def run(
         self, models: Sequence[Coefficients], start: Array | None, symbols: Symbols, pace: int
     ) -> Array:
@@ -196,7 +204,8 @@ class Driver:
         Raises:
             ComputationError: If a field blows up.
         """
-        stage, schedule, free = self.stage, self.schedule(pace), self.roles.free
+        stage, free = self.stage, self.roles.free
+        schedule = self.schedule(pace * self.stable_pace(models[0], symbols))
         frames = np.zeros((len(stage.times), len(models), len(free), len(stage.waves.squares)))
         if not free:
             return frames.swapaxes(0, 1)

@@ -7,6 +7,7 @@ For each pair, the other coefficients enter about linearly, and one step of leas
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
@@ -23,7 +24,8 @@ from vsi_fenicsx.selection.triangular import gram_root
 _STRIDE, _MOST_STRIDES = 4.0, 4
 _WORTH_A_STRIDE = 0.97
 _STIFF = 1e6
-_STIFFNESSES = (2,)
+_STIFFNESSES = 0, 2
+_MOVES = (0, 1), (1, 1), (0, -1), (-1, -1), (1, 0), (-1, 0)
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,7 @@ def first_model(
         ComputationError: If none can be run.
     """
     scan = _Scan(residuals, constraints, keys, guess)
-    best = min(
-        (scan.descended(stiffness) for stiffness in scan.stiffnesses), key=lambda each: each.misfit
-    )
+    best = scan.descended()
     if best.misfit == np.inf:
         raise scan.failure
     return best
@@ -89,25 +89,26 @@ class _Scan:
         loose, roles = [key for key in keys if key not in self._given], residuals[0].course.roles
         self._kinds = damping_terms(residuals[0], loose, roles.free)
         self._spreads = damping_terms(residuals[0], loose, roles.watched)[1]
-        self.stiffnesses = (None, *_STIFFNESSES * bool(self._spreads and roles.free))
+        self._stiffnesses = (None, *_STIFFNESSES * bool(self._spreads and roles.free))
         self.failure = ComputationError("A term has no value for these hidden fields.")
         self._linearised, self._guess = cache(self._new_linearised), cache(self._new_guess)
 
-    def descended(self, stiffness: int | None) -> Guess:
+    def descended(self) -> Guess:
         """The best point that single strides lead to."""
-        best, before = (0, stiffness or 0), None
+        moves = [move for move in _MOVES if all(map(bool, compress(self._kinds, move)))]
+        best, before = (0, 0), None
         while best != before:
             before = best
-            for axis, step in ((a, s) for a in (1, 0) if self._kinds[a] for s in (1, -1)):
-                while abs(best[axis] + step) <= _MOST_STRIDES:
-                    other = (best[0] + step * (axis == 0), best[1] + step * (axis == 1))
-                    if (
-                        self._guess(other, stiffness).misfit
-                        >= _WORTH_A_STRIDE * self._guess(best, stiffness).misfit
-                    ):
+            for decay, spread in moves:
+                while max(map(abs, other := (best[0] + decay, best[1] + spread))) <= _MOST_STRIDES:
+                    if self._best_at(other).misfit >= _WORTH_A_STRIDE * self._best_at(best).misfit:
                         break
                     best = other
-        return self._guess(best, stiffness)
+        return self._best_at(best)
+
+    def _best_at(self, point: tuple[int, int]) -> Guess:
+        guesses = (self._guess(point, stiffness) for stiffness in self._stiffnesses)
+        return min(guesses, key=lambda each: each.misfit)
 
     def _at_rate(self, terms: Mapping[Key, float], power: int) -> dict[Key, float]:
         rate = self._residuals[0].course.stage.rate * _STRIDE**power

@@ -9,12 +9,18 @@ from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.unknowns import weights_of, with_values
+from vsi_fenicsx.hidden.driven_residual import DrivenResidual
 from vsi_fenicsx.hidden.hidden_fit import first_residuals
 from vsi_fenicsx.hidden.partial_view import PartialView
 from vsi_fenicsx.library.catalogue import resolve
 from vsi_fenicsx.model.result import Result
 
 _RESTARTS = 4
+
+
+def _whole_squares(residual: DrivenResidual) -> Array:
+    """With no start projected out, since the start is what is wanted."""
+    return np.sum(residual.misses(residual.coefficients, residual.outcome) ** 2, axis=(1, 2))
 
 
 def with_hidden_values(result: Result, view: PartialView, method: WideMethod) -> Snapshots:
@@ -30,7 +36,7 @@ def with_hidden_values(result: Result, view: PartialView, method: WideMethod) ->
         [residual] = first_residuals(replace(view, problem=problem), method, model)
         residual = replace(residual, pace=2, is_at_rest=bool(record.get("at_rest")))
         for _ in range(_RESTARTS):
-            residual = residual.about_itself().restarted
+            residual = residual.about_itself().restarted_by(_whole_squares)
     stage, fields, data = residual.course.stage, residual.outcome.fields, view.experiments[0]
     first, last = stage.plan.survey.frames[0], stage.plan.survey.frames[-1]
 

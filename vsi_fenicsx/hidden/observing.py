@@ -57,8 +57,7 @@ class Observing:
         """The data with the model's fields, for its layout. A hidden one has another's values."""
         first = data.fields[data.names[0]]
         fields = {name: data.fields.get(name, first) for name in self.fields}
-        units = {name: unit for name, unit in data.units.items() if name not in self.formulas}
-        return replace(data, fields=fields, units=units)
+        return replace(data, fields=fields)
 
 
 def _texts(entries: Iterable[str], names: Sequence[str]) -> dict[str, str]:

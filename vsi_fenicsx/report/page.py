@@ -76,7 +76,9 @@ def write_report(
     if isinstance(result, Comparison):
         return on_root(lambda: write_text(path, _comparison_page(result)))
     data, forecast = (part if part is None else one_experiment(part) for part in (data, forecast))
-    film = None if data is None else make_film(data, forecast, list(result.equations))
+    film = (
+        None if data is None else make_film(data, forecast, [*result.observed, *result.equations])
+    )
     return on_root(lambda: write_text(path, _page(result, film)))
 
 

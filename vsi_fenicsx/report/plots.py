@@ -79,8 +79,9 @@ def plot_fit(
     data = replace(data, times=data.times[: frames[-1] + 1])
     model = shown_forecast(result, data, frames[0], library)
     times = model.times[evenly(len(model.times), 4)].tolist() if times is None else times
+    measured = {*data.names} - {*result.hidden}
     shown = _pictures(
-        data, [n for n in (*result.observed, *result.equations) if n in data.names], times
+        data, [n for n in (*result.observed, *result.equations) if n in measured], times
     )
     later = _nearest_frames(model, times)
     models = {name: pictures(model, shown.raster, name, later) for name in shown.stacks}

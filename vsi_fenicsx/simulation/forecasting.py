@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,13 @@ from vsi_fenicsx.core.progress import Progress
 from vsi_fenicsx.data.domain import MAX_DEGREE
 from vsi_fenicsx.data.loading import one_experiment
 from vsi_fenicsx.data.snapshots import PointSnapshots, Snapshots
+from vsi_fenicsx.library.formulas import value_of
 from vsi_fenicsx.library.loading import LibraryLike
+from vsi_fenicsx.library.syntax import parse
 from vsi_fenicsx.library.terms import is_rate
 from vsi_fenicsx.model.boundaries import Boundaries, either
+from vsi_fenicsx.model.equations import Equations
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.simulation.assimilation import assimilated_start
 from vsi_fenicsx.simulation.data_problems import DataConditions
 from vsi_fenicsx.simulation.journal import Frame
@@ -138,9 +143,22 @@ def forecast(
         if (lack := shortfall * (counts / used).max()) >= _SHARPER:
             note = f"The pattern needs a mesh {lack:.1f} times finer than this. Set --cells."
             predicted = replace(predicted, notes=(*predicted.notes, note))
+    if isinstance(result, Result) and result.observed:
+        predicted = _as_observed(predicted, result.observed, equations)
     if out is not None:
         write_output(predicted, out, setting.observations.comm)
     return predicted
+
+
+def _as_observed(fields: Snapshots, formulas: Mapping[str, str], equations: Equations) -> Snapshots:
+    """With what the instrument makes of them."""
+    parameters = {name: own.weights.ravel()[0] for name, own in equations.values.items()}
+
+    def shown(text: str, frame: int) -> Array:
+        values = {name: fields.read(name, frame) for name in fields.names}
+        return np.asarray(value_of(parse(text, fields.names), {**parameters, **values}))
+
+    return fields.computed({name: partial(shown, text) for name, text in formulas.items()})
 
 
 def _checked_cells(cells: int | Sequence[int], dim: int) -> list[int]:

@@ -11,6 +11,7 @@ from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.measurement.observations import Observations
 from vsi_fenicsx.measurement.smoothing import Sampling
+from vsi_fenicsx.model.result import Result
 from vsi_fenicsx.simulation.forecasting import forecast
 from vsi_fenicsx.simulation.lookup import ModelLike, as_equations
 from vsi_fenicsx.simulation.stepping import BlowUpError
@@ -53,7 +54,11 @@ def validate(
     noise = equations.noise
     seen = Observations(data, [None] * data.dim, noise, start_frame)
     verdicts = []
-    for name in equations.observed:
+    names = tuple(equations.observed)
+    if isinstance(result, Result):
+        shown = [name for name in result.observed if name in data.names]
+        names = (*shown, *(name for name in names if name not in result.hidden))
+    for name in names:
         errors = _errors(seen, predicted, name)
         if errors is None:
             message = f"The later frames have no values of {name} to compare the forecast with."
