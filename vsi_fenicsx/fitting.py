@@ -15,6 +15,7 @@ from vsi_fenicsx.data.limits import check_memory, within_memory
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.couples import couples_of, diffusion_terms, with_couple_warning
 from vsi_fenicsx.discovery.free_functions import with_free_function_test
+from vsi_fenicsx.discovery.hidden_parts import with_hidden_part_test
 from vsi_fenicsx.discovery.joint_fit import identify_jointly
 from vsi_fenicsx.discovery.options import PaperMethod, WideMethod
 from vsi_fenicsx.discovery.problem import Problem
@@ -231,7 +232,7 @@ def _by_the_paper(problem: Problem, method: PaperMethod) -> Fit:
 
 def _weak_form(problem: Problem, method: WideMethod, widening: Widening | None) -> Fit:
     found = identify_jointly(widening.first if widening else problem, method, widening)
-    found = with_free_function_test(found)
+    found = with_hidden_part_test(with_free_function_test(found), problem)
     return Fit(with_couple_warning(found.result, problem), found.problem, found)
 
 

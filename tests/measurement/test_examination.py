@@ -28,7 +28,9 @@ def examine(u, **given):
     """The model, the survey and the corrected readings."""
     axes = {name: np.linspace(-10, 10, n) for name, n in zip("xyz", u.shape[1:], strict=False)}
     data = vsi.from_arrays(t=np.linspace(0, 1, len(u)), **axes, fields={"u": u})
-    problem = SimpleNamespace(experiments=[data], frames=[range(len(u))], boundary={}, radial=0)
+    problem = SimpleNamespace(
+        experiments=[data], frames=[range(len(u))], boundary={}, radial=0, equations=["u"]
+    )
     model, survey = examined(problem, 0, vsi.WideMethod(measurement=vsi.Measurement(**given)))
     return model, survey, arrays(model.corrected(data))["u"]
 

@@ -95,8 +95,9 @@ def add_fitting_options(parser: argparse.ArgumentParser, *, selects: bool) -> No
     add(
         "--measurement PART=VALUE|off,...…",
         "give or switch off correlation, memory, grain, shot, rounding, outliers, bad-frames "
-        "(such as 3+17), saturation, gain, shift, blur, sensor-offset, sensor-gain or sensor-lag "
-        "(a tolerance, or each sensor's as 0.1+-0.2+0); off alone is for all",
+        "(such as 3+17), saturation, gain, shift, blur, light (a degree), sensor-offset, "
+        "sensor-gain or sensor-lag (a tolerance, or each sensor's as 0.1+-0.2+0); off alone is for "
+        "all",
     )
     add("--representation KIND", "spline, or nodal for a simulation's own grid")
     add("--spline-intervals N[,N]", "of the fit to the samples", type=counts)

@@ -1,4 +1,4 @@
-"""Propose a gain and a shift for each frame, and a blur. The score says whether they are there."""
+"""Propose each frame's gain and shift, uneven light and a blur. The score decides on each."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from vsi_fenicsx.assembly.time_rules import DIFFERENCE, INTEGRAL
 from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.discovery.assembling import Series, mass_name
-from vsi_fenicsx.discovery.measuring import known_noise
+from vsi_fenicsx.discovery.measuring import known_noise, lighting_of
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Key
@@ -175,6 +175,22 @@ def with_frame_effects(plan: Plan, effects: FrameEffects, method: WideMethod) ->
     model = with_noise(
         model, data, survey.frames, method.measurement, known_noise(method, data.names)
     )
+    return replace(plan, measurement=model, fitted=sizes)
+
+
+def with_light(plan: Plan, degree: int, method: WideMethod) -> Plan:
+    """The plan that undoes the uneven light that a background shows, or `plan`. Collective."""
+    model, data, frames = plan.measurement, plan.readings, plan.survey.frames
+    if model.distortion is None or plan.nodal or method.measurement.light is not None:
+        return plan
+    found = lighting_of(model, data, frames[0], degree)
+    if not (light := {number: each for number, each in found.items() if each.is_evident}):
+        return plan
+    model = replace(model, distortion=replace(model.distortion, light=light))
+    model = with_noise(model, data, frames, method.measurement, known_noise(method, data.names))
+    sizes = {name: {**plan.fitted.get(name, {})} for name in data.names}
+    for number, lighting in light.items():
+        sizes[data.names[number]]["light"] = np.array([lighting.fall, degree])
     return replace(plan, measurement=model, fitted=sizes)
 
 

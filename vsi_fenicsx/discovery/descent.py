@@ -7,6 +7,7 @@ passed over where the best model leaves it nothing to gain.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import is_
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from vsi_fenicsx.discovery.calibration import (
     offset_responses,
     with_blur,
     with_frame_effects,
+    with_light,
 )
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.planning import Plan
@@ -41,6 +43,7 @@ _MOST_NODAL_NOISE = 0.15  # nodes keep all the noise, which then hides any diffe
 _CALIBRATIONS = 3
 _TIE = 0.5  # two fits of one model differ by less
 _MOSTLY = 0.1  # a law of first order leaves more of the square of a wave's time derivative
+_LIGHT_DEGREES = (2, 4)
 _FIRST_BLUR = 0.5  # square pixels
 
 
@@ -66,6 +69,7 @@ class Descent:
     def run(self, widening: Widening | None) -> None:
         """Make every move that could gain."""
         self._calibrate()
+        self._even_light()
         # Nodes or a blur can take up part of any misfit, so the wider searches start before them.
         plain = self.evidence
         self._take_as_nodes()
@@ -149,6 +153,22 @@ class Descent:
             return frame_effects(trial(), view, levels, applied, is_first)
 
         return on_root(fitted, self._comm)
+
+    def _even_light(self) -> None:
+        """Divide by a smooth background. It leaves a misfit, or a source that holds it up."""
+
+        def has_sources() -> bool:
+            return any(each.ranking.best.free > 1 for each in self.trial.equations)
+
+        may_imitate = on_root(has_sources, self._comm)
+        for degree in _LIGHT_DEGREES:
+            if not (may_imitate or self._may_gain(constants.FAULT)):
+                return
+            plans = [with_light(plan, degree, self._method) for plan in self._plans]
+            if all(map(is_, plans, self._plans)):
+                return
+            if self._try(self._assembled(self.evidence.problem, plans), "uneven light"):
+                may_imitate = on_root(has_sources, self._comm)
 
     def _refine_mesh(self) -> None:
         """The mesh was planned for up to four derivatives. More magnify its error."""

@@ -49,6 +49,7 @@ class _Answer:
 
     added: Sequence[_Freedom]
     kept: Sequence[str]
+    gain: float = 0.0  # what they take off the score
 
 
 def with_free_function_test(found: Regression) -> Regression:
@@ -115,6 +116,7 @@ def with_free_function_test(found: Regression) -> Regression:
             f"more than these terms, which may only approximate the law. Fit it with {line}",
             entries,
             share=shares[field],
+            gain=answer.gain,
         )
         for field, answer in answers.items()
     ]
@@ -269,4 +271,5 @@ def _best(
         if misfit > best.misfit + price:
             break
         base.remove(name)
-    return _Answer(added, [name for name in dict.fromkeys([*selected, *owners]) if name in base])
+    kept = [name for name in dict.fromkeys([*selected, *owners]) if name in base]
+    return _Answer(added, kept, round(before.score - best.score - price, 1))

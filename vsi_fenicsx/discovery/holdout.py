@@ -36,7 +36,7 @@ def validated(
     data = replace(experiments[0], times=experiments[0].times[: frames[-1] + 1])
     readings, method = data, options.get("method")
     if data.axes and isinstance(method, WideMethod):
-        data = _mended(data, frames, method.measurement)
+        data = _mended(data, frames, method.measurement, [*result.equations])
     frames = usable_frames(data, frames)[0]
     last = frames[max(round(FITTED_SHARE * len(frames)) - 1, 0)]
     report: dict[str, Any] = {"start_time": float(data.times[last]), "times": [], "fields": {}}
@@ -66,9 +66,11 @@ def with_validation(result: Result, report: Mapping[str, Any]) -> Result:
     return replace(result, validation=report).diagnosed(found)
 
 
-def _mended(data: Snapshots, frames: Sequence[int], given: Measurement) -> Snapshots:
+def _mended(
+    data: Snapshots, frames: Sequence[int], given: Measurement, evolving: Sequence[str]
+) -> Snapshots:
     """Without its outliers, clipping and bad frames. Collective."""
-    model = estimate_model(data, frames, given, {})
+    model = estimate_model(data, frames, given, {}, evolving)
     if not (model.bad_frames or model.outliers or model.saturation):
         return data
     size = int(np.prod([len(axis) for axis in data.axes]))

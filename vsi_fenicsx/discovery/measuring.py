@@ -6,20 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from vsi_fenicsx.core.errors import InputError
+from vsi_fenicsx.core.parallel import on_root
 from vsi_fenicsx.data.snapshots import AXES, Snapshots
 from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.request import require_long_axes, usable_frames
 from vsi_fenicsx.measurement.estimation import estimate_model, with_noise
 from vsi_fenicsx.measurement.grid_survey import survey_grid
+from vsi_fenicsx.measurement.lighting import Lighting, fit_lighting
 from vsi_fenicsx.measurement.mesh_survey import survey_mesh
-from vsi_fenicsx.measurement.model import AS_ASKED, Distortion, MeasurementModel
+from vsi_fenicsx.measurement.model import AS_ASKED, BEFORE_CHANGE, Distortion, MeasurementModel
 from vsi_fenicsx.measurement.noise import TRACE, Noise, Texture
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.measurement.point_survey import survey_points
 from vsi_fenicsx.measurement.survey import Survey
 
 _ON_ANY_SAMPLES = {"bad_frames", "memory", "grain"}
+_BLANKS = 5  # frames, whose mean shows the light
 _HEADROOM = 1.3  # the sharp field reaches to higher wavenumbers than the blurred one shows
 
 
@@ -34,7 +37,9 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
     if len(frames) - len(model.bad_frames) < 2:
         raise InputError(f"{data.source} needs 2 frames that are not bad. List fewer bad frames.")
     if data.axes:
-        model = estimate_model(data, frames, given, known)
+        # If all the equations are of hidden fields, the data is what those show.
+        evolving = set(problem.equations) & set(data.names) or data.names
+        model = estimate_model(data, frames, given, known, evolving)
     frames, corrected = [f for f in frames if f not in model.bad_frames], model.corrected(data)
     gaps = model.gaps or not data.axes
     if gaps:
@@ -44,13 +49,48 @@ def examined(problem: Problem, index: int, method: WideMethod) -> tuple[Measurem
     survey = _survey(problem, corrected, frames, gaps, method, model)
     if data.axes:
         model = replace(model, distortion=_given_distortion(given, data, survey))
-        if given.gain or given.shift:  # until they were undone, they passed for noise
+        if given.light:
+            model = _with_given_light(model, data, frames[0], int(given.light))
+        if given.gain or given.shift or given.light:  # until they were undone, they misled
             model = with_noise(replace(model, suspects=()), data, frames, given, known)
             corrected = model.corrected(data)
             survey = _survey(problem, corrected, survey.frames, survey.gaps, method, model)
     else:
         model = replace(model, noise=_white_noise(survey, given))
     return replace(model, streams=_random_streams(survey)), survey
+
+
+def lighting_of(
+    model: MeasurementModel, data: Snapshots, first: int, degree: int
+) -> dict[int, Lighting]:
+    """By the number of each field that has a smooth background. Collective.
+
+    It is that of the frames just before a sudden change, or else of the `first` that is used.
+    """
+    blank = sorted(frame for frame, why in model.left_out.items() if why == BEFORE_CHANGE)
+    source = replace(model, distortion=None).corrected(data)
+
+    def fitted() -> dict[int, Lighting]:
+        found = {}
+        for number, name in enumerate(data.names):
+            picture = np.mean([source.read(name, i) for i in blank[-_BLANKS:] or [first]], axis=0)
+            if lighting := fit_lighting(picture, data.axes, degree, is_blank=bool(blank)):
+                found[number] = lighting
+        return found
+
+    return on_root(fitted, data.comm)
+
+
+def _with_given_light(
+    model: MeasurementModel, data: Snapshots, first: int, degree: int
+) -> MeasurementModel:
+    assert model.distortion is not None
+    if not (light := lighting_of(model, data, first, degree)):
+        raise InputError(
+            f"Frame {first} of {data.source} has no bright, smooth background to fit the light to. "
+            "Divide the frames by a flat-field image instead."
+        )
+    return replace(model, distortion=replace(model.distortion, light=light))
 
 
 def _survey(

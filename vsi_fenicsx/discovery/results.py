@@ -11,6 +11,7 @@ from vsi_fenicsx.data.snapshots import AXES
 from vsi_fenicsx.discovery.boundary_choice import Boundaries
 from vsi_fenicsx.discovery.checks import UNEXPLAINED, Findings, diagnose
 from vsi_fenicsx.discovery.equation_fit import EquationFit
+from vsi_fenicsx.discovery.mending import what_was_mended
 from vsi_fenicsx.discovery.planning import Plan
 from vsi_fenicsx.discovery.problem import Problem
 from vsi_fenicsx.discovery.trials import Trial
@@ -78,6 +79,7 @@ def wide_result(
         found.append(
             diagnostic(TWO_FRAMES, None, f"The data may be under-resolved in time: {sentence}")
         )
+    found += [each for plan in plans for each in what_was_mended(plan)]
     found += [each for fit in fits for each in diagnose(Findings(trial.evidence, fit))]
     found += _untested(problem, kinds)
     result = Result(

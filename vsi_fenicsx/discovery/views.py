@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -62,6 +63,16 @@ class View:
             columns -= noise_scale * self._waves[slices["bias"]].take(places, axis=-1)
         return columns
 
+    def draws(self, kind: str, names: Sequence[str]) -> Array:
+        """What one kind of noise adds to some columns of a frame, as (draws, waves, columns)."""
+        places = [*map(self.series.names.index, names)]
+        return self._waves[self._schedule.slices[kind]].take(places, axis=-1)[self._drawn]
+
+    @property
+    def summary(self) -> Array:
+        """The matrix from the span's frames to the summaries of them that are kept."""
+        return self._schedule.summary[:, self.span.frames]
+
     def has(self, name: str) -> bool:
         """Whether a term acts where these tests are."""
         return name not in self.series.names or bool(self.frames([name]).any())
@@ -88,7 +99,7 @@ class View:
         names = [*(rates.get(term, term) for term in terms), mass_name(target.field)]
         kinds = np.array([*(SLOPE if term in rates else INTEGRAL for term in terms), DIFFERENCE])
         time = self.time(problem.time_order, time_tests)
-        operators = time.operators(rule) @ self._schedule.summary[:, self.span.frames].T
+        operators = time.operators(rule) @ self.summary.T
         frames = self.frames(names, noise_scale)
         raw = np.tensordot(operators[INTEGRAL], frames, 1)
         for j in np.flatnonzero(kinds != INTEGRAL):
@@ -96,9 +107,9 @@ class View:
         free, mixing = len(target.free), np.eye(len(names), len(target.free) + 2)
         mixing[free:] = 0.0
         mixing[free:, -2], mixing[-1, -1] = [*(-value for value in target.fixed.values()), 1], 1
-        places, sources = [*map(self.series.names.index, names)], []
+        sources = []
         for kind in self._schedule.sources:
-            draws = self._waves[self._schedule.slices[kind]].take(places, axis=-1)[self._drawn]
+            draws = self.draws(kind, names)
             key = problem.time_order, time_tests, rule, kind
             sources.append(NoiseSource(draws, self._in_time(*key, target.field)))
         noise = self.plan.measurement.noise[target.field]
@@ -115,6 +126,32 @@ class View:
             float(np.median(np.diff(time.times))),
             bool(noise.memory or noise.grain.variance),
             np.tensordot(operators[INTEGRAL], self._calibration_errors(target.field, time), 1),
+        )
+
+    def with_held(
+        self, rows: Rows, name: str, field: str, rule: TimeRule, noise_scale: float
+    ) -> Rows:
+        """Rows of first order with one more term: a column that keeps its first frame's value."""
+        time, summary = self.time(1), self.summary
+        operators = time.operators(rule)
+        held = np.outer(operators[INTEGRAL].sum(axis=1), summary[:, 0] @ summary)
+        operators = np.array([*operators, held])
+        column = held @ summary.T @ self.frames([name], noise_scale)[..., 0]
+        sources = [
+            NoiseSource(
+                np.dstack([source.draws, self.draws(kind, [name])]),
+                self._covariance_of(operators, time, kind, field),
+            )
+            for kind, source in zip(self._schedule.sources, rows.sources, strict=True)
+        ]
+        mixing = np.insert(np.pad(rows.mixing, [(0, 1), (0, 0)]), -2, 0.0, axis=1)
+        mixing[-1, -3] = 1.0
+        return replace(
+            rows,
+            signal=np.insert(rows.signal, -1, column, axis=-1),
+            sources=sources,
+            operators=np.append(rows.operators, len(operators) - 1),
+            mixing=mixing,
         )
 
     def responses(self, field: str) -> dict[str, Array]:
@@ -146,14 +183,21 @@ class View:
     ) -> Array:
         """Of the operators in time, when they act on one source of noise."""
         time = self.time(order, count)
-        operators = time.operators(rule)
+        return self._covariance_of(time.operators(rule), time, kind, field)
+
+    def _covariance_of(self, operators: Array, time: TimeTests, kind: str, field: str) -> Array:
+        operators = self.on_innovations(operators, time, kind, field)
+        return np.einsum("atf,btf->tab", operators, operators)
+
+    def on_innovations(self, operators: Array, time: TimeTests, kind: str, field: str) -> Array:
+        """Operators on frames, as they act on the independent values behind one kind of noise."""
         if kind == GRAIN:
             operators = operators.sum(axis=-1, keepdims=True)
         elif kind != CHANGING:
             operators = operators @ slope_matrix(time.times) / self._schedule.rate_noise
         if kind != GRAIN and (memory := self.plan.measurement.noise[field].memory):
             operators = _through_memory(operators, memory)
-        return np.einsum("atf,btf->tab", operators, operators)
+        return operators
 
 
 def _through_memory(operators: Array, memory: float) -> Array:

@@ -1,24 +1,25 @@
 """Estimate those parts of the measurement model that need no equation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import evenly
+from vsi_fenicsx.core.arrays import Array, evenly
 from vsi_fenicsx.core.parallel import on_root, shared_out
 from vsi_fenicsx.core.progress import with_progress
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.measurement.frame_faults import find_bad_frames, unsteadiness
 from vsi_fenicsx.measurement.gaps import MOST_SAMPLES, filled_in_time, scattered_share
-from vsi_fenicsx.measurement.model import AS_ASKED, MeasurementModel
+from vsi_fenicsx.measurement.model import AFTER_CHANGE, AS_ASKED, BEFORE_CHANGE, MeasurementModel
 from vsi_fenicsx.measurement.noise import Noise, Texture
 from vsi_fenicsx.measurement.noise_estimation import estimate_noise
 from vsi_fenicsx.measurement.options import Measurement
 from vsi_fenicsx.measurement.outliers import THRESHOLD, Patch
 from vsi_fenicsx.measurement.pilot import Pilot, noise_size, read_pilot, rough_part
 from vsi_fenicsx.measurement.scanning import SAMPLE_SIZE, Scan, scanned, true_outliers
+from vsi_fenicsx.measurement.sudden_changes import find_jumps, liveliest_stretch
 
 _NEGLIGIBLE = 1e-4  # of a field's spread; finer differences are no instrument's doing
 _PILE_UP = 3.0  # times as many readings at the top as just below it
@@ -34,11 +35,24 @@ class _Glance:
     spread: float
     is_thin: bool
 
+    @property
+    def floor(self) -> float:
+        """The least scatter of a thumbnail's values."""
+        return max(self.step / 2, _NEGLIGIBLE * self.spread)
+
 
 def estimate_model(
-    data: Snapshots, frames: Sequence[int], given: Measurement, known_noise: Mapping[str, float]
+    data: Snapshots,
+    frames: Sequence[int],
+    given: Measurement,
+    known_noise: Mapping[str, float],
+    evolving: Collection[str] = (),
 ) -> MeasurementModel:
-    """The model of `frames`, but for their gain, shift and blur. Collective."""
+    """The model of `frames`, but for their light, gain, shift and blur. Collective.
+
+    Args:
+        evolving: The fields that follow a law, so that they cannot jump. An input may.
+    """
     model = MeasurementModel({})
     bad = dict.fromkeys(set(given.bad_frames or ()) & set(frames), AS_ASKED)
     frames = [frame for frame in frames if frame not in bad]
@@ -51,6 +65,7 @@ def estimate_model(
 
     glances = dict(zip(data.names, shared_out(glance, data.names, data.comm), strict=True))
     empty: set[int] = set()
+    watched: dict[str, dict[int, Array]] = {}
     for name, pilot in glances.items():
         floor = max(pilot.step / 2, 10 * _NEGLIGIBLE * pilot.spread)
         scans = scanned(data, name, frames, threshold, floor, pilot.is_thin)
@@ -63,18 +78,38 @@ def estimate_model(
             )
         if given.bad_frames is None:
             thumbnails = np.array([scan.thumbnail for scan in scans.values()])
-            floor = max(pilot.step / 2, _NEGLIGIBLE * pilot.spread)
-            for i in find_bad_frames(thumbnails, data.times[frames], floor):
+            for i in find_bad_frames(thumbnails, data.times[frames], pilot.floor):
                 bad.setdefault(frames[i], f"{name} is out of line with the nearby frames")
+        # A front that passes one of a few sensors is as sudden as a jump.
+        if name in evolving and given.bad_frames is not False and not pilot.is_thin:
+            watched[name] = {frame: scan.thumbnail for frame, scan in scans.items()}
         model = _declipped(model, data, name, scans, pilot, given)
         model = _with_gaps_filled(model, data, name, scans, set(bad))
     frames = [frame for frame in frames if frame not in bad]
     frames = [frame for frame in frames if frame not in empty] or frames
+    bad |= _beyond_jumps(watched, glances, data.times, frames)
+    frames = [frame for frame in frames if frame not in bad]
     steps = {name: Noise(Texture(), step=pilot.step) for name, pilot in glances.items()}
     model = replace(model, noise=steps | dict(model.noise))
     model = replace(model, bad_frames=tuple(sorted(bad)), left_out=bad)
     unchanged = pilots if not (bad or empty or model.patches) else {}
     return with_noise(model, data, frames, given, known_noise, unchanged)
+
+
+def _beyond_jumps(
+    thumbnails: Mapping[str, Mapping[int, Array]],
+    glances: Mapping[str, _Glance],
+    times: Array,
+    frames: list[int],
+) -> dict[int, str]:
+    """The frames that a sudden change parts from those in which most happens, with the reason."""
+    series = {name: np.array([own[frame] for frame in frames]) for name, own in thumbnails.items()}
+    jumps = {i for u in series for i in find_jumps(series[u], times[frames], glances[u].floor)}
+    if not jumps:
+        return {}
+    kept = liveliest_stretch([*series.values()], sorted(jumps))
+    before = dict.fromkeys(frames[: kept.start], BEFORE_CHANGE)
+    return before | dict.fromkeys(frames[kept.stop :], AFTER_CHANGE)
 
 
 def with_noise(

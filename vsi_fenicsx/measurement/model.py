@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from vsi_fenicsx.core.arrays import Array, Indices
 from vsi_fenicsx.data.snapshots import Snapshots
+from vsi_fenicsx.measurement.lighting import Lighting
 from vsi_fenicsx.measurement.noise import Noise
 from vsi_fenicsx.measurement.outliers import Patch
 from vsi_fenicsx.measurement.splines import Axis
 
 AS_ASKED = "as asked"
+BEFORE_CHANGE, AFTER_CHANGE = "before a sudden change", "after a sudden change"
 _MOST_GAIN = 30.0  # no wave is restored from less than one part in so many
 
 
@@ -28,6 +30,7 @@ class Distortion:
         gain: As (frames, fields), like `offset`.
         shift: In pixels, as (frames, axes).
         blur: Along each axis, the variance of a Gaussian in square pixels.
+        light: By the field's number, a further gain that varies over the view.
     """
 
     axes: tuple[Axis, ...]
@@ -36,11 +39,13 @@ class Distortion:
     offset: Array
     shift: Array
     blur: Array
+    light: Mapping[int, Lighting] = field(default_factory=dict)
 
     @property
     def is_none(self) -> bool:
         """Whether frames are as they should be."""
-        return not any(a.any() for a in (self.gain != 1, self.offset, self.shift, self.blur))
+        parts = self.gain != 1, self.offset, self.shift, self.blur
+        return not (self.light or any(part.any() for part in parts))
 
     def undone(self, values: Array, frame: int, field_number: int) -> Array:
         """One field of one frame, restored."""
@@ -50,7 +55,9 @@ class Distortion:
         return refocused(values, self.axes, self.shift[frame], self.blur, self.bandwidth)
 
     def levelled(self, values: Array, frame: int, field_number: int) -> Array:
-        """The same, with only its gain and offset undone."""
+        """The same, with only its light, gain and offset undone."""
+        if field_number in self.light:
+            values = values / self.light[field_number].gain
         gain, offset = self.gain[frame, field_number], self.offset[frame, field_number]
         return values if gain == 1 and not offset else (values - offset) / gain
 
@@ -70,7 +77,7 @@ class MeasurementModel:
         outliers: How many of each field's samples were replaced as outliers.
         saturation: For each field that clips: the level, and the share of samples at it.
         filled: For each field whose gaps were filled from other frames, their share.
-        bad_frames: Those that are left out as faulty, or as asked.
+        bad_frames: Those that are left out as faulty, as asked, or beyond a sudden change.
         left_out: For them and for frames with too few samples, the reason.
         gaps: Whether a grid's readings hold any NaN.
         suspects: Those of "gain" and "shift" that seem to vary, and await a fit.

@@ -20,6 +20,7 @@ _RANGES = {
     "outliers": (0.0, np.inf),
     "saturation": (-np.inf, np.inf),
     "blur": (0.0, _MOST_PIXELS),
+    "light": (1.0, 6.0),
 }
 
 
@@ -41,6 +42,8 @@ class Measurement:
         gain: For each frame, the factor by which it is too bright.
         shift: For each frame, how many pixels it has moved along each axis.
         blur: The standard deviation in pixels of the Gaussian that has smoothed the field.
+        light: The degree of a polynomial gain over the view, which is fitted to the background
+            of the first frame, or of those before a sudden change.
         sensor_offset: For a few sensors, the standard deviation of their offsets. Or a list of
             the offsets themselves, by rising position, where reading = gain · u + offset.
         sensor_gain: The same for their gains, as 0.02 or as [1.0, 0.98, 1.03].
@@ -58,6 +61,7 @@ class Measurement:
     gain: Sequence[float] | Literal[False] | None = None
     shift: Sequence[Sequence[float]] | Literal[False] | None = None
     blur: float | None = None
+    light: int | None = None
     sensor_offset: float | Sequence[float] | None = None
     sensor_gain: float | Sequence[float] | None = None
     sensor_lag: float | Sequence[float] | None = None
@@ -70,6 +74,8 @@ class Measurement:
                 _require_within(name, value, 0.0, np.inf)
             else:
                 object.__setattr__(self, name, _checked_list(name, value))
+        if self.light and self.light % 1:
+            raise InputError(f"light is {self.light!r}, but must be a whole degree, such as 2.")
 
     @classmethod
     def parts(cls) -> tuple[str, ...]:

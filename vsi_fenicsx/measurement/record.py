@@ -85,6 +85,10 @@ def _frame_parts(model: MeasurementModel, frames: list[int]) -> Iterator[tuple[s
             gain = {"factor": distortion.gain.tolist(), "offset": distortion.offset.tolist()}
             size = 100 * np.sqrt(distortion.gain[frames].var(axis=0).mean())
             yield "gain", gain, f"a gain that varies by {size:.2g} % between frames"
+        if light := distortion.light:
+            fall = max(each.fall for each in light.values())
+            figures = {"degree": max(each.degree for each in light.values()), "fall": fall}
+            yield "light", figures, f"light that falls by {100 * fall:.2g} % over the view"
         if distortion.shift.any():
             size = np.sqrt(np.mean(distortion.shift[frames] ** 2))
             yield "shift", distortion.shift.tolist(), f"frames that shake by {_pixels(size)}"

@@ -10,7 +10,10 @@ import numpy as np
 STEADY_STATE, COARSE_FRAMES, COLLINEAR = "steady-state", "coarse-frames", "collinear-terms"
 DISAGREEMENT, TWO_FRAMES, COARSE_TESTS = "experiments-disagree", "two-frames", "coarse-tests"
 FORECAST_FAILED, UNCLASSIFIED = "forecast-failed", "unclassified"
+UNEVEN_LIGHT, IMMOBILE, MISSING_FIELD = "uneven-light", "immobile-fraction", "missing-field"
 MISFITS = ("no-terms", "residual", "small-residual", "ill-posed")
+# What was found of the specimen or the instrument, which holds whatever terms are fitted later.
+CAUSES = (UNEVEN_LIGHT, IMMOBILE, MISSING_FIELD)
 
 _WIDE_INTERVAL = 0.2
 

@@ -177,7 +177,7 @@ def _outlasts(
     """Whether one of the regression's diagnostics is still true, as far as is known."""
     if found.field is None:
         return len(changed) < len(equations) or found.code not in _OF_THE_FIT
-    if found.field not in changed or found.code == codes.DISAGREEMENT:
+    if found.field not in changed or found.code in (codes.DISAGREEMENT, *codes.CAUSES):
         return True
     if set(result.equations[found.field].terms) != set(equations[found.field].terms):
         return False

@@ -69,13 +69,13 @@ def plot_fit(
         times: As for `plot_fields`.
         library: Holds your own terms.
     """
-    from vsi_fenicsx.discovery.request import window_frames
+    from vsi_fenicsx.discovery.mending import fitted_frames
     from vsi_fenicsx.reconstruction import completed, shown_forecast
 
     check_plot_name(path)
     data = one_experiment(data)
-    data, result = completed(result, data, library), for_labels(result, data.labels)
-    frames = window_frames(data, result.request.window if result.request else None)
+    data, frames = completed(result, data, library), fitted_frames(result, data)
+    result = for_labels(result, data.labels)
     data = replace(data, times=data.times[: frames[-1] + 1])
     model = shown_forecast(result, data, frames[0], library)
     times = model.times[evenly(len(model.times), 4)].tolist() if times is None else times

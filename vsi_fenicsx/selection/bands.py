@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from vsi_fenicsx.core.arrays import Array, Indices
+from vsi_fenicsx.core.arrays import Array
 from vsi_fenicsx.selection import constants
 from vsi_fenicsx.selection.rows import Rows
 from vsi_fenicsx.selection.triangular import gram_root, triangular
@@ -32,7 +32,7 @@ class Bands:
     signal: Array
     noise: Array
     rows: Array
-    drawn: Indices
+    drawn: Array
     persists: Array
     coarseness: Array
     errors: Array
@@ -105,7 +105,7 @@ def _reduced(rows: Rows) -> Bands:
         np.array(signal),
         np.array(noise),
         counts,
-        drawn,
+        drawn.astype(float),
         np.full(len(counts), rows.persists),
         rows.band_sums(coarseness) / counts,
         rows.band_sums(np.sum(rows.errors**2, axis=-1)),

@@ -102,6 +102,12 @@ class Score:
         bands = Bands.of(with_nuisances(experiments) if count else experiments)
         return cls(bands, priors, noise_scale, count)
 
+    def of_first(self, count: int) -> "Score":
+        """The same with only so many of the terms. It must have no nuisances."""
+        columns, bands = [*range(count), -2, -1], self._bands
+        fewer = replace(bands, signal=bands.signal[..., columns], noise=bands.noise[..., columns])
+        return Score(fewer, self.priors.of(tuple(range(count))), self._noise_scale)
+
     @property
     def freedom(self) -> float:
         """Of all the bands."""

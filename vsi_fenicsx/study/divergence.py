@@ -8,7 +8,8 @@ import numpy as np
 
 from vsi_fenicsx.core.arrays import Array, evenly
 from vsi_fenicsx.data.snapshots import Snapshots
-from vsi_fenicsx.discovery.request import usable_frames, window_frames
+from vsi_fenicsx.discovery.mending import fitted_frames
+from vsi_fenicsx.discovery.request import usable_frames
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.comparison import Divergence
 from vsi_fenicsx.model.result import ResidualMap, Result
@@ -41,8 +42,7 @@ def divergence(
     Raises:
         VsiError: If one of them cannot be forecast.
     """
-    window = one.request.window if one.request else None
-    frames = usable_frames(data, window_frames(data, window))[0]
+    frames = usable_frames(data, fitted_frames(one, data))[0]
     if one.sensors and other.sensors:
         found = [*_at_sensors(one, other)]
     else:
