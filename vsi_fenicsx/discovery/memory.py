@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import cycle
+from itertools import cycle, product
 from operator import attrgetter
 
 import numpy as np
@@ -20,7 +20,8 @@ from vsi_fenicsx.selection.score import Model, Score, term_price
 
 _SCAN = 3  # values of κ, and of d above none
 _STEPS, _SETTLED = 6, 0.02  # of Gauss-Newton on their logarithms
-_STARTS = 3  # a product with the field has false minima, where the memory is short
+_STARTS = 3  # there are false minima, where spare terms imitate the law or the memory is short
+_DECAY, _SPREADING = range(2)  # the places of the two rates
 _NUDGE, _LONGEST = 0.02, 1.0
 _COUPLING = 2  # the complexity of a product with the hidden field
 
@@ -60,14 +61,15 @@ class MemorySearch:
             couples: Whether to go on to fields that multiply the measured one.
         """
         free = replace(self._linear, at_rest=False)
-        yield from self._linear.candidates(1)
-        yield from free.candidates(1)
+        yield from self._linear.candidates(_STARTS, _DECAY)
+        yield from free.candidates(1, _DECAY)
         if couples and can_couple(self._view):
             couplings = Couplings(self._view, free.target.field)
             prices = [term_price(len(free.target.free), _COUPLING)]
             for kind in (couplings.fed, couplings.consumed):
                 columns = partial(_tested, free.rows, kind)
-                yield from replace(free, columns=columns, prices=prices).candidates(_STARTS)
+                family = replace(free, columns=columns, prices=prices)
+                yield from family.candidates(_STARTS, _SPREADING)
 
 
 def _tested(rows: Filtered, kind: Callable[[float, float], Array], *rates: float) -> Array:
@@ -109,14 +111,14 @@ class _Family:
     noise_scale: float
     at_rest: bool
 
-    def candidates(self, starts: int) -> Iterator[Memory]:
-        """From the best points of a scan, no two of which have the same d."""
+    def candidates(self, starts: int, distinct: int) -> Iterator[Memory]:
+        """From the best points of a scan, no two of which share the `distinct` rate."""
         slowest, fastest = np.log(self.rows.rates[[0, -1]])
-        rates, best = np.linspace(slowest, fastest, _SCAN + 3), []
-        for spreading in (slowest, *rates[3:]):
-            points = (self._point([decay, spreading]) for decay in rates[2:-1])
-            best += sorted(filter(None, points), key=attrgetter("height"))[:1]
-        return map(self._fitted, sorted(best, key=attrgetter("height"))[:starts])
+        rates, best = np.linspace(slowest, fastest, _SCAN + 3), dict[float, _Point]()
+        scan = map(self._point, product(rates[2:-1], [slowest, *rates[3:]]))
+        for point in sorted(filter(None, scan), key=attrgetter("height")):
+            best.setdefault(point.place[distinct], point)
+        return map(self._fitted, [*best.values()][:starts])
 
     def _fitted(self, point: _Point) -> Memory:
         # Terms that nearly cancel pay their price only very near the right rates, so those are
