@@ -92,6 +92,18 @@ def test_wrong_terms_are_not_passed_off():
     assert "trajectory-misfit" in [each.code for each in result.diagnostics]
 
 
+@pytest.mark.slow
+def test_a_field_that_is_not_there_is_not_passed_off():
+    t, dye, _ = bleached()
+    result = vsi.identify(measured(t, dye, 0.003), hidden="v")
+    assert "needless-field" in [each.code for each in result.diagnostics]
+
+
+def test_a_constant_field_is_refused():
+    with pytest.raises(vsi.InputError, match="is constant"):
+        vsi.identify(measured(np.arange(20.0), np.ones((20, len(X))), 0), terms="immobile")
+
+
 def test_a_fit_that_stops_short_gives_no_numbers(medium, monkeypatch):
     for name in ("_FIRST", "_ROUGH", "_CLOSE"):
         monkeypatch.setattr(continuation, name, Accuracy(1, 0.0, 0.0))

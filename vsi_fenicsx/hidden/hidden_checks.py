@@ -1,14 +1,20 @@
 """Reasons not to trust a fit with hidden fields. They come last, and steer nothing."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from vsi_fenicsx.core.errors import ComputationError
+from vsi_fenicsx.discovery.mending import what_was_mended
 from vsi_fenicsx.discovery.problem import Key
 from vsi_fenicsx.discovery.unknowns import WEIGHT
 from vsi_fenicsx.hidden.driven_residual import DrivenResidual
 from vsi_fenicsx.hidden.gauge import MIXTURE, Convention
 from vsi_fenicsx.model.diagnostics import Diagnostic, diagnostic, joined
+from vsi_fenicsx.refinement.continuation import Continuation
+from vsi_fenicsx.refinement.gauss_newton import score
 from vsi_fenicsx.refinement.model_search import Fitted
 from vsi_fenicsx.refinement.trajectory_checks import field_checks, rival_check
 
@@ -32,6 +38,10 @@ def hidden_checks(
             yield diagnostic("ill-posed", name, sentence)
     for name in fitted.constraints.problem.equations:
         yield from rival_check(name, model, fitted.collinear)
+    for own in fitted.trial.residuals:
+        assert isinstance(own, DrivenResidual)
+        yield from what_was_mended(own.course.stage.plan)
+    yield from _needless(fitted, residual)
     yield from _undetermined(fitted)
     for each in conventions:
         if each.change.kind == MIXTURE and each.key:
@@ -42,6 +52,35 @@ def hidden_checks(
                 f"{each.value:g}. Give one of them with --fix, or leave one out."
             )
             yield diagnostic("undetermined", None, sentence, names)
+
+
+def _needless(fitted: Fitted, residual: DrivenResidual) -> Iterator[Diagnostic]:
+    """If the measured fields' own terms score as well alone."""
+    roles, trial, constraints = residual.course.roles, fitted.trial, fitted.constraints
+    if roles.tied or not roles.free:
+        return
+    facts, hidden = constraints.problem.facts, set(roles.free)
+    plain = {
+        (field, term): value
+        for (field, term), value in trial.coefficients.items()
+        if field == WEIGHT or hidden.isdisjoint([field, *facts[term].fields])
+    }
+    residuals = [
+        replace(each, coefficients=plain, is_at_rest=True, earlier=None)
+        for each in trial.residuals
+        if isinstance(each, DrivenResidual)
+    ]
+    to_beat = score(trial, constraints)
+    with suppress(ComputationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        rival = replace(trial, coefficients=plain, residuals=residuals)
+        if constraints.adjustable(plain) and not constraints.problem.equalities:
+            rival = Continuation(constraints).against(rival, to_beat)
+        if score(rival, constraints) <= to_beat:
+            sentence = (
+                f"The data gives no sign of {joined(roles.free)}: the other terms score as well "
+                "alone. Do not report its terms, and leave out --hidden."
+            )
+            yield diagnostic("needless-field", None, sentence)
 
 
 def _undetermined(fitted: Fitted) -> Iterator[Diagnostic]:

@@ -125,8 +125,8 @@ def _share_notes(shares: Mapping[str, Estimate]) -> Iterator[str]:
     for name, share in shares.items():
         low, high = share.interval
         yield (
-            f"{share.coefficient:.1%} of the first frame's pattern is {name}, with a 95 % interval "
-            f"of {low:.1%} to {high:.1%}."
+            f"{share.coefficient:z.1%} of the first frame's pattern is {name}, with a 95 % interval "
+            f"of {low:z.1%} to {high:z.1%}."
         )
 
 

@@ -10,7 +10,7 @@ from vsi_fenicsx.core.errors import InputError
 from vsi_fenicsx.core.parallel import together
 from vsi_fenicsx.data.snapshots import Snapshots
 from vsi_fenicsx.discovery.problem import Key, Problem, Unknown, checked_interval
-from vsi_fenicsx.discovery.request import make_problem, shared_ranks
+from vsi_fenicsx.discovery.request import make_problem, require_varying_fields, shared_ranks
 from vsi_fenicsx.discovery.unknowns import with_unknowns
 from vsi_fenicsx.hidden import search
 from vsi_fenicsx.hidden.observing import Observing
@@ -57,6 +57,9 @@ class PartialView:
             _check_terms(problem, observing)
             Roles.of(observing, problem)
             starts = _coefficients(problem, guess)
+        require_varying_fields(
+            replace(problem, experiments=experiments, fields=experiments[0].names)
+        )
         problem = with_unknowns(problem, layouts, {})
         return cls(problem, observing, experiments, starts)
 

@@ -74,8 +74,8 @@ def plot_fit(
 
     check_plot_name(path)
     data = one_experiment(data)
-    data, frames = completed(result, data, library), fitted_frames(result, data)
-    result = for_labels(result, data.labels)
+    data = completed(result, data, library)
+    result, frames = for_labels(result, data.labels), fitted_frames(result, data)
     data = replace(data, times=data.times[: frames[-1] + 1])
     model = shown_forecast(result, data, frames[0], library)
     times = model.times[evenly(len(model.times), 4)].tolist() if times is None else times

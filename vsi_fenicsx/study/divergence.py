@@ -43,6 +43,9 @@ def divergence(
         VsiError: If one of them cannot be forecast.
     """
     frames = usable_frames(data, fitted_frames(one, data))[0]
+    record = one.settings.get("refinement", {}).get("experiments", [{}])[0]
+    if "nodes_by_axis" in record:  # a driven fit, which may have begun after a bleach
+        frames = [frame for frame in frames if data.times[frame] >= record["start_times"][0]]
     if one.sensors and other.sensors:
         found = [*_at_sensors(one, other)]
     else:
