@@ -26,6 +26,17 @@ def test_the_true_model_ranks_first(kind):
     assert comparison.divergence.field == "u"
 
 
+@pytest.mark.slow
+def test_fast_binding_does_not_win_by_hiding_noise(monkeypatch):
+    monkeypatch.setattr("vsi_fenicsx.study.comparing._between_fits", lambda *_: None)
+    t, x = np.arange(30) / 10, np.linspace(-6, 6, 40)
+    widths = 2 + 4 * t[:, None, None]
+    u = 1 - 1.4 / widths * np.exp(-np.add.outer(x**2, x**2) / widths)
+    u += np.random.default_rng(0).normal(0, 0.015, u.shape)
+    data = vsi.from_arrays(t=t, x=x, y=x, fields={"u": u})
+    assert vsi.compare(data, {name: name for name in NAMES}).models[0].name == "diffusion"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_an_open_view_does_not_bias_binding(seed):
     data = film("binding", seed)

@@ -17,6 +17,7 @@ from vsi_fenicsx.hidden.driven_residual import DrivenResidual
 from vsi_fenicsx.hidden.driving import Driver
 from vsi_fenicsx.hidden.first_model import damping_terms, first_model
 from vsi_fenicsx.hidden.hidden_checks import hidden_checks, name_of
+from vsi_fenicsx.hidden.level_scores import levelled
 from vsi_fenicsx.hidden.partial_view import PartialView
 from vsi_fenicsx.hidden.roles import Roles
 from vsi_fenicsx.hidden.stage import Stage
@@ -86,8 +87,8 @@ def _well_posed(problem: Problem, residual: DrivenResidual) -> Problem:
 
 
 def _result(view: PartialView, fitted: Fitted, conventions: Sequence[gauge.Convention]) -> Result:
-    residual = fitted.trial.residuals[0]
-    assert isinstance(residual, DrivenResidual)
+    residuals = [each for each in fitted.trial.residuals if isinstance(each, DrivenResidual)]
+    residual = residuals[0]
     stage, observing = residual.course.stage, view.observing
     shares = dict(still_shares(fitted, residual))
     result = direct_result(
@@ -98,11 +99,12 @@ def _result(view: PartialView, fitted: Fitted, conventions: Sequence[gauge.Conve
         decisions=[*_decisions(residual, conventions), *_share_notes(shares)],
         diagnostics=hidden_checks(fitted, residual, conventions),
     )
+    settings = {**result.settings, "refinement": levelled(result.settings["refinement"], residuals)}
     with_equations = (u for u in observing.fields if u in (*result.equations, *observing.hidden))
     return replace(
         result,
         equations={u: result.equations.get(u, Equation({})) for u in with_equations},
-        settings={**result.settings, "shares": json_value(shares)} if shares else result.settings,
+        settings=settings | {"shares": json_value(shares)} if shares else settings,
         periods=stage.plan.survey.periods,
         hidden=observing.hidden,
         observed={name: text_of(formula) for name, formula in observing.formulas.items()},
@@ -125,8 +127,8 @@ def _share_notes(shares: Mapping[str, Estimate]) -> Iterator[str]:
     for name, share in shares.items():
         low, high = share.interval
         yield (
-            f"{share.coefficient:z.1%} of the first frame's pattern is {name}, with a 95 % interval "
-            f"of {low:z.1%} to {high:z.1%}."
+            f"{share.coefficient:z.1%} of the first frame's pattern is {name}, with a 95 % "
+            f"interval of {low:z.1%} to {high:z.1%}."
         )
 
 
