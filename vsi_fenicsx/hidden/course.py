@@ -23,7 +23,12 @@ class Course:
     @cached_property
     def noisier(self) -> "Course":
         """The same with a draw of noise added to the data."""
-        return Course(Driver(self.stage, self.roles, is_noisier=True))
+        return Course(Driver(self.stage, self.roles, self.stage.noise))
+
+    def blunter(self) -> "Course":
+        """The same without the data's finest waves."""
+        finest = {name: -self.stage.finest(own) for name, own in self.stage.frames.items()}
+        return Course(Driver(self.stage, self.roles, finest))
 
     def imbalance(self, masses: Array, rates: Array, rule: str = "quintic") -> Array:
         """Over each interval, the integral of the rate less the change."""

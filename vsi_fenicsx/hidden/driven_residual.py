@@ -66,7 +66,7 @@ class DrivenResidual:
         controls: The amplitudes of the free fields' starts. What they still lack is projected out.
         pace: How many times more stages are taken than the fewest that are stable.
         noise: For each field, the squares that noise causes, once they are measured.
-        doubts: The errors of the steps and of the rule between frames, likewise.
+        doubts: The errors of the resolution in time and in space, likewise.
         is_rough: Whether the trajectory is damped alike for all models, as a first guess needs.
         earlier: An outcome that is used again if it has the same free fields.
         is_at_rest: Whether the free fields start in balance with the first frame, and not anyhow.
@@ -293,7 +293,16 @@ class DrivenResidual:
         ):
             return finer.improved(thoroughly=True)
         rule = new.projected(new.misses(model, new.outcome, "cubic")[None])[0][0] - new.errors
-        return replace(new._with_noise()._with_tilt(), doubts=(4 / 3 * steps, rule / 2))
+        doubts = 4 / 3 * steps + rule / 2, new._blunting()
+        return replace(new._with_noise()._with_tilt(), doubts=doubts)
+
+    def _blunting(self) -> Array:
+        """What the finest waves do to the errors in the others. The lost ones may do as much."""
+        try:
+            change = replace(self, course=self.course.blunter(), earlier=None).errors - self.errors
+        except ComputationError:
+            return 0 * self.errors
+        return change * ~self.course.stage.is_fine[: self.course.stage.clear]
 
     @property
     def noisier(self) -> Self:

@@ -58,13 +58,15 @@ class Diagonal:
 
 
 class Driver:
-    """A stage's terms, under one set of measured frames. Rank-local."""
+    """A stage's terms, under the measured frames, perhaps with something `added`. Rank-local."""
 
-    def __init__(self, stage: Stage, roles: Roles, is_noisier: bool = False) -> None:
+    def __init__(
+        self, stage: Stage, roles: Roles, added: Mapping[str, Array] | None = None
+    ) -> None:
         self.stage, self.roles, problem = stage, roles, stage.problem
         frames = stage.frames
         self._measured = (
-            {n: f + stage.noise[n] for n, f in frames.items()} if is_noisier else frames
+            {name: own + added[name] for name, own in frames.items()} if added else frames
         )
         seams = [side for side, kind in stage.boundaries.items() if kind == "periodic"]
         terms = problem.terms_on(stage.data, seams)

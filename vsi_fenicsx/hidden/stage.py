@@ -31,6 +31,7 @@ _DEGREE = 3
 _NODES_A_WAVE = (3.0, 1.5, 1.5)  # by dimension
 _MOST_WAVES = (200, 72, 18)  # along an axis
 _FEWEST_FRAMES, _MOST_FRAMES = 8, 240
+_FINEST = 0.8  # of the highest wavenumber
 _TAPER = 0.15  # of a side
 
 
@@ -40,6 +41,7 @@ class Stage:
     Attributes:
         frames: Each measured field at the nodes, shaped (times, nodes).
         window: At the nodes. It falls smoothly to zero at open boundaries and at holes.
+        is_fine: Marks the shortest waves.
         boundaries: The kind of each.
         sample: The standard deviation that unit noise in the samples gives a wave's amplitude.
     """
@@ -64,6 +66,7 @@ class Stage:
         self.lattice = Lattice(grid_domain(edges, _DEGREE, MPI.COMM_SELF), edges)
         self.level = self._level(np.flatnonzero(periodic).tolist())
         self.waves = Waves(self.lattice, self.level.kept, periodic, counts.tolist())
+        self.is_fine = self.waves.squares > _FINEST**2 * self.waves.squares[-1]
         self.boundaries = {
             side: "periodic" if periodic[AXES.index(side[0])] else kind.replace("auto", "unknown")
             for side, kind in problem.boundary.items()
@@ -144,6 +147,10 @@ class Stage:
     def tested(self, loads: Array) -> Array:
         """Loads against the waves under the window."""
         return self.waves.of_loads(self.window * loads)
+
+    def finest(self, values: Array) -> Array:
+        """The part of nodal values that lies in the shortest of the waves."""
+        return self.waves.nodal(self.is_fine * self.waves.of_loads(self.loads(values)))
 
     def windowed(self, amplitudes: Array) -> Array:
         """A field that is given by its waves, against the clear ones under the window."""
