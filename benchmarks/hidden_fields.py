@@ -75,7 +75,7 @@ def row(options, name):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path, help="the folder that holds cases/")
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(6, 9))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(9, 12))
     parser.add_argument("--folder", type=Path, default=Path("output/known_answers"))
     options, os.environ["VSI_QUIET"] = parser.parse_args(), "1"
     cases_in(options.source, options.folder)

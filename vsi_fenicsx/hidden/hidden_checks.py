@@ -19,8 +19,8 @@ from vsi_fenicsx.refinement.model_search import Fitted
 from vsi_fenicsx.refinement.trajectory_checks import field_checks, rival_check
 
 _CAUSES = (
-    "A term may be missing, a hidden field may cross an open boundary, or the fit may have found "
-    "only a local best: try a --guess."
+    "A term may be missing, a hidden field may cross an open boundary (give --boundary periodic if "
+    "the view wraps round), or the fit may have found only a local best: try a --guess."
 )
 _LOOSE = 0.1  # a share of a number
 
