@@ -1,5 +1,6 @@
 """Equations with hidden fields, against solutions that show them."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,7 @@ def test_both_equations_come_from_one_field(medium):
 def test_the_hidden_field_comes_back_from_a_saved_result(medium, tmp_path):
     result, data, v = medium
     result.save(tmp_path / "result.json")
+    assert json.loads((tmp_path / "result.json").read_text())["format_version"] == 3
     whole = vsi.reconstruct(vsi.load_result(tmp_path / "result.json"), data)
     assert np.array_equal(whole["u"], data["u"])
     assert np.std(whole["v"] - v) < 0.02 * v.std()

@@ -66,6 +66,8 @@ def within(old, new):
     """Whether `new` has all that `old` has."""
     if isinstance(old, dict):
         return all(key in new and within(value, new[key]) for key, value in old.items())
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(within, old, new))
     return old == new
 
 

@@ -16,7 +16,7 @@ from vsi_fenicsx.model.misplaced import refuse_misplaced
 from vsi_fenicsx.model.result import Equation, Result
 
 FORMAT_VERSION = 3
-_PLAIN_VERSION = 2  # has no conditions and no labels in terms, which its readers would misread
+_PLAIN_VERSION = 2  # has no conditions, labels or hidden fields, which its readers would misread
 MAX_BYTES = 200 * 2**20
 
 
@@ -76,7 +76,9 @@ def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
 
 def result_document(result: Result) -> dict[str, Any]:
     """The file's content, in the oldest version that can hold it."""
-    version = FORMAT_VERSION if result.conditions or result.variables else _PLAIN_VERSION
+    version = (
+        FORMAT_VERSION if result.conditions or result.variables or result.hidden else _PLAIN_VERSION
+    )
     document = {"format_version": version, **json_value(result)}
     for part in (document, *document["conditions"]):
         terms = [item for each in part["equations"].values() for item in each["terms"].items()]
