@@ -18,6 +18,7 @@ class _Model:
     terms: str
     parts: tuple[str, ...] = ()
     equal: tuple[str, ...] = ()
+    rates: tuple[str, ...] = ()  # cannot be negative
 
 
 MODELS = {
@@ -27,6 +28,7 @@ MODELS = {
         "free:lap(free), free:free, free:bound, bound:free, bound:bound",
         ("free", "bound"),
         ("free:free=-1*bound:free", "free:bound=-1*bound:bound"),
+        ("bound:free", "free:bound"),
     ),
 }
 
@@ -59,10 +61,11 @@ def spelt_out(
             f"The model {name} brings its own fields. Leave out --hidden and --observe."
         )
     prior = options.get("prior") or Prior()
+    bounds = {**dict.fromkeys(model.rates, (0.0, None)), **prior.bounds}
     return {
         **options,
         "terms": model.terms,
         "hidden": model.parts,
         "observe": [f"{field}={'+'.join(model.parts)}"],
-        "prior": replace(prior, equal=(*listed(prior.equal), *model.equal)),
+        "prior": replace(prior, bounds=bounds, equal=(*listed(prior.equal), *model.equal)),
     }
