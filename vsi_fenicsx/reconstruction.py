@@ -10,7 +10,7 @@ from vsi_fenicsx.discovery.options import WideMethod
 from vsi_fenicsx.fitting import Job, repeating
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.conditions import for_labels
-from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.model.result import Result, trajectory_record
 
 _TOLERANCE = 3e-3
 
@@ -57,9 +57,8 @@ def shown_forecast(
     """A forecast from completed data, fine enough to be shown. Collective."""
     from vsi_fenicsx.simulation.forecasting import forecast
 
-    record = result.settings.get("refinement", {}).get("experiments", [{}])[0]
     options: dict[str, Any] = {"start_frame": start_frame, "library": library}
-    if nodes := record.get("nodes_by_axis"):
+    if nodes := trajectory_record(result).get("nodes_by_axis"):
         # No finer than the fit itself, or it would follow the noise at the boundaries.
         options |= {"cells": [3 * n // 4 for n in nodes], "tolerance": _TOLERANCE}
     return forecast(result, data, **options)

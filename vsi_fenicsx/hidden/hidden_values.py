@@ -13,7 +13,7 @@ from vsi_fenicsx.hidden.driven_residual import DrivenResidual
 from vsi_fenicsx.hidden.hidden_fit import first_residuals
 from vsi_fenicsx.hidden.partial_view import PartialView
 from vsi_fenicsx.library.catalogue import resolve
-from vsi_fenicsx.model.result import Result
+from vsi_fenicsx.model.result import Result, trajectory_record
 
 _RESTARTS = 4
 
@@ -31,7 +31,7 @@ def with_hidden_values(result: Result, view: PartialView, method: WideMethod) ->
         for field, terms in result.coefficients.items()
         for term, value in terms.items()
     }
-    record = result.settings.get("refinement", {}).get("experiments", [{}])[0]
+    record = trajectory_record(result)
     with np.errstate(over="ignore", invalid="ignore"):
         [residual] = first_residuals(replace(view, problem=problem), method, model)
         residual = replace(residual, pace=2, is_at_rest=bool(record.get("at_rest")))

@@ -300,3 +300,8 @@ def _from_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
         "noise": {name: value for name, value in sizes.items() if value is not None},
         "periods": tuple(map(size, periods)) if isinstance(periods, list | tuple) else (),
     }
+
+
+def trajectory_record(result: Result) -> Mapping[str, Any]:
+    """What was simulated for the first experiment; empty if no trajectory was fitted."""
+    return result.settings.get("refinement", {}).get("experiments", [{}])[0]

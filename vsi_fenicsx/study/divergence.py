@@ -12,7 +12,7 @@ from vsi_fenicsx.discovery.mending import fitted_frames
 from vsi_fenicsx.discovery.request import usable_frames
 from vsi_fenicsx.library.loading import LibraryLike
 from vsi_fenicsx.model.comparison import Divergence
-from vsi_fenicsx.model.result import ResidualMap, Result
+from vsi_fenicsx.model.result import ResidualMap, Result, trajectory_record
 from vsi_fenicsx.reconstruction import completed, shown_forecast
 
 _LATER_FRAMES = 12
@@ -43,7 +43,7 @@ def divergence(
         VsiError: If one of them cannot be forecast.
     """
     frames = usable_frames(data, fitted_frames(one, data))[0]
-    record = one.settings.get("refinement", {}).get("experiments", [{}])[0]
+    record = trajectory_record(one)
     if "nodes_by_axis" in record:  # a driven fit, which may have begun after a bleach
         frames = [frame for frame in frames if data.times[frame] >= record["start_times"][0]]
     if one.sensors and other.sensors:
